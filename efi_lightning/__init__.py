@@ -1,0 +1,1 @@
+"""Extended fiducial inference: intervals and tests from a data-generating equation."""

@@ -1,0 +1,40 @@
+"""What sampling one table produced: what the engine hands to `results`."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass
+class Outcome:
+    """The draws for one table and the verdict on them.
+
+    Attributes:
+        names: The reported parameters.
+        draws: (chain, draw, parameter), float64, in the user's units. After a divergence it may hold no
+            draws, or values that are not finite.
+        method: `efi` or `exact`, whichever produced the draws.
+        reasons: Why the draws cannot be trusted, in plain words. Empty when they can.
+        warnings: Doubts about the model, such as noise that fits its law badly. They leave trust alone.
+        notices: Things to know, such as a fall-back to the exact method.
+        sampling_seconds: Time spent on kept draws, without set-up and warm-up.
+        details: The settings that were chosen and the work that was done, as plain JSON values.
+        noise: (point, 2): quantiles of the noise law, and the same quantiles of the imputed noise.
+        imputed: (unlabelled row, class): the probabilities of the missing labels, in row order.
+    """
+
+    names: tuple[str, ...]
+    draws: np.ndarray
+    method: str
+    reasons: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
+    sampling_seconds: float = 0.0
+    details: dict[str, Any] = field(default_factory=dict)
+    noise: np.ndarray | None = None
+    imputed: np.ndarray | None = None
+
+    @property
+    def trusted(self) -> bool:
+        return not self.reasons
