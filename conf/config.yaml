@@ -1,0 +1,53 @@
+defaults:
+  - _self_
+  - model: linear
+  - inverse: network
+  - prior: spike_slab
+  - energy: efi
+  - sampler: langevin
+  - schedule: adaptive
+  - trainer: cpu
+  - logger: null
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+data: null  # the path of a table
+formula: null
+simulate: null  # an experiment's recipe for a table, in place of `data`
+
+read:  # null means that it is detected
+  sheet: null
+  encoding: null
+  separator: null
+  decimal: null
+  thousands: null
+  header: null
+  skip: null
+  names: null
+  missing: null
+  text: null
+  case: null
+
+start: null  # starting values by parameter name; null leaves them to the pilot fit
+method: auto  # efi, exact, or auto: efi, then exact if that cannot be trusted
+eta: null  # null for eta, lam and chains means chosen from the data
+lam: null
+chains: null
+precondition: true
+ess: 2000  # sample until every parameter has this bulk and tail effective sample size
+iterations: null  # or run exactly this many iterations after burn-in
+max_iterations: 50000
+seed: 0
+
+level: 0.95
+derive: null  # named functions of the parameters
+output: null  # null means a new folder under outputs/ on the command line, and no files in Python
+resume: null
+quiet: false  # no progress and no notices
+
+hydra:
+  output_subdir: null
+  job:
+    name: efi
+    chdir: false

@@ -1,0 +1,1 @@
+"""From what users type to one plain, checked dictionary. Nothing here imports torch."""

@@ -1,0 +1,162 @@
+"""Refuses unknown keys and impossible values before any work. Components judge their own values when built."""
+
+import copy
+import math
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from efi_lightning.config.files import COMPONENTS, GROUPS, Config, group_keys, keys_of, options
+from efi_lightning.config.text import parse_list, parse_mapping
+from efi_lightning.data.suggest import nearest
+from efi_lightning.errors import InputError
+
+METHODS = ("auto", "efi", "exact")
+# Words that people bring from the paper or from other libraries, which no spelling check would find.
+_SYNONYMS = {"lambda": "lam", "lambda_": "lam", "draws": "iterations", "random_state": "seed", "file": "data"}
+
+Rule = tuple[Callable[[Any], bool], str]
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < math.inf
+
+
+def _whole(low: int, high: int = 10**12) -> Rule:
+    return (
+        lambda value: _is_number(value) and value == int(value) and low <= value <= high,
+        f"a whole number from {low} to {high:,}",
+    )
+
+
+_POSITIVE: Rule = (lambda value: _is_number(value) and value > 0, "a number above 0")
+_NOT_NEGATIVE: Rule = (lambda value: _is_number(value) and value >= 0, "a number that is 0 or more")
+_SWITCH: Rule = (lambda value: isinstance(value, bool), "true or false")
+_TEXT: Rule = (lambda value: isinstance(value, str) and bool(value.strip()) and "\0" not in value, "text")
+_COUNTS = {
+    "chains": _whole(1, 10_000),
+    "iterations": _whole(1),
+    "max_iterations": _whole(1),
+    "seed": _whole(0, 2**63 - 1),
+}
+_RULES: dict[str, Rule] = {
+    **_COUNTS,
+    **dict.fromkeys(("data", "formula", "output", "resume"), _TEXT),
+    **dict.fromkeys(("precondition", "quiet"), _SWITCH),
+    "eta": _NOT_NEGATIVE,
+    "lam": _POSITIVE,
+    "ess": _POSITIVE,
+    "level": (lambda value: _is_number(value) and 0 < value < 1, "between 0 and 1, such as 0.95"),
+}
+_TRAINER_RULES: dict[str, Rule] = {
+    "accelerator": (lambda value: value in ("cpu", "cuda", "gpu"), "cpu or cuda"),
+    "checkpoint_seconds": _NOT_NEGATIVE,
+}
+
+
+def check(config: Config, name: str = "config") -> Config:
+    """A copy of the config with typed lists and mappings read and paths made absolute.
+
+    Args:
+        config: A plain config.
+        name: The file in conf/ that it was composed from, which may add top-level keys to `config`'s.
+
+    Raises:
+        InputError: A key is unknown or missing, or a value is impossible.
+    """
+    config = copy.deepcopy(config)
+    _check_keys(config, {**keys_of("config"), **keys_of(name)})
+    for key, rule in _RULES.items():
+        if config[key] is not None or keys_of("config")[key] is not None:
+            _check_value(key, config[key], rule)
+    for key, rule in _TRAINER_RULES.items():
+        _check_value(f"trainer.{key}", config["trainer"].get(key), rule)
+    if config["method"] not in METHODS:
+        hint = nearest(str(config["method"]), METHODS)
+        raise InputError(f"method must be auto, efi or exact, not {config['method']!r}.{hint}")
+
+    config.update({key: int(config[key]) for key in _COUNTS if config[key] is not None})
+    config["start"] = _start(_mapping("start", config["start"]))
+    config["derive"] = _derive(_mapping("derive", config["derive"]))
+    for key in ("names", "missing", "text"):
+        if isinstance(config["read"].get(key), str):
+            config["read"][key] = parse_list(config["read"][key])
+    # A run must find its table again from any working directory.
+    config.update({key: absolute(config[key]) for key in ("data", "output", "resume") if config[key] is not None})
+    return config
+
+
+def absolute(path: str) -> str:
+    """An absolute path. Shells do not all expand the `~` of `data=~/table.csv`, so it is done here."""
+    return str((Path(path).expanduser() if path.startswith("~/") else Path(path)).absolute())
+
+
+def refuse_unknown(keys: Iterable[str], known: Iterable[str], block: str = "", elsewhere: Iterable[str] = ()) -> None:
+    """Refuse the first key that is not known, with the nearest one that is."""
+    known = list(known)
+    public = [f"{block}{key}" for key in known if not key.startswith("_")]
+    for key in keys:
+        if key in known:
+            continue
+        meant = [other for other in (*public, *elsewhere) if other.rpartition(".")[2] == _SYNONYMS.get(key, key)]
+        spelling = nearest(str(key), known).replace("'", f"'{block}", 1)
+        hint = f" Did you mean {meant[0]!r}?" if meant else spelling
+        listing = f" The keys here are {', '.join(public)}." if public else f" This {block[:-1]} has no options."
+        raise InputError(f"There is no key {block + str(key)!r}.{hint or listing}")
+
+
+def _check_keys(config: Config, defaults: Config) -> None:
+    blocks = [block for block in ("read", *GROUPS) if isinstance(config.get(block), dict)]
+    nested = [f"{block}.{key}" for block in blocks for key in config[block]]
+    refuse_unknown(config, [*defaults, *GROUPS], elsewhere=nested)
+    for key in (*defaults, *COMPONENTS, "trainer"):
+        if key not in config:
+            raise InputError(f"The config needs {key!r}, which cannot be removed.")
+    for block in ("read", *COMPONENTS, "trainer"):
+        if block not in blocks:
+            raise InputError(f"{block} must be a block of options, not {config[block]!r}.")
+    for block in blocks:
+        node = config[block]
+        if block == "read":
+            known = list(defaults["read"])
+        elif block == "model" and "_target_" not in node:
+            known = ["file" if "file" in node else "object"]
+        else:
+            known = group_keys(block, node.get("_target_"))
+            if "_target_" in node and not known:
+                choices = ", ".join(options(block))
+                raise InputError(f"{node['_target_']!r} is not a {block} of this package. The choices are {choices}.")
+        refuse_unknown(node, known, f"{block}.", elsewhere=defaults)
+
+
+def _check_value(key: str, value: Any, rule: Rule) -> None:
+    holds, description = rule
+    if not holds(value):
+        raise InputError(f"{key} must be {description}, not {value!r}.")
+
+
+def _mapping(key: str, value: Any) -> dict[str, Any]:
+    if isinstance(value, str):
+        return parse_mapping(key, value)
+    if value is not None and not isinstance(value, dict):
+        raise InputError(f"{key} must map names to values, as in {{name: value}}, not {value!r}.")
+    return {str(name): item for name, item in (value or {}).items()}
+
+
+def _start(values: dict[str, Any]) -> dict[str, float] | None:
+    start = {}
+    for name, value in values.items():
+        try:
+            number = float(value)
+        except (TypeError, ValueError):
+            number = math.nan
+        if not math.isfinite(number):
+            raise InputError(f"The start of {name!r} must be a finite number, not {value!r}.")
+        start[name.strip("`")] = number
+    return start or None
+
+
+def _derive(expressions: dict[str, Any]) -> dict[str, str] | None:
+    for name, expression in expressions.items():
+        _check_value(f"derive.{name}", expression, _TEXT)
+    return expressions or None

@@ -1,0 +1,35 @@
+"""The YAML files that ship with the package, read as plain data."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+Config = dict[str, Any]
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel holds conf/ inside the package; a checkout holds it beside the package.
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+COMPONENTS = ("model", "inverse", "prior", "energy", "sampler", "schedule")
+GROUPS = (*COMPONENTS, "trainer", "logger", "experiment")
+
+
+def options(group: str) -> list[str]:
+    """The names that `group=` accepts."""
+    folder = CONF / group
+    return sorted(path.relative_to(folder).with_suffix("").as_posix() for path in folder.rglob("*.yaml"))
+
+
+@cache
+def keys_of(name: str) -> Config:
+    """What one file sets, such as `config` or `model/robust`, without Hydra's own entries. Do not modify it."""
+    content = yaml.safe_load((CONF / f"{name}.yaml").read_text(encoding="utf-8")) or {}
+    return {key: value for key, value in content.items() if key not in ("defaults", "hydra")}
+
+
+def group_keys(group: str, target: str | None) -> list[str]:
+    """The keys of a group's options that build `target`, or of all its options when the group builds nothing."""
+    nodes = [keys_of(f"{group}/{option}") for option in options(group)]
+    return list(dict.fromkeys(key for node in nodes if node.get("_target_") == target for key in node))

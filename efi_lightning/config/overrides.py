@@ -1,0 +1,65 @@
+"""Rewrites `key=value` arguments so that Hydra's grammar accepts formulas and paths as they are typed."""
+
+import os
+import re
+
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from efi_lightning.config.files import GROUPS
+from efi_lightning.config.text import split, unquote
+from efi_lightning.errors import InputError
+
+PATHS = ("data", "output", "resume", "run")
+# Under -m a comma in these is still a comma, since nobody sweeps over them and their values often hold one.
+_NEVER_SWEPT = re.compile(r"output|resume|read\.(separator|decimal|thousands|names|missing|text)")
+_TEXT = re.compile(rf"{'|'.join(PATHS)}|formula|start|derive(\..+)?|model\.(file|success)|read\.(sheet|encoding)")
+_ARGUMENT = re.compile(r"(?P<prefix>\+{0,2}|~)(?P<key>[\w.@/-]+)(=(?P<value>.*))?", re.DOTALL)
+
+
+def key_of(argument: str) -> str:
+    """The key that an argument sets."""
+    return argument.lstrip("+~").partition("=")[0]
+
+
+def names_a_file(model: str) -> bool:
+    """Whether `model=` names a class in a file of the user's, and not a built-in model."""
+    return ".py:" in model or model.endswith(".py")
+
+
+def rewrite(arguments: list[str], sweep: bool = False) -> list[str]:
+    """Turn a command line's `key=value` arguments into Hydra overrides.
+
+    Args:
+        arguments: As the shell passed them.
+        sweep: Whether commas separate the values of a sweep.
+    """
+    return [override for argument in arguments for override in _rewrite(argument, sweep)]
+
+
+def _rewrite(argument: str, sweep: bool) -> list[str]:
+    match = _ARGUMENT.fullmatch(argument)
+    if match and (match["prefix"] == "~" or match["key"].startswith(("hydra.", "hydra/"))):
+        return [argument]
+    if match is None or match["value"] is None:
+        raise InputError(
+            f"Expected key=value, but got {argument!r}. Put quotes round a value that holds spaces, "
+            'as in data="my table.csv" formula="y ~ x".'
+        )
+    key, value = match["key"], match["value"]
+    if key == "model" and names_a_file(value):
+        if sweep and not all(map(names_a_file, split(value))):
+            raise InputError("One sweep cannot mix built-in models with models from a file.")
+        return ["~model", *_rewrite(f"model.file={value}", sweep)]
+    if key in GROUPS:
+        return [f"~{key}" if value == "null" else f"{key}={value}"]
+    if value != "null" and (_TEXT.fullmatch(key) or _NEVER_SWEPT.fullmatch(key)):
+        swept = sweep and not _NEVER_SWEPT.fullmatch(key) and not (key in PATHS and os.path.lexists(value))
+        value = ",".join(_quote(unquote(part)) for part in (split(value) if swept else [value]))
+    # Hydra is told to add any key, so that one later check can judge them all and suggest the nearest.
+    return [f"++{key}={value}"]
+
+
+def _quote(text: str) -> str:
+    """Protect text from Hydra's grammar, and from OmegaConf's interpolation after it."""
+    literal = re.sub(r"(\\*)\$\{", lambda match: match[1] * 2 + r"\${", text)
+    return QuotedString(literal, Quote.single).with_quotes()
