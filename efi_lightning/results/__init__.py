@@ -1,0 +1,1 @@
+"""From draws to what users read: the `Fit`, its intervals, tests and predictions, its files and its report."""

@@ -1,0 +1,42 @@
+"""Where a fit came from: its rows, its command and the software that made it."""
+
+import platform
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from importlib import metadata
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from efi_lightning.data.prepare import Prepared
+
+_PACKAGES = ("efi-lightning", "torch", "lightning", "numpy", "scipy", "pandas", "formulaic")
+
+
+@dataclass(frozen=True)
+class Provenance:
+    """Each field is a key of `run.json`. `gaps` counts the missing cells of each used column."""
+
+    rows_used: int
+    rows_dropped: int
+    gaps: dict[str, int]
+    data_hash: str
+    command: str | None
+    created: str
+    versions: dict[str, str]
+
+    @classmethod
+    def of(cls, prepared: "Prepared", command: str | None) -> "Provenance":
+        versions = {"python": platform.python_version()}
+        for package in _PACKAGES:
+            with suppress(metadata.PackageNotFoundError):
+                versions[package] = metadata.version(package)
+        return cls(
+            rows_used=prepared.rows_used,
+            rows_dropped=prepared.rows_dropped,
+            gaps=dict(prepared.gaps),
+            data_hash=prepared.data_hash,
+            command=command,
+            created=datetime.now(UTC).isoformat(timespec="seconds"),
+            versions=versions,
+        )

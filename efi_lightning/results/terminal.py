@@ -1,0 +1,74 @@
+"""A fit as text: the table of estimates and the verdict."""
+
+import io
+import sys
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from rich import box
+from rich.cells import cell_len
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from efi_lightning.results import display
+from efi_lightning.results.wording import printable
+
+if TYPE_CHECKING:
+    from efi_lightning.results.fit import Fit
+
+_NARROWEST_NAMES = 20
+_COLUMN_GAP = 3
+
+
+def print_fit(fit: "Fit") -> None:
+    """Print the table and the verdict on standard output. Notices belong on standard error, and are left out."""
+    _show(fit, Console(file=sys.stdout, force_jupyter=False))
+
+
+def fit_text(fit: "Fit") -> str:
+    """What `print_fit` prints, without colour."""
+    buffer = io.StringIO()
+    _show(fit, Console(file=buffer, force_terminal=False, force_jupyter=False))
+    return buffer.getvalue().rstrip()
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[str]], console: Console) -> None:
+    """Print names in the first column and numbers in the rest. Nothing is cut short or read as markup.
+
+    Names fold on a narrow terminal. In a file or a pipe, each row stays on one line.
+    """
+    cells = [[_text(cell, console) for cell in row] for row in [header, *rows]]
+    names, *numbers = (max(cell_len(cell.plain) for cell in column) for column in zip(*cells, strict=True))
+    rest = sum(numbers) + _COLUMN_GAP * len(numbers)
+    if console.is_terminal:
+        names = min(names, max(_NARROWEST_NAMES, console.width - rest))
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, width=names + rest)
+    table.add_column(cells[0][0], overflow="fold", width=names)
+    for title, width in zip(cells[0][1:], numbers, strict=True):
+        table.add_column(title, justify="right", width=width)
+    for row in cells[1:]:
+        table.add_row(*row)
+    console.print(table, crop=False)
+
+
+def _show(fit: "Fit", console: Console) -> None:
+    def say(text: str, style: str = "") -> None:
+        console.print(_text(text, console, style), soft_wrap=True)
+
+    say(fit.config["formula"], "bold")
+    say(display.facts(fit))
+    say("")
+    print_table(*display.summary_cells(fit), console)
+    say("")
+    for line in display.extra_results(fit):
+        say(line)
+    say(". ".join(display.verdict(fit)), "green" if fit.trusted else "bold red")
+    for reason in fit.reasons:
+        say(f"- {reason}")
+    for warning in fit.warnings:
+        say(f"Warning: {warning}", "yellow")
+
+
+def _text(text: str, console: Console, style: str = "") -> Text:
+    return Text(printable(text).encode(console.encoding, "backslashreplace").decode(console.encoding), style)
