@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 Predictor = Callable[[Design], np.ndarray]
 """From rows to their estimates and ends, as (3, row, output)."""
 
+# Matplotlib overflows on the values that a diverged chain can reach.
+LARGEST_DRAWN = 1e150
 _MOST_POINTS = 500
 _MOST_CURVES = 6
 _MOST_GROUPS = 12
@@ -139,6 +141,6 @@ class _Picture:
 
 
 def _series(label: str, x: np.ndarray, bands: np.ndarray, data_x: np.ndarray, data_y: np.ndarray) -> Series:
-    finite = np.isfinite(bands).all(axis=0)
-    points = np.column_stack([data_x, data_y])[np.isfinite(data_x)]
+    finite = (np.abs(bands) < LARGEST_DRAWN).all(axis=0)
+    points = np.column_stack([data_x, data_y])[np.abs(data_x) < LARGEST_DRAWN]
     return Series(label, x[finite].tolist(), *bands[:, finite].tolist(), points=points.tolist())

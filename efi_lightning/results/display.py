@@ -1,5 +1,6 @@
 """The words and rounded cells that the terminal, the notebook and the report share."""
 
+import re
 from typing import TYPE_CHECKING
 
 from efi_lightning.results.wording import fixed, p_value_text, percent, printable, rounded, rounded_interval
@@ -9,8 +10,9 @@ if TYPE_CHECKING:
 
 
 def model_name(fit: "Fit") -> str:
+    """The name of the model's class."""
     node = fit.config["model"]
-    return str(node.get("file") or node.get("object") or str(node.get("_target_")).rpartition(".")[2])
+    return re.split(r"[.:]", str(node.get("file") or node.get("object") or node.get("_target_")))[-1]
 
 
 def facts(fit: "Fit") -> str:

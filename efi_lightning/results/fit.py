@@ -11,15 +11,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from efi_lightning.design import Design
 from efi_lightning.errors import InputError
 from efi_lightning.outcome import Outcome
 from efi_lightning.results import p_values, prediction, quantities
 from efi_lightning.results.curve import Curve, fitted_curve
+from efi_lightning.results.display import model_name
 from efi_lightning.results.provenance import Provenance
 from efi_lightning.results.wording import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from torch import Tensor
 
     from efi_lightning.data.prepare import Prepared
     from efi_lightning.models.base import Model
@@ -102,16 +105,15 @@ class Fit:
         )
         if outcome.imputed is not None and len(outcome.imputed):
             equation = prepared.design[0]
-            unlabelled = prepared.frame.index[equation.y[:, 0].numpy() < 0]
+            unlabelled = prepared.frame.index[equation.y[:, 0].numpy() < 0].to_flat_index()
             fit.imputed = prediction.label_table(outcome.imputed, equation.levels, unlabelled)
         if fit._usable:
             fit._judge_derived()
             tests = model.tests(prepared.design, {name: draws.ravel() for name, draws in values.items()})
             fit.tests = {name: max(float(p_value), fit.resolution) for name, p_value in tests.items()}
-            theta = prediction.spread_draws(values, min(_CURVE_DRAWS, fit._size))
-            fit.curve = fitted_curve(
-                prepared, lambda rows: prediction.predict_rows(model, rows, theta, "mean", fit.level, seed=0)
-            )
+            if fit.trusted and (problem := quantities.thin_tails(fit.level, fit._least_ess)):
+                fit.warnings.append(problem)
+            fit._add_curve(prepared, model)
         elif fit.trusted:
             fit.reasons.append("Sampling gave no draws, or draws that are not finite.")
         return fit
@@ -138,7 +140,7 @@ class Fit:
     @property
     def resolution(self) -> float:
         """The smallest two-sided p-value that the draws of every parameter can resolve."""
-        return p_values.resolution(self.description["ess"].iloc[: len(self.parameters)].min(), self._size)
+        return p_values.resolution(self._least_ess, self._size)
 
     @cached_property
     def description(self) -> pd.DataFrame:
@@ -193,14 +195,16 @@ class Fit:
             raise InputError(f"kind must be 'mean' or 'observation', not {kind!r}.")
         if not isinstance(seed, int | np.integer) or seed < 0:
             raise InputError(f"seed must be a whole number that is not negative, not {seed!r}.")
-        level, model = self._level(level), model or self._own_model()
+        level, model = self._level(level), self._own_model() if model is None else model
         design, complete, index = Encoder.from_json(self.encoding).encode(data, read or {})
+        if self.loaded_from is not None or model is not self.model:
+            self._check_same(model, design)
         levels = design[0].levels
         bands = np.full((3, len(index), len(levels) if len(levels) > 2 else 1), np.nan)
         self._warn_if_untrusted(stacklevel=3)
         if self._usable:
-            count = _PREDICTION_DRAWS if kind == "observation" else min(_PREDICTION_DRAWS, self._size)
-            theta = prediction.spread_draws({name: self.values[name] for name in self.parameters}, count)
+            enough = max(_PREDICTION_DRAWS, int(np.nan_to_num(self._least_ess)))
+            theta = self._theta(enough if kind == "observation" and not levels else min(enough, self._size))
             bands[:, complete] = predicted = prediction.predict_rows(model, design, theta, kind, level, seed)
             if failed := int(np.isnan(predicted[0, :, 0]).sum()):
                 message = f"The model is not finite in some draws for {failed:,} of the rows, which are left empty."
@@ -235,10 +239,32 @@ class Fit:
 
     @property
     def _usable(self) -> bool:
-        return self._size > 1 and all(np.isfinite(self.values[name]).all() for name in self.parameters)
+        return bool(np.isfinite(self.description["sd"].iloc[: len(self.parameters)]).all())
+
+    @property
+    def _least_ess(self) -> float:
+        return float(self.description["ess"].iloc[: len(self.parameters)].min())
 
     def _level(self, level: float | None) -> float:
-        return self.level if level is None else quantities.check_level(level)
+        """The level that a public method was given, or else the fit's own."""
+        if level is None:
+            return self.level
+        level = quantities.check_level(level)
+        if self.trusted and (problem := quantities.thin_tails(level, self._least_ess)):
+            warnings.warn(problem, stacklevel=3)
+        return level
+
+    def _add_curve(self, prepared: "Prepared", model: "Model") -> None:
+        theta = self._theta(min(_CURVE_DRAWS, self._size))
+        try:
+            self.curve = fitted_curve(
+                prepared, lambda rows: prediction.predict_rows(model, rows, theta, "mean", self.level, seed=0)
+            )
+        except Exception as error:  # A user's equation may fail on new rows, which must not cost them the draws.
+            self.notices.append(f"The fitted curve could not be drawn ({type(error).__name__}: {error}).")
+
+    def _theta(self, count: int) -> dict[str, "Tensor"]:
+        return prediction.spread_draws({name: self.values[name] for name in self.parameters}, count)
 
     def _judge_derived(self) -> None:
         """An empty row misleads nobody, but a row of poor numbers would, so only that costs the fit its trust."""
@@ -263,6 +289,14 @@ class Fit:
     def _warn_if_untrusted(self, stacklevel: int) -> None:
         if not self.trusted:
             warnings.warn(printable(f"This fit is not trusted. {' '.join(self.reasons)}"), stacklevel=stacklevel)
+
+    def _check_same(self, model: "Model", design: Design) -> None:
+        """Refuse a model that is plainly not the fitted one. The draws mean nothing in another equation."""
+        fitted = model_name(self)
+        if type(model).__name__ != fitted:
+            raise InputError(f"This run was fitted with the model {printable(fitted)}, not {type(model).__name__}.")
+        if model.reading.equations == 1 and (names := tuple(model.names(design))) != self.parameters:
+            raise InputError(f"This run has the parameters {self.parameters}, but the model given has {names}.")
 
     def _own_model(self) -> "Model":
         """The fit's model. Only a built-in one is made from the config, so a saved run can never name code to run."""

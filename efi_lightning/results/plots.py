@@ -11,15 +11,17 @@ from matplotlib.figure import Figure
 
 from efi_lightning.errors import InputError
 from efi_lightning.results.canvas import INK, MUTED, PALE, WIDTH, chart, colour, folded, legend, literal, sheet
-from efi_lightning.results.curve import Curve
-from efi_lightning.results.wording import fixed, rounded_interval
+from efi_lightning.results.curve import LARGEST_DRAWN, Curve
+from efi_lightning.results.wording import fixed, printable, rounded_interval
 
 if TYPE_CHECKING:
     from efi_lightning.results.fit import Fit
 
 TRACE_CHAINS = 4
 _TRACE_POINTS = 150
-_LINE_HEIGHT = 0.15
+# In inches, and in characters of about that width.
+_LINE_HEIGHT, _LETTER_WIDTH = 0.15, 0.075
+_NAME_WIDTH = 34
 
 
 def plot(fit: "Fit", kind: str, parameters: Sequence[str] | None = None) -> Figure:
@@ -51,16 +53,16 @@ def drawable(fit: "Fit", names: Sequence[str]) -> list[str]:
 
 
 def has_noise(fit: "Fit") -> bool:
-    return fit.noise is not None and fit.noise.size > 0 and bool((np.abs(fit.noise) < 1e100).all())
+    return fit.noise is not None and fit.noise.size > 0 and bool((np.abs(fit.noise) < LARGEST_DRAWN).all())
 
 
 def intervals(fit: "Fit", names: Sequence[str]) -> Figure:
     """Each interval and its central half. Rows have their own scales, since units differ, and share the zero."""
-    labels = [folded(name, 34) for name in names]
+    labels = [folded(name, _NAME_WIDTH) for name in names]
     heights = np.array([0.13 + _LINE_HEIGHT * (label.count("\n") + 1) for label in labels])
     centres = 0.25 + np.cumsum(heights) - heights / 2
     figure, axes = sheet(0.3 + heights.sum())
-    start = 0.2 + 0.075 * max(len(line) for label in labels for line in label.split("\n"))
+    start = 0.2 + _LETTER_WIDTH * min(_NAME_WIDTH, max(len(printable(name)) for name in fit.values))
     zero, reach = (start + WIDTH) / 2, (WIDTH - start) / 2 - 0.85
     stripes = [_box(0, y - height / 2, WIDTH, height) for y, height in zip(centres, heights, strict=True)]
     axes.add_collection(PolyCollection(stripes[::2], facecolors=PALE, linewidths=0))
@@ -73,8 +75,10 @@ def intervals(fit: "Fit", names: Sequence[str]) -> Figure:
         places.append(x := zero + reach * np.append(ends, half) / (np.abs(ends).max() or 1))
         _, lower, upper = rounded_interval(*ends)
         axes.text(0.08, y, label, va="center", **literal())
-        axes.text(x[1] - 0.08, y, lower, ha="right", va="center", **literal(8, MUTED))
-        axes.text(x[2] + 0.08, y, upper, ha="left", va="center", **literal(8, MUTED))
+        for end, text, outward, side in ((x[1], lower, -1, "right"), (x[2], upper, 1, "left")):
+            # A label that the zero line would strike through goes beyond it.
+            struck = 0 < outward * (zero - end) < 0.1 + _LETTER_WIDTH * len(text)
+            axes.text((zero if struck else end) + 0.08 * outward, y, text, ha=side, va="center", **literal(8, MUTED))
     estimates, lowers, uppers, firsts, thirds = np.transpose(places)
     axes.hlines(centres, lowers, uppers, color=colour(0), linewidth=1.3)
     axes.hlines(centres, firsts, thirds, color=colour(0), linewidth=3.6)
@@ -168,7 +172,7 @@ def _panels(
 ) -> tuple[Figure, Axes, list[tuple[float, float, float, float]]]:
     """A sheet with a titled panel for each name, and each panel's (left, top, width, height)."""
     pitch, margin = WIDTH / columns, 0.15
-    titles = [folded(name, int((pitch - 2 * margin) / 0.075)) for name in names]
+    titles = [folded(name, int((pitch - 2 * margin) / _LETTER_WIDTH)) for name in names]
     header = 0.12 + _LINE_HEIGHT * max(title.count("\n") + 1 for title in titles)
     figure, axes = sheet((header + height + footer) * math.ceil(len(names) / columns))
     panels = []

@@ -10,6 +10,7 @@ import torch
 
 from efi_lightning.diagnostics import diagnose
 from efi_lightning.errors import InputError
+from efi_lightning.results.wording import percent
 
 if TYPE_CHECKING:
     from efi_lightning.data.expression import Expression
@@ -20,6 +21,7 @@ Draws = Mapping[str, np.ndarray]
 # Sampling stops on the parameters alone, so a function of them has to be checked afterwards.
 _LEAST_ESS = 200
 _LARGEST_R_HAT = 1.05
+_FEWEST_IN_A_TAIL = 4
 
 
 def check_derive(derive: Mapping[str, str] | None, names: Iterable[str]) -> None:
@@ -86,6 +88,17 @@ def poorly_mixed(name: str, description: pd.Series) -> str | None:
         return (
             f"The chains have not mixed for '{name}' (effective sample size {description['ess']:.0f}, "
             f"R-hat {description['r_hat']:.3f}), so its interval is unreliable. Fit again with a larger ess."
+        )
+    return None
+
+
+def thin_tails(level: float, ess: float) -> str | None:
+    """Why the draws cannot place the ends at this level, if they cannot. Such intervals come out too short."""
+    tail = (1 - level) / 2
+    if ess * tail < _FEWEST_IN_A_TAIL:
+        return (
+            f"An effective sample size of {ess:.0f} is too small to place the ends of a {percent(level)} interval, "
+            f"which may be too short. Fit again with ess={10 / tail:.0f}, or lower the level."
         )
     return None
 

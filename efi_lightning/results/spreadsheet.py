@@ -27,7 +27,9 @@ def csv_text(frame: pd.DataFrame, *, index: bool = False) -> str:
             cells = [_defused(cell) for cell in table.iloc[:, position]]
             table.isetitem(position, pd.Series(cells, index=table.index, dtype=object))
     table.columns = [_defused(name) for name in table.columns]
-    return table.to_csv(index=False, lineterminator="\n")
+    text = table.to_csv(index=False, lineterminator="\n")
+    # Python 3.11 quotes a carriage return in a cell only when the lines end in one too.
+    return table.to_csv(index=False, lineterminator="\r\n") if "\r" in text else text
 
 
 def _defused(cell: object) -> object:

@@ -4,6 +4,7 @@ import json
 import math
 import re
 import shutil
+import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, fields
 from pathlib import Path
@@ -101,15 +102,16 @@ def _write_files(fit: Fit, folder: Path, report: bool) -> None:
     if fit.frame is not None:
         _write_rows(fit.frame, folder / "rows.parquet")
     if fit.imputed is not None:
-        write_csv(
-            fit.imputed.rename_axis("row") if fit.imputed.index.nlevels == 1 else fit.imputed,
-            folder / "imputed.csv",
-            index=True,
-        )
+        write_csv(fit.imputed.rename_axis("row"), folder / "imputed.csv", index=True)
     if report:
         from efi_lightning.results.report import report_html
 
-        write_text(report_html(fit), folder / "report.html")
+        try:
+            page = report_html(fit)
+        except Exception as error:  # The draws matter more than their picture.
+            warnings.warn(f"report.html could not be drawn ({type(error).__name__}: {error}).", stacklevel=3)
+        else:
+            write_text(page, folder / "report.html")
     state = {
         "encoding": fit.encoding,
         "noise": fit.noise,
