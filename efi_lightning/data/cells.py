@@ -23,8 +23,9 @@ _SPACES = " \u00a0\u202f\u2009'\u2019"
 def _number_pattern(decimal: str, thousands: str | None = None) -> str:
     groupers = {None: _SPACES + ("," if decimal == "." else "."), " ": _SPACES, "'": _SPACES}.get(thousands, thousands)
     # Groups of two before the last three are the Indian style.
-    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{groupers}][0-9]{{3}})+|[1-9][0-9]?(?:[{groupers}][0-9]{{2}})+[{groupers}][0-9]{{3}})"
-    whole = whole if groupers else "[0-9]+"
+    mark = f"[{groupers}]"
+    grouped = f"|[1-9][0-9]{{0,2}}(?:{mark}[0-9]{{3}})+|[1-9][0-9]?(?:{mark}[0-9]{{2}})+{mark}[0-9]{{3}}"
+    whole = f"(?:[0-9]+{grouped if groupers else ''})"
     return rf"^[-+−]?(?:(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+−]?[0-9]+)?|(?i:inf|infinity))$"
 
 

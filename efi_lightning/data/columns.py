@@ -1,6 +1,7 @@
 """A table's columns as numbers or as levels, on the rows that are used."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,8 +14,11 @@ from efi_lightning.data.suggest import listing, nearest, quoted
 from efi_lightning.data.table import Table
 from efi_lightning.errors import InputError
 
-_DATE = re.compile(r"(\d{1,4}[-/.](\d{1,2}|[A-Za-z]{3})[-/.]\d{1,4}|\d{1,2}:\d\d(:\d\d)?)([ T].*)?")
-_AMOUNT = re.compile(r"[-+(]?[$€£¥] ?[-+]?[\d.,]+\)?|[-+]?[\d.,]+ ?[%$€£¥]")
+_DATE = re.compile(
+    r"(\d{1,4}([-/.]\d{1,2}[-/.]|[-/ ][A-Za-z]{3,9}[-/ ])\d{1,4}|[A-Za-z]{3,9} \d{1,2}, \d{4}|\d{1,2}:\d\d(:\d\d)?)"
+    r"([ T].*)?"
+)
+_AMOUNT = re.compile(r"[-+(]?[$€£¥] ?[-+]?[\d.,]+\)?|[-+]?[\d.,]+ ?[%$€£¥]|\([\d.,]+\)|[\d.,]+-")
 _MEASURE = re.compile(r"[-+]?[\d.,]+ ?[^\W\d]+")
 _TRUTHS = {"true": ("yes", "on", "1"), "false": ("no", "off", "0")}
 
@@ -64,7 +68,7 @@ class Columns:
             return
         counts = column.value_counts(sort=False)
         cells = [str(cell) for cell in counts.index[:5_000]]
-        numbers = np.array([is_number(cell) for cell in cells], dtype=bool)
+        numbers = np.array([is_number(unicodedata.normalize("NFKC", cell)) for cell in cells], dtype=bool)
         as_levels = f"If its values are categories, set read.text=[{name}]."
         subject = f"Column {quoted(name)}"
         if column.dtype.kind in "mM" or all(map(_DATE.fullmatch, cells)):
@@ -90,8 +94,8 @@ class Columns:
         amounts = [cell for cell in cells if _AMOUNT.fullmatch(cell) or (len(cells) > 12 and _MEASURE.fullmatch(cell))]
         if 2 * len(amounts) > len(cells):
             raise InputError(
-                f"{subject} holds numbers with a unit: {self.where(column == amounts[0])} has {quoted(amounts[0])}. "
-                f"Remove the unit from the cells. {as_levels}"
+                f"{subject} holds numbers with a unit or a sign: {self.where(column == amounts[0])} has {quoted(amounts[0])}. "
+                f"Write them as plain numbers. {as_levels}"
             )
 
     def categories(self, name: str, values: pd.Series) -> pd.Categorical:

@@ -87,7 +87,8 @@ class Encoder:
             del given["text"]
         table = read_table(source, **inherited | given)
         table.require(parsed.predictors)
-        complete = table.frame[parsed.predictors].notna().all(axis=1).to_numpy(bool, copy=True)
+        table.frame = table.frame[parsed.predictors]
+        complete = table.frame.notna().all(axis=1).to_numpy(bool, copy=True)
         factors = Factors(Columns(table, complete), self.learned, training=False)
         try:
             equation = right_side(parsed, self.reading.right, factors, self.extras)

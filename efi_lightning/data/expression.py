@@ -48,6 +48,10 @@ class Expression:
         return f"Expression({self.text!r})"
 
 
+def _unknown(name: str, known: tuple[str, ...]) -> InputError:
+    return InputError(f"{quoted(name)} is not a known name.{nearest(name, known)} The names: {listing(known)}.")
+
+
 def _as_function(compiled: Evaluator | Tensor) -> Evaluator:
     return (lambda values: compiled) if isinstance(compiled, Tensor) else compiled
 
@@ -62,8 +66,7 @@ def _compile(node: ast.expr, known: tuple[str, ...]) -> Evaluator | Tensor:
         case ast.Constant(int() | float() as number):
             return torch.tensor(number, dtype=torch.float64)
         case ast.Name() | ast.Subscript():
-            name = node.id if isinstance(node, ast.Name) else syntax.show(node)
-            raise InputError(f"{quoted(name)} is not a known name.{nearest(name, known)} The names: {listing(known)}.")
+            raise _unknown(node.id if isinstance(node, ast.Name) else syntax.show(node), known)
         case ast.Call(ast.Name("I" | "C" | "center" | "scale" | "poly" | "bs")) if known:
             name = syntax.show(node)
             raise InputError(f"{quoted(name)} is not a known name, nor arithmetic.{nearest(name, known)}")
@@ -105,6 +108,9 @@ class _Spellings:
         if ticked:
             ends = {name: end + 1 for name, end in ends.items() if end == start + len(ticked)}
         if not ends:
+            product = re.compile(r"[\w.]+(:[\w.]+)+").match(text, position)
+            if product:
+                raise _unknown(product[0], self.known)
             return None
         name = max(ends, key=lambda name: (ends[name], text.startswith(name, start)))
         if not ticked and self._is_arithmetic(name):
@@ -124,6 +130,6 @@ class _Spellings:
 
 def _loosely(name: str) -> re.Pattern[str]:
     alike = {"**": r"(?:\*\*|\^)", "'": "['\"]", '"': "['\"]"}
-    parts = re.findall(r"[\w.]+|\*\*|\S", name)
+    parts = re.findall(r"[\w.]+(?:\s+[\w.]+)*|\*\*|\S", name)
     ending = r"(?![\w.])" if re.match(r"[\w.]", name[-1]) else ""
     return re.compile(r"\s*".join(alike.get(part, re.escape(part)) for part in parts) + ending)

@@ -26,6 +26,8 @@ from efi_lightning.data.table import ROW_NAMES
 from efi_lightning.design import Reading
 from efi_lightning.errors import InputError
 
+_TERM_SYMBOLS = ("+", "-", "*", ":", "/", "^", "**", "(", ")", "%in%", "0", "1")
+
 
 @dataclass
 class ParsedEquation:
@@ -193,9 +195,7 @@ class _Terms(DefaultOperatorResolver):
                 yield self._placeholder(_parse(token[0]))
             elif token[0] == ".":
                 yield self._all_other_columns()
-            elif token[0] in ("+", "-", "*", ":", "/", "^", "**", "(", ")", "%in%", "0", "1"):
-                yield token[0]
-            elif after_power and token["number"]:
+            elif token[0] in _TERM_SYMBOLS or (after_power and token["number"]):
                 yield token[0]
             else:
                 raise InputError(

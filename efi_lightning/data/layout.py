@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import islice, zip_longest
 
@@ -19,7 +19,7 @@ from efi_lightning.errors import InputError
 SAMPLE_ROWS = 500
 Row = tuple[int, list[str]]  # the line number, from 1, and the cells
 
-_UNIT = re.compile(r"[(\[].*[)\]]|%|°.|[kmµμnc]?(g|m|l|L|s|mol)(/\w+)?|min|h|years?|days?|-")
+_UNIT = re.compile(r"[(\[]\D.*[)\]]|%|°.|[kmµμnc]?(g|m|l|L|s|mol)(/\w+)?|min|h|years?|days?|-")
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 
 
@@ -43,7 +43,7 @@ class Grid:
 def is_comment(cells: Sequence[str]) -> bool:
     """Whether a row starts with a comment sign, and not with a value such as #N/A."""
     first = cells[0].strip() if cells else ""
-    return first.startswith(("#", "//")) and first not in MISSING
+    return first.startswith(("#", "//", "```")) and first not in MISSING
 
 
 def find_header(sample: Sequence[Row], options: ReadOptions) -> tuple[Row | None, int]:
@@ -55,63 +55,83 @@ def find_header(sample: Sequence[Row], options: ReadOptions) -> tuple[Row | None
             raise InputError(f"read.header is {options.header}, but that line is empty or past the end.")
         return header, max(options.header, options.skip) + 1
     rows = [row for row in rows if row[0] > options.skip and any(row[1])]
-    body = [row for row in rows if not is_comment(row[1])] or rows
-    if not body:
+    if options.header == 0 or not rows:
         return None, options.skip + 1
-    lower = [cells for _, cells in body[len(body) // 3 :]]
-    columns = list(zip_longest(*lower, fillvalue=""))
-    numeric = [i for i, cells in enumerate(columns) if sum(map(is_number, cells)) > sum(map(is_word, cells))]
-    usual = Counter(map(_filled, lower)).most_common(1)[0][0]
-    wide = [row for row in body if _filled(row[1]) >= min(usual, max(2, usual // 2 + 1))]
-
-    def words(row: Row) -> int:
-        return sum(is_word(row[1][i]) for i in numeric if i < len(row[1]))
-
-    first_data = next((row[0] for row in wide if numeric and not words(row)), None)
-    if options.header == 0:
-        return None, options.skip + 1
-    if first_data is None:
-        candidates = [row for row in wide[:20] if _filled(row[1]) >= usual][:1] or wide[:1]
-        if options.names and not numeric and tuple(filter(None, candidates[0][1])) != options.names:
-            return None, options.skip + 1
-    else:
-        # With read.names, a row of data that holds one stray word must not be lost as a header.
-        least = len(numeric) if options.names else 1
-        candidates = [row for row in wide if row[0] < first_data and words(row) >= least]
-        if not candidates:
-            candidates = _unusual_headers(rows, first_data, usual, len(numeric), [words(row) for row in rows])
+    survey = _Survey(rows)
+    candidates = survey.candidates()
+    if options.names:
+        # No formula would fail on wrong names, so a row of data with a stray word must not pass for a header.
+        candidates = [row for row in candidates if survey.is_clearly_header(row[1], options.names)]
     if not candidates:
-        above = [row for row in body if row[0] < (first_data or 0) and not all(map(is_word, filter(None, row[1][:1])))]
-        partial = [row for row in wide if row[0] < (first_data or 0)]
-        return None, min(row[0] for row in [*above, *partial, (first_data or 1, [])])
-    known = [set(cells) - {""} for cells in columns]
-    best = max(candidates, key=lambda row: _header_score(row, known))
-    return best, best[0] + 1
+        return None, next((line for line, cells in survey.body if not survey.is_title(cells)), options.skip + 1)
+    header = max(candidates, key=survey.score)
+    return header, header[0] + 1
 
 
 def _filled(cells: Sequence[str]) -> int:
     return sum(map(bool, cells))
 
 
-def _header_score(row: Row, known: list[set[str]]) -> tuple[int, ...]:
-    """Prefer a row that is unlike data and unlike units, then a full one, then the one nearest the data."""
-    line, cells = row
-    like_data = sum(is_number(cell) or cell in values for cell, values in zip(cells, known, strict=False))
-    units = all(_UNIT.fullmatch(cell) for cell in cells if cell)
-    return _filled(cells) - 2 * like_data, not units, line
+def _are_units(cells: Sequence[str]) -> bool:
+    return all(_UNIT.fullmatch(cell) for cell in cells if cell)
 
 
-def _unusual_headers(rows: list[Row], first_data: int, usual: int, numeric: int, words: list[int]) -> list[Row]:
-    """A header that is written as a comment, or that follows `key, value` lines and an empty line."""
-    for index, (line, cells) in enumerate(rows[:30]):
-        if line < first_data and is_comment(cells) and rows[index + 1][0] == first_data:
-            named = [cells[0].lstrip("#/ ") or ("#" if len(cells) == usual else ""), *cells[1:]]
-            if _filled(named) == usual and (usual > 1 or " " not in named[0]):
-                return [(line, named if named[0] else named[1:])]
-        after_gap = index > 0 and line > rows[index - 1][0] + 1
-        if line > first_data and after_gap and words[index] == numeric and _filled(cells) >= usual:
-            return [(line, cells)]
-    return []
+class _Survey:
+    """What the data look like, judged by the later rows of a sample, and so which earlier row is their header."""
+
+    def __init__(self, rows: list[Row]) -> None:
+        self.rows = rows
+        self.body = [row for row in rows if not is_comment(row[1])] or rows
+        later = [cells for _, cells in self.body[max(len(self.body) // 3, len(self.body) > 1) :]]
+        columns = list(zip_longest(*later, fillvalue=""))
+        self.numeric = [
+            index for index, cells in enumerate(columns) if 0 < sum(map(is_number, cells)) >= sum(map(is_word, cells))
+        ]
+        self.repeated = [{cell for cell, count in Counter(cells).items() if cell and count > 1} for cells in columns]
+        self.usual = Counter(map(_filled, later)).most_common(1)[0][0]
+
+    def _count(self, kind: Callable[[str], bool], cells: list[str]) -> int:
+        return sum(kind(cells[index]) for index in self.numeric if index < len(cells))
+
+    def _like_data(self, cells: list[str]) -> int:
+        return sum(is_number(cell) or cell in seen for cell, seen in zip(cells, self.repeated, strict=False))
+
+    def is_title(self, cells: list[str]) -> bool:
+        narrow = _filled(cells) < min(self.usual, max(2, self.usual // 2 + 1))
+        unnamed_index = not cells[0] and _filled(cells) == self.usual - 1
+        return narrow and not unnamed_index and not self._like_data(cells) and any(map(is_word, cells))
+
+    def is_clearly_header(self, cells: list[str], names: tuple[str, ...]) -> bool:
+        all_words = 0 < self._count(is_word, cells) == len(self.numeric)
+        return tuple(filter(None, cells)) == names or (all_words and not self._like_data(cells))
+
+    def candidates(self) -> list[Row]:
+        """The rows that could be the header: those above the first row of numbers."""
+        wide = [row for row in self.body if not self.is_title(row[1])]
+        data = (line for line, cells in wide if self._count(is_number, cells) and not self._count(is_word, cells))
+        first_data = next(data, None)
+        if first_data is None:
+            return [row for row in wide[:20] if _filled(row[1]) >= self.usual][:1] or wide[:1]
+        above = [row for row in wide if row[0] < first_data and self._count(is_word, row[1])]
+        return above or self._unusual(first_data)
+
+    def _unusual(self, first_data: int) -> list[Row]:
+        """A header that is written as a comment, or that follows `key, value` lines and an empty line."""
+        for index, (line, cells) in enumerate(self.rows[:30]):
+            if line < first_data and is_comment(cells) and self.rows[index + 1][0] == first_data:
+                named = [cells[0].lstrip("#/ ") or ("#" if len(cells) == self.usual else ""), *cells[1:]]
+                if _filled(named) == self.usual and (self.usual > 1 or " " not in named[0]):
+                    return [(line, named if named[0] else named[1:])]
+            after_gap = line > first_data and line > self.rows[index - 1][0] + 1
+            if after_gap and self._count(is_word, cells) == len(self.numeric) and _filled(cells) >= self.usual:
+                return [(line, cells)]
+        return []
+
+    def score(self, row: Row) -> tuple[int, bool, int]:
+        """Prefer a full row that is unlike data, then one that is not units, then the one nearest the data."""
+        line, cells = row
+        fullness = min(_filled(cells), len(self.repeated))
+        return fullness - 2 * self._like_data(cells), not _are_units(cells), line
 
 
 def gather(rows: Iterable[Row]) -> tuple[list[pa.ChunkedArray], np.ndarray]:
@@ -125,14 +145,14 @@ def gather(rows: Iterable[Row]) -> tuple[list[pa.ChunkedArray], np.ndarray]:
             raise InputError(f"The table has more than the limit of {MAX_CELLS:,} cells.")
         chunks += [[pa.repeat("", len(lines))] for _ in range(width - len(chunks))]
         columns = zip_longest(*(cells for _, cells in batch), fillvalue="")
-        for chunk, cells in zip_longest(chunks, columns, fillvalue=("",) * len(batch)):
-            chunk.append(pa.array(cells, pa.string()))  # type: ignore[union-attr]
+        for chunk in chunks:
+            chunk.append(pa.array(next(columns, ("",) * len(batch)), pa.string()))
         lines += [line for line, _ in batch]
     return [pa.chunked_array(chunk) for chunk in chunks], np.array(lines, dtype=np.int64)
 
 
 def tidy(grid: Grid) -> Grid:
-    """Remove empty margins, empty rows, and the notes and totals under the table."""
+    """Remove empty margins, empty rows, a row of units, and the notes and totals under the table."""
     header, columns = [], []
     filled = np.zeros(len(grid.lines), dtype=np.int32)
     for name, cells in zip_longest(grid.header, grid.columns):
@@ -148,6 +168,12 @@ def tidy(grid: Grid) -> Grid:
         # In a single column an empty line is the only way to write an empty cell.
         keep[used[0] : used[-1]] = True
     detected = list(grid.detected)
+    if grid.header and len(used) > 2:
+        top, below = ([column[position].as_py().strip() for column in columns] for position in used[:2])
+        words = [is_word(cell) for cell, under in zip(top, below, strict=True) if is_number(under)]
+        if _are_units(top) and any(words):
+            keep[used[0]] = False
+            detected.append(f"line {grid.lines[used[0]]} left out as units")
     for position in used[:-11:-1]:
         cells = [column[position].as_py().strip() for column in columns]
         first = next(filter(None, cells), "")

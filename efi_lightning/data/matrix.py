@@ -4,6 +4,7 @@ import ast
 import math
 from collections import Counter
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from efi_lightning.data.factors import TRANSFORMS, Factors, compared_text, label
 from efi_lightning.data.formula import ParsedEquation
 from efi_lightning.data.functions import CONSTANTS, function_name
 from efi_lightning.data.limits import MAX_CELLS, MAX_COLUMNS
-from efi_lightning.data.suggest import listing, quoted
+from efi_lightning.data.suggest import quoted
 from efi_lightning.design import Equation
 from efi_lightning.errors import InputError
 
@@ -98,7 +99,7 @@ class _DataParts(ast.NodeTransformer):
         self.values: dict[str, np.ndarray] = {}
         self.unknowns: list[str] = []
 
-    def visit(self, node: ast.AST) -> ast.AST:
+    def visit(self, node: ast.AST) -> Any:
         if not isinstance(node, ast.expr):
             return node
         names = syntax.names_in(node)
@@ -118,19 +119,18 @@ class _DataParts(ast.NodeTransformer):
         if names and all(name in self.predictors for name in names):
             self.factors.numbers(node)  # refuses log(x) at zero now, by term and row
         if isinstance(node, ast.Call):
-            node.args = [self.visit(argument) for argument in node.args]  # type: ignore[misc]
+            node.args = [self.visit(argument) for argument in node.args]
             return node
         return self.generic_visit(node)
 
 
 def _expression(tree: ast.expr, predictors: list[str], factors: Factors) -> Equation:
     parts = _DataParts(predictors, factors)
-    copy = syntax.parse(syntax.show(tree))
-    mean = Expression(syntax.show(parts.visit(copy)), [*parts.values, *parts.unknowns])  # type: ignore[arg-type]
+    mean = Expression(syntax.show(parts.visit(syntax.parse(syntax.show(tree)))), [*parts.values, *parts.unknowns])
     if not parts.unknowns:
         raise InputError(
-            f"The mean has no parameters: {listing(predictors) or 'it has no names'}{' are all columns' * bool(predictors)}. "
-            "Write it with its parameters, as in 'y ~ a * exp(b * x)'."
+            f"{quoted(syntax.show(tree))} has no parameters, because every name in it is a column. "
+            "Write the mean with its parameters, as in 'y ~ a * exp(b * x)'."
         )
     x = np.column_stack([np.empty((len(factors.columns), 0)), *parts.values.values()])
     return replace(_equation(tuple(parts.values), x), unknowns=tuple(parts.unknowns), mean=mean.evaluate)

@@ -19,7 +19,7 @@ from efi_lightning.data.formula import ParsedEquation, parse_formula
 from efi_lightning.data.matrix import right_side
 from efi_lightning.data.rank import check_rank
 from efi_lightning.data.suggest import counted, listing, quoted
-from efi_lightning.data.syntax import unique
+from efi_lightning.data.syntax import typed, unique
 from efi_lightning.data.table import Source, Table, read_table
 from efi_lightning.design import Design, Equation, Reading
 from efi_lightning.errors import InputError
@@ -57,7 +57,8 @@ def prepare(formula: str, source: Source, reading: Reading, read_options: Mappin
     equations = parse_formula(formula, reading, available)
     names = unique(name for parsed in equations for name in (*parsed.outcomes, *parsed.predictors))
     table.require(names)
-    optional = [label(equations[0].responses[0])] if reading.unlabelled else []
+    outcomes, response = equations[0].outcomes, label(equations[0].responses[0])
+    optional = outcomes if reading.unlabelled and response in (outcomes[0], f"C({typed(outcomes[0])})") else []
     used, gaps = _complete_rows(table, [name for name in names if name not in optional])
     columns, learned = Columns(table, used), Learned()
     factors = Factors(columns, learned, training=True)

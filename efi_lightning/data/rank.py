@@ -69,11 +69,9 @@ def check_rank(equation: Equation) -> None:
 
 
 def _constant_in_span(equation: Equation, constant: np.ndarray) -> list[int]:
-    """Columns that add up to a constant: the intercept, or a category's full set of indicators."""
-    if constant.any():
-        return [int(constant.argmax())]
+    """Columns that add up to a constant: a category's full set of indicators, or the intercept."""
     for members in equation.terms.values():
         indices = [equation.names.index(name) for name in members]
         if len(indices) > 1 and np.allclose(equation.x.numpy()[:, indices].sum(axis=1), 1, rtol=0, atol=1e-12):
             return indices
-    return []
+    return np.flatnonzero(constant)[:1].tolist()

@@ -1,7 +1,6 @@
 """Text to a syntax tree. The tree is only ever walked by this package; nothing is compiled or executed."""
 
 import ast
-import copy
 import re
 import unicodedata
 import warnings
@@ -53,7 +52,7 @@ def parse(text: str, find_name: NameFinder | None = None) -> ast.expr:
             else:
                 originals[piece] = ast.Name(found[0] if found else token["ticked"] or token[0], ast.Load())
         elif token["number"]:
-            piece = str(int(piece)) if piece.isdecimal() and len(piece) < 16 else repr(min(float(piece), 1e309))
+            piece = str(int(piece)) if piece.isdecimal() and len(piece) < 16 else repr(float(piece))
             if piece == "inf":
                 raise InputError(f"The number {quoted(token[0])} is too large.")
         elif token["space"]:
@@ -103,12 +102,11 @@ class _Restore(ast.NodeTransformer):
 
 def children(node: ast.AST) -> Iterator[ast.expr]:
     """The operands and arguments of a node, in the order in which they are written."""
+    called = node.func if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
     for child in ast.iter_child_nodes(node):
         if isinstance(child, ast.keyword):
             yield child.value
-        elif isinstance(child, ast.expr) and not (
-            isinstance(getattr(node, "func", None), ast.Name) and child is node.func
-        ):  # type: ignore[attr-defined]
+        elif isinstance(child, ast.expr) and child is not called:
             yield child
 
 
@@ -139,7 +137,6 @@ def typed(name: str) -> str:
 
 def show(node: ast.expr) -> str:
     """Write a tree as formulaic writes a term, such as `I(x ** 2)`."""
-    node = copy.copy(node)
     names = [(part, part.id) for part in ast.walk(node) if isinstance(part, ast.Name)]
     for part, name in names:
         part.id = typed(name)

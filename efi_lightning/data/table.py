@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from efi_lightning.data.cells import Parsed, is_number, parse_column
+from efi_lightning.data.cells import Parsed, parse_column
 from efi_lightning.data.layout import Grid, tidy
 from efi_lightning.data.limits import MAX_CELLS, MAX_FILE_BYTES
 from efi_lightning.data.options import ReadOptions, clean_name, mark_name
@@ -216,13 +216,15 @@ def _settle(
     """
     proven = {column.decimal for column in parsed.values() if column.decimal}
     commas, grouped = "," in proven, any(column.grouped for column in parsed.values())
-    codes = [float(code) for code in options.missing if re.fullmatch(r"[-+]?\d+(\.\d*)?", code) and is_number(code)]
+    codes = [float(code) for code in options.missing if re.fullmatch(r"[-+]?\d+(\.\d*)?", code)]
     columns = {}
     for name, column in parsed.items():
         values = column.values
         if column.choices is not None:
             shown = "." if "." in column.example else ","
             mark = next(iter(proven)) if len(proven) == 1 and separator else None
+            if separator == "," and mark == ",":
+                mark = None  # here a quoted "1,2" may as well be a list, which proves nothing
             # Semicolons are the sign of a locale in which 1.234 is a thousand and more.
             if mark is None and shown == "." and (separator is None or (separator != ";" and not commas)):
                 mark = "."

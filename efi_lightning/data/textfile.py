@@ -27,6 +27,8 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+# An accented letter of UTF-8 in a file that is not UTF-8 throughout, or whole words in another script.
+_NOT_WESTERN = re.compile(rb"\xc3[\x80-\x91\x95-\x9f\xa1-\xbf]|[\xa1-\xff]{5}")
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?![^ \t\n])|([^ \t\n]+)')
 
 
@@ -34,12 +36,16 @@ def read_text(path: Path, options: ReadOptions) -> tuple[Grid, str]:
     """Return the cells of a text file and its separator."""
     encoding = _encoding(path, options.encoding)
     head = list(islice(_lines(path, encoding), SAMPLE_ROWS + max(options.skip, options.header or 0)))
-    if any("\0" in line for line in head):
-        raise InputError("It is not a text table, a workbook or a Parquet file. If it is text, set read.encoding.")
+    binary = next((number for number, line in enumerate(head, 1) if "\0" in line), None)
+    if binary:
+        raise InputError(
+            f"Line {binary} holds a NUL character, so it is damaged, or it is not a text table, a workbook or a "
+            "Parquet file. If it is text in a wide encoding, set read.encoding."
+        )
     separator = options.separator or _declared_separator(head)
     if _declared_separator(head):
         head[0] = "\n"
-    elif head and head[0].startswith("NIST/ITL StRD") and not options.skip:
+    elif head and head[0].startswith("NIST/ITL StRD"):
         # These files end their prose with "Data:" and the names of the columns.
         last = max((i for i, line in enumerate(head) if line.startswith("Data:")), default=0)
         head[: last + 1] = ["\n"] * last + [head[last].removeprefix("Data:")]
@@ -58,7 +64,7 @@ def read_text(path: Path, options: ReadOptions) -> tuple[Grid, str]:
         describe_header(header, first_line),
     ]
     shape = _Shape(names or [""] * width, bool(names), separator)
-    regular = separator != " " and width == len(shape.names) and not any(f'{separator} "' in line for line in head)
+    regular = separator != " " and width == len(shape.names)
     columns = None
     if regular and path.stat().st_size > LARGE_FILE_BYTES:
         columns = _read_regular(path, encoding, separator, first_line, width)
@@ -88,8 +94,12 @@ def _encoding(path: Path, given: str | None) -> str:
                     pass
         except UnicodeError:
             continue
+        if encoding == "cp1252" and not given and _NOT_WESTERN.search(path.read_bytes()):
+            break
         return encoding
-    raise InputError(f"It is not {' or '.join(candidates)} text. Set read.encoding, or save it as CSV in UTF-8.")
+    raise InputError(
+        f"It is not {' or '.join(candidates)} text throughout. Set read.encoding, or save it as CSV in UTF-8."
+    )
 
 
 def _lines(path: Path, encoding: str) -> Iterator[str]:
@@ -192,6 +202,7 @@ def _read_regular(
             columns = batches.read_all().columns
     except (pa.ArrowException, ValueError):
         return None
-    # A line end inside a cell may be an unclosed quotation mark that swallowed rows.
+    # A line end inside a cell may be an unclosed quotation mark that swallowed rows, and Arrow does not see a
+    # quotation mark that follows a space.
     texts = (bytes(chunk.buffers()[2] or b"") for column in columns for chunk in column.chunks)
-    return None if any(b"\n" in text or b"\r" in text for text in texts) else columns
+    return None if any(b"\n" in text or b"\r" in text or b'"' in text for text in texts) else columns
