@@ -268,11 +268,11 @@ class Fit:
 
     def _judge_derived(self) -> None:
         """An empty row misleads nobody, but a row of poor numbers would, so only that costs the fit its trust."""
-        parameters_trusted = self.trusted
+        trusted, ess = self.trusted, self._least_ess
         for name in list(self.values)[len(self.parameters) :]:
             if problem := quantities.undefined(name, self.values[name]):
                 self.warnings.append(problem)
-            elif parameters_trusted and (problem := quantities.poorly_mixed(name, self.description.loc[name])):
+            elif trusted and (problem := quantities.poorly_mixed(name, self.description.loc[name], ess)):
                 self.reasons.append(problem)
 
     def _examine(self, expression: str, level: float) -> tuple[np.ndarray, pd.Series]:
@@ -282,7 +282,7 @@ class Fit:
             raise InputError(problem)
         description = quantities.describe({expression: values}, level).iloc[0]
         self._warn_if_untrusted(stacklevel=4)
-        if self.trusted and (problem := quantities.poorly_mixed(expression, description)):
+        if self.trusted and (problem := quantities.poorly_mixed(expression, description, self._least_ess)):
             warnings.warn(printable(problem), stacklevel=3)
         return values, description
 

@@ -10,6 +10,7 @@ import torch
 
 from efi_lightning.diagnostics import diagnose
 from efi_lightning.errors import InputError
+from efi_lightning.mixing import FIXED_ESS, FIXED_R_HAT
 from efi_lightning.results.wording import percent
 
 if TYPE_CHECKING:
@@ -18,9 +19,6 @@ if TYPE_CHECKING:
 Draws = Mapping[str, np.ndarray]
 """The draws of each quantity by name, as (chain, draw)."""
 
-# Sampling stops on the parameters alone, so a function of them has to be checked afterwards.
-_LEAST_ESS = 200
-_LARGEST_R_HAT = 1.05
 _FEWEST_IN_A_TAIL = 4
 
 
@@ -82,9 +80,13 @@ def undefined(name: str, values: np.ndarray) -> str | None:
     )
 
 
-def poorly_mixed(name: str, description: pd.Series) -> str | None:
-    """Why the draws are too few for one row of `describe`, if they are."""
-    if description["ess"] < _LEAST_ESS or description["r_hat"] > _LARGEST_R_HAT:
+def poorly_mixed(name: str, description: pd.Series, parameters_ess: float) -> str | None:
+    """Why the draws are too few for one row of `describe`, if they are.
+
+    Sampling stops on the parameters alone, so a function of them is checked afterwards. It may have half the size
+    that they were held to, because an estimate of that size is itself noisy.
+    """
+    if description["ess"] < min(FIXED_ESS, parameters_ess) / 2 or description["r_hat"] > FIXED_R_HAT:
         return (
             f"The chains have not mixed for '{name}' (effective sample size {description['ess']:.0f}, "
             f"R-hat {description['r_hat']:.3f}), so its interval is unreliable. Fit again with a larger ess."
