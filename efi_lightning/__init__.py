@@ -1,1 +1,56 @@
 """Extended fiducial inference: intervals and tests from a data-generating equation."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from efi_lightning.errors import InputError
+
+if TYPE_CHECKING:
+    from efi_lightning.api import fit, load
+    from efi_lightning.callbacks.checkpoint import Checkpoint
+    from efi_lightning.callbacks.convergence import Convergence
+    from efi_lightning.callbacks.draws import DrawCollector
+    from efi_lightning.callbacks.progress import Progress
+    from efi_lightning.data.datamodule import EFIDataModule
+    from efi_lightning.models.base import Model
+    from efi_lightning.module import EFIModule
+    from efi_lightning.results.fit import Fit
+
+__version__ = "0.1.0"
+__all__ = [
+    "Checkpoint",
+    "Convergence",
+    "DrawCollector",
+    "EFIDataModule",
+    "EFIModule",
+    "Fit",
+    "InputError",
+    "Model",
+    "Progress",
+    "fit",
+    "load",
+]
+
+# Each name is imported when it is first used, because torch and Lightning take seconds and `efi --help` must not.
+_HOMES = {
+    "Checkpoint": "callbacks.checkpoint",
+    "Convergence": "callbacks.convergence",
+    "DrawCollector": "callbacks.draws",
+    "EFIDataModule": "data.datamodule",
+    "EFIModule": "module",
+    "Fit": "results.fit",
+    "Model": "models.base",
+    "Progress": "callbacks.progress",
+    "fit": "api",
+    "load": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -8,6 +8,7 @@ from typing import Any
 
 from efi_lightning.config.files import COMPONENTS, GROUPS, Config, group_keys, keys_of, options
 from efi_lightning.config.text import parse_list, parse_mapping
+from efi_lightning.data.options import ReadOptions
 from efi_lightning.data.suggest import nearest
 from efi_lightning.errors import InputError
 
@@ -50,6 +51,7 @@ _RULES: dict[str, Rule] = {
 }
 _TRAINER_RULES: dict[str, Rule] = {
     "accelerator": (lambda value: value in ("cpu", "cuda", "gpu"), "cpu or cuda"),
+    "devices": _whole(1, 1024),
     "checkpoint_seconds": _NOT_NEGATIVE,
 }
 
@@ -78,12 +80,20 @@ def check(config: Config, name: str = "config") -> Config:
     config.update({key: int(config[key]) for key in _COUNTS if config[key] is not None})
     config["start"] = _start(_mapping("start", config["start"]))
     config["derive"] = _derive(_mapping("derive", config["derive"]))
-    for key in ("names", "missing", "text"):
-        if isinstance(config["read"].get(key), str):
-            config["read"][key] = parse_list(config["read"][key])
+    config["read"] = read_block(config["read"])
     # A run must find its table again from any working directory.
     config.update({key: absolute(config[key]) for key in ("data", "output", "resume") if config[key] is not None})
     return config
+
+
+def read_block(block: Any) -> Config:
+    """The options for reading a table, with typed lists read."""
+    if not isinstance(block, dict):
+        raise InputError(f"read must be a block of options, as in read.sheet=Results, not {block!r}.")
+    refuse_unknown(block, keys_of("config")["read"], "read.")
+    lists = {key: parse_list(block[key]) for key in ("names", "missing", "text") if isinstance(block.get(key), str)}
+    ReadOptions.checked(block | lists)
+    return block | lists
 
 
 def absolute(path: str) -> str:

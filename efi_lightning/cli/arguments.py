@@ -1,0 +1,113 @@
+"""Separates Hydra's flags from `key=value` arguments, and serves the flags that only print."""
+
+import argparse
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NoReturn
+
+import yaml
+
+from efi_lightning.config.compose import compose, hydra_errors, search_path
+from efi_lightning.config.files import Config
+from efi_lightning.config.overrides import key_of, rewrite
+from efi_lightning.data.suggest import nearest
+from efi_lightning.errors import InputError
+
+_INFO = ["all", "config", "defaults", "defaults-tree", "plugins", "searchpath"]
+
+
+@dataclass
+class Arguments:
+    """A parsed command line.
+
+    Attributes:
+        typed: The `key=value` arguments as they were typed.
+        multirun: Whether -m was given.
+        name: The primary config.
+        folders: The user's folders of configs.
+        cfg, package, info, hydra_help: Hydra's flags of those names.
+    """
+
+    typed: list[str]
+    multirun: bool
+    name: str
+    folders: list[Path]
+    cfg: str | None
+    package: str | None
+    info: str | None
+    hydra_help: bool
+
+    @property
+    def overrides(self) -> list[str]:
+        """The arguments in Hydra's grammar."""
+        return rewrite(self.typed, sweep=self.multirun)
+
+    @property
+    def keys(self) -> list[str]:
+        """The config keys that were set, other than Hydra's own."""
+        return [key for key in map(key_of, self.typed) if not key.startswith(("hydra.", "hydra/"))]
+
+    def compose(self) -> Config:
+        return compose(self.overrides, self.name, self.folders)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[0].upper()}{message[1:]}.")
+
+
+def parse(arguments: list[str], name: str) -> Arguments:
+    """Parse the arguments of a subcommand whose primary config is `name`."""
+    parser = _Parser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--multirun", "-m", action="store_true")
+    parser.add_argument("--cfg", "-c", choices=["job", "hydra", "all"])
+    parser.add_argument("--package", "-p")
+    parser.add_argument("--resolve", action="store_true")
+    parser.add_argument("--info", "-i", nargs="?", const="all", choices=_INFO)
+    parser.add_argument("--hydra-help", action="store_true")
+    parser.add_argument("--config-name", "-cn", default=name)
+    parser.add_argument("--config-path", "-cp", "--config-dir", "-cd", dest="folders", type=Path, action="append")
+    flags, typed = parser.parse_known_args(arguments)
+    for flag in (argument.partition("=")[0] for argument in typed if argument.startswith("-")):
+        hint = nearest(flag, [known for action in parser._actions for known in action.option_strings])
+        raise InputError(f"There is no flag {flag}." + (hint or f" Settings are written as {flag.lstrip('-')}=VALUE."))
+    for folder in flags.folders or []:
+        if not folder.is_dir():
+            raise InputError(f"There is no folder of configs called {folder}.")
+    multirun = flags.multirun or "hydra.mode=MULTIRUN" in typed
+    name = flags.config_name.removesuffix(".yaml")
+    return Arguments(typed, multirun, name, flags.folders or [], flags.cfg, flags.package, flags.info, flags.hydra_help)
+
+
+def show_config(config: Config, package: str | None) -> None:
+    """Serve `--cfg job`: print the config as a run would save it."""
+    node = config
+    for key in package.split(".") if package else []:
+        if not isinstance(node, dict) or key not in node:
+            raise InputError(f"The config has no {package!r}.")
+        node = node[key]
+    print(yaml.safe_dump(node, sort_keys=False, allow_unicode=True).removesuffix("...\n"), end="")
+
+
+def show_hydra(arguments: Arguments) -> bool:
+    """Serve the flags that ask about Hydra itself. Returns whether there was one."""
+    if not (arguments.info or arguments.hydra_help or arguments.cfg in ("hydra", "all")):
+        return False
+    from hydra._internal.hydra import Hydra
+    from hydra._internal.utils import get_args_parser
+    from hydra.core.global_hydra import GlobalHydra
+    from hydra.version import setbase
+
+    setbase("1.3")
+    hydra = Hydra.create_main_hydra2("efi", search_path(arguments.folders))
+    try:
+        with hydra_errors():
+            if arguments.info:
+                hydra.show_info(arguments.info, arguments.name, arguments.overrides)
+            elif arguments.cfg:
+                hydra.show_cfg(arguments.name, arguments.overrides, arguments.cfg, arguments.package)
+            else:
+                hydra.hydra_help(arguments.name, get_args_parser(), argparse.Namespace(overrides=arguments.overrides))
+    finally:
+        GlobalHydra.instance().clear()
+    return True

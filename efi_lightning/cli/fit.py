@@ -1,0 +1,122 @@
+"""`efi fit`: one run, new or resumed."""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from efi_lightning.cli.main import UNTRUSTED
+from efi_lightning.config.files import GROUPS, Config, options
+from efi_lightning.errors import InputError
+from efi_lightning.notices import say
+
+if TYPE_CHECKING:
+    from efi_lightning.cli.arguments import Arguments
+
+HELP = """\
+Examples:
+  efi fit data=penguins.csv formula="body_mass_g ~ flipper_length_mm + species"
+  efi fit data=trial.xlsx model=logistic formula="cured ~ dose + age" output=runs/trial
+  efi fit data=assay.csv model=nonlinear formula="rate ~ vmax*conc/(k + conc)" start="{vmax: 200, k: 0.1}"
+  efi fit data=study.csv model=mediation formula="y ~ t + m + age; m ~ t + age"
+  efi fit data=times.csv model=my_models.py:Weibull formula="time ~ dose"
+  efi fit -m experiment=linear eta=2,4 lam=30,50
+  efi fit resume=runs/trial
+
+Usage: efi fit [key=value ...] [flags]
+
+Keys:
+  data, formula   The table (text, Excel or Parquet) and the model formula
+  model           One of the models below, or FILE.py:Class; options are written as model.df=5
+  start           Starting values, by parameter name
+  derive          Named functions of the parameters, as in derive="{ed50: -Intercept/dose}"
+  level           The level of the intervals
+  method          efi, exact, or auto: efi, then exact if that cannot be trusted
+  ess             Sample until every parameter has this effective sample size, up to max_iterations
+  iterations      Run exactly this many iterations after burn-in instead
+  eta, lam        The weights in the energy; chosen from the data unless you set them
+  chains, seed    The number of chains, and the random seed
+  read.OPTION     How to read the table, as in read.sheet=Results or read.decimal=,
+  output          The run folder; a new one under outputs/ unless you set it
+  resume          A run folder to continue, or to extend with a larger ess or iterations
+  quiet           true hides progress and notices
+
+Groups:
+GROUPS
+
+Flags:
+  --cfg job       Print every key with its value, and stop
+  -m              Sweep over comma-separated values
+  Hydra's --config-dir, --config-path, --config-name, --package, --info and --hydra-help work too.
+
+Exit status: 0 trusted, 3 finished but not trusted, 2 refused input, 1 a failure, 128 + N stopped by signal N.
+"""
+
+
+def help_text() -> str:
+    import textwrap
+
+    rows = [
+        textwrap.fill(", ".join(options(group)), 110, initial_indent=f"  {group:<16}", subsequent_indent=" " * 18)
+        for group in GROUPS
+    ]
+    return HELP.replace("GROUPS", "\n".join(filter(None, rows)))
+
+
+def main(words: list[str]) -> int:
+    from efi_lightning.cli.arguments import parse, show_config, show_hydra
+
+    arguments = parse(words, "config")
+    if show_hydra(arguments):
+        return 0
+    if arguments.multirun:
+        raise InputError("Sweeps with -m are not available.")
+    config = configure(arguments)
+    if arguments.cfg:
+        show_config(config, arguments.package)
+        return 0
+    return fit_once(config, _command(arguments))
+
+
+def configure(arguments: "Arguments") -> Config:
+    """The checked config of a command line, which starts from a saved config when it names one."""
+    from efi_lightning.config.check import absolute, check
+    from efi_lightning.config.compose import compose
+    from efi_lightning.runs import folder, resume
+
+    # `--config-path RUN` runs a saved config again. It is data from elsewhere, so Hydra does not interpret it.
+    again = next((path for path in arguments.folders if (path / "run.json").exists()), None)
+    config = compose(arguments.overrides) if again else arguments.compose()
+    if saved := config.get("resume") or again:
+        saved_config = folder.saved_config(Path(absolute(str(saved))))
+        config = resume.with_changes(saved_config, config, arguments.keys)
+    for argument in arguments.typed:
+        if argument.startswith("hydra.run.dir=") and not config.get("output"):
+            config["output"] = compose([f"++output={argument.partition('=')[2]}"])["output"]
+    return check(config)
+
+
+def fit_once(config: Config, command: str | None) -> int:
+    """Run a checked config, print its results, and return the exit status."""
+    from efi_lightning.runs.folder import folder_of, new_folder
+    from efi_lightning.runs.run import run
+
+    folder = folder_of(config) or new_folder()
+    fit = run(config, folder, resume=config["resume"] is not None, command=command)
+
+    from efi_lightning.results.terminal import print_fit
+
+    print_fit(fit)
+    if not config["quiet"]:
+        shown = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
+        say(f"The run is saved in {shown}. Open {shown / 'report.html'} for the report.")
+    return 0 if fit.trusted else UNTRUSTED
+
+
+def _command(arguments: "Arguments") -> str | None:
+    """What to type to get the same draws again; None when that takes more than this command line."""
+    if "resume" in arguments.keys or arguments.folders:
+        return None
+    pairs = (argument.partition("=") for argument in arguments.typed if not argument.startswith("output="))
+    return " ".join(
+        ["efi fit", *(f"{key}={shlex.quote(text)}" if is_set else shlex.quote(key) for key, is_set, text in pairs)]
+    )

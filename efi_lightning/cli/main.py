@@ -1,0 +1,94 @@
+"""The console script: chooses a subcommand, and turns what happens into one message and an exit status."""
+
+import gc
+import importlib
+import io
+import os
+import signal
+import sys
+
+from efi_lightning import __version__
+from efi_lightning.data.suggest import nearest
+from efi_lightning.errors import InputError
+from efi_lightning.notices import say
+
+COMMANDS = {
+    "fit": "Fit a model to a table, or resume a run",
+    "predict": "Predict new rows from a saved run",
+}
+FAILED, REFUSED, UNTRUSTED = 1, 2, 3
+
+HELP = """\
+Examples:
+  efi fit data=penguins.csv formula="body_mass_g ~ flipper_length_mm + species"
+  efi fit data=trial.xlsx model=logistic formula="cured ~ dose + age" output=runs/trial
+  efi predict run=runs/trial data=new_patients.csv output=predictions.csv
+
+Extended fiducial inference: intervals and tests from a table and the equation that generated it.
+
+Usage: efi COMMAND [key=value ...]
+
+Commands:
+{commands}
+
+`efi COMMAND --help` lists a command's keys, and `efi --version` prints the version.
+"""
+
+
+def main() -> None:
+    """Run the command line of this process, and end the process."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # A name with an accent must not fail in an ASCII locale.
+    # Importing torch and Lightning makes a million objects that live to the end. By default the collector walks
+    # over them again and again, and once more at exit.
+    gc.set_threshold(200_000, 50, 100)
+    status = execute(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)
+
+
+def execute(arguments: list[str]) -> int:
+    """Run `efi` with these arguments, and return its exit status."""
+    try:
+        status = _dispatch(arguments)
+        sys.stdout.flush()
+        return status
+    except InputError as error:
+        say(f"Error: {error}")
+        return REFUSED
+    except SystemExit as stop:
+        if not isinstance(stop.code, int):
+            raise
+        return stop.code
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
+    except BrokenPipeError:
+        # The reader has gone, as in `efi predict ... | head`. Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 128 + 13
+    except OSError as error:
+        say(f"Error: {error.strerror or error}" + (f": {error.filename}" if error.filename else ""))
+        for note in getattr(error, "__notes__", ()):
+            say(note)
+        return FAILED
+
+
+def _dispatch(arguments: list[str]) -> int:
+    name, *rest = arguments or ["--help"]
+    if name == "help" and rest:
+        name, rest = rest[0], ["--help"]
+    if name in ("--help", "-h", "help"):
+        print(HELP.format(commands="\n".join(f"  {name:<10}{job}" for name, job in COMMANDS.items())), end="")
+        return 0
+    if name in ("--version", "-V"):
+        print(f"efi {__version__}")
+        return 0
+    if name not in COMMANDS:
+        hint = " Put the command first, as in: efi fit data=..." if "=" in name else nearest(name, COMMANDS)
+        raise InputError(f"There is no command {name!r}.{hint or ' The commands are ' + ', '.join(COMMANDS) + '.'}")
+    command = importlib.import_module(f"efi_lightning.cli.{name}")
+    if not rest or {"--help", "-h"} & set(rest):
+        print(command.help_text(), end="", file=sys.stdout if rest else sys.stderr)
+        return 0 if rest else REFUSED
+    return command.main(rest)

@@ -1,0 +1,97 @@
+"""`efi predict`: intervals for new rows, from a saved run."""
+
+import sys
+from pathlib import Path
+
+from efi_lightning.cli.main import UNTRUSTED
+from efi_lightning.config.files import Config, keys_of
+from efi_lightning.errors import InputError
+from efi_lightning.notices import say
+
+HELP = """\
+Examples:
+  efi predict run=runs/trial data=new_patients.csv output=predictions.csv
+  efi predict run=runs/assay data=doses.xlsx kind=observation level=0.9
+  efi predict run=runs/times data=doses.csv model=my_models.py:Weibull
+
+Usage: efi predict run=FOLDER data=FILE [key=value ...]
+
+Keys:
+  run           The folder of a finished fit
+  data          The new rows; they need the predictors but not the response
+  kind          mean, or observation for the interval of one new response
+  level         The level of the intervals; the run's unless you set it
+  model         FILE.py:Class, when the run has a model of your own
+  read.OPTION   How to read the table, as in `efi fit`
+  output        A CSV file; standard output unless you set it
+  overwrite     true replaces an existing output
+
+There is one row for each row of the data, in order. A row with a gap is left empty.
+
+Exit status: 0, or 3 when the run is not trusted, 2 for refused input, 1 for a failure.
+"""
+
+
+def help_text() -> str:
+    return HELP
+
+
+def main(words: list[str]) -> int:
+    from efi_lightning.cli.arguments import parse, show_config, show_hydra
+
+    # Here `model` can only be a file, and not one of the group's options.
+    arguments = parse([f"model.file{word[5:]}" if word.startswith("model=") else word for word in words], "predict")
+    if show_hydra(arguments):
+        return 0
+    if arguments.multirun:
+        raise InputError("efi predict does not sweep. Leave out -m.")
+    config = arguments.compose()
+    if arguments.cfg:
+        show_config(config, arguments.package)
+        return 0
+    return _predict(_checked(config))
+
+
+def _checked(config: Config) -> Config:
+    from efi_lightning.config.check import absolute, read_block, refuse_unknown
+
+    refuse_unknown(config, keys_of("predict"))
+    config = keys_of("predict") | config
+    refuse_unknown(config["model"], ["file"], "model.")
+    config["read"] = read_block(config["read"])
+    for key, example in (("run", "runs/trial"), ("data", "new_rows.csv")):
+        if not config[key]:
+            raise InputError(f"efi predict needs {key}, as in {key}={example}.")
+    config |= {key: absolute(config[key]) for key in ("run", "data", "output") if config[key]}
+    if config["output"] and Path(config["output"]).is_dir():
+        raise InputError(f"{config['output']} is a folder, but output must name a CSV file.")
+    if config["output"] and Path(config["output"]).exists() and config["overwrite"] is not True:
+        raise InputError(f"{config['output']} exists already. Choose another output, or add overwrite=true.")
+    return config
+
+
+def _predict(config: Config) -> int:
+    import warnings
+
+    from efi_lightning.api import load
+    from efi_lightning.data.suggest import counted
+    from efi_lightning.data.table import read_table
+    from efi_lightning.results.spreadsheet import csv_text, write_csv
+
+    fit = load(config["run"], config["model"]["file"])
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.simplefilter("always", UserWarning)
+        table = fit.predict(config["data"], config["kind"], level=config["level"], read=config["read"])
+    for notice in read_table(config["data"], **config["read"]).notices:
+        say(notice)
+    for doubt in doubts:
+        say(f"Warning: {doubt.message}")
+    if empty := int(table.isna().all(axis=1).sum()):
+        say(f"There is no prediction for {empty:,} of {counted(len(table), 'row')}.")
+    if config["output"]:
+        Path(config["output"]).parent.mkdir(parents=True, exist_ok=True)
+        write_csv(table, config["output"])
+        say(f"Wrote {counted(len(table), 'row')} to {config['output']}.")
+    else:
+        sys.stdout.write(csv_text(table))
+    return 0 if fit.trusted else UNTRUSTED

@@ -1,0 +1,102 @@
+"""The work of one fit: first everything that can refuse the input, then the sampling."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from efi_lightning.components import build
+from efi_lightning.config.files import COMPONENTS, Config
+from efi_lightning.data.prepare import prepare
+from efi_lightning.errors import InputError
+from efi_lightning.inference import infer
+from efi_lightning.models.base import Model
+from efi_lightning.notices import say
+from efi_lightning.outcome import Outcome
+from efi_lightning.results.fit import Fit
+from efi_lightning.results.quantities import derived_draws
+from efi_lightning.runs import checkpoints, model_choice
+from efi_lightning.runs.folder import CHECKPOINT
+from efi_lightning.runs.signals import SignalWatch
+
+
+class Fitting:
+    """Making one checks the settings, the table, the model and any checkpoint, and writes nothing.
+
+    Outside the Trainer there is no state worth saving: the pilot and the exact method follow from the data and the
+    seed, and a resumed run does them again. So a signal stops them at once.
+    """
+
+    def __init__(
+        self, config: Config, frame: pd.DataFrame | None, model: Model | None, folder: Path | None, watch: SignalWatch
+    ) -> None:
+        self.config, self._watch = config, watch
+        self._path = None if folder is None else folder / CHECKPOINT
+        self._told: set[str] = set()
+        with watch.immediate():
+            _refuse_missing_device(config["trainer"])
+            for group in set(COMPONENTS) - {"model"}:
+                build(config[group], group)
+            self.model = model or model_choice.from_config(config["model"])
+            source = config["data"] if frame is None else frame
+            self.prepared = prepare(config["formula"], source, self.model.reading, config["read"])
+            self._stamp = checkpoints.make_stamp(config, self.prepared.data_hash)
+            self._state: dict[str, Any] = {checkpoints.STAMP: self._stamp}
+            self._continues = self._check_checkpoint()
+            derived_draws(config["derive"], dict.fromkeys(self.model.names(self.prepared.design), np.ones((1, 1))))
+            self.problem = self.model.prepare(self.prepared.design, config["start"])
+
+    def refuse_other_data(self, data_hash: str) -> None:
+        checkpoints.refuse_changed_data(data_hash, self.prepared.data_hash)
+
+    def tell(self, notices: Iterable[str]) -> None:
+        """Show the notices that have not been shown yet."""
+        for notice in notices:
+            if not self.config["quiet"] and notice not in self._told:
+                self._told.add(notice)
+                say(notice)
+
+    def sample(self, command: str | None) -> Fit:
+        self.tell([*self.prepared.notices, *self.model.notices(self.prepared.design)])
+        if self.config["method"] == "exact":
+            self.tell(["Sampling by the exact method."])
+        with self._watch.immediate():
+            outcome = infer(self.problem, self.config, self._run_efi)
+            fit = Fit.from_outcome(outcome, self.prepared, self.model, self.config, command)
+        fit.checkpoint = self._state
+        if self._path is not None and not self._path.exists():
+            checkpoints.write(self._state, self._path)
+        self.tell(fit.notices)
+        return fit
+
+    def _check_checkpoint(self) -> bool:
+        """Whether the folder holds chains to continue. Refuses a checkpoint that is not this run's."""
+        if self._path is None or not self._path.exists():
+            return False
+        saved = checkpoints.read(self._path)
+        checkpoints.refuse_other_run(saved[checkpoints.STAMP], self._stamp)
+        checkpoints.attach_draws(saved, self._path)
+        return "state_dict" in saved
+
+    def _run_efi(self) -> list[Outcome]:
+        with self._watch.immediate(False):
+            # Only this path needs Lightning, which takes seconds to import.
+            from efi_lightning.callbacks.checkpoint import Checkpoint
+            from efi_lightning.data.datamodule import EFIDataModule
+            from efi_lightning.runs.training import train
+
+            self._watch.stop_if_received()
+            seconds = self.config["trainer"]["checkpoint_seconds"]
+            saver = Checkpoint(self._path and self._path.parent, seconds, stamp=self._stamp, watch=self._watch)
+            datamodule = EFIDataModule.of(self.prepared, self.problem)
+            outcomes, self._state = train(self.config, datamodule, saver, self._path if self._continues else None)
+        return outcomes
+
+
+def _refuse_missing_device(trainer: Config) -> None:
+    if trainer["accelerator"] != "cpu" and not torch.cuda.is_available():
+        cause = "this build of PyTorch has no CUDA" if torch.version.cuda is None else "none is visible"
+        raise InputError(f"A GPU was asked for, but {cause}. Use trainer=cpu, or trainer.accelerator=cpu.")

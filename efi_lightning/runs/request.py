@@ -1,0 +1,44 @@
+"""What a call from Python asks for: a checked config, and the objects that a config cannot hold."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from efi_lightning.config.check import absolute, check
+from efi_lightning.config.files import Config
+from efi_lightning.config.keywords import flatten, from_keywords
+from efi_lightning.errors import InputError
+from efi_lightning.models.base import Model
+from efi_lightning.runs import folder, model_choice, resume
+
+
+def from_python(
+    formula: Any, data: Any, settings: Mapping[str, Any]
+) -> tuple[Config, pd.DataFrame | None, Model | None]:
+    """The config of `efi.fit`'s arguments, with the DataFrame and the model object if there are any."""
+    settings, frame, model = dict(settings), None, None
+    if isinstance(formula, pd.DataFrame):
+        raise InputError('The formula comes first and the table second, as in efi.fit("y ~ x", data).')
+    if formula is not None:
+        settings["formula"] = formula
+    if isinstance(data, pd.DataFrame):
+        frame, settings["data"] = data, None
+    elif isinstance(data, str | os.PathLike):
+        settings["data"] = data
+    elif data is not None:
+        raise InputError(f"data must be a pandas DataFrame or a path, not {type(data).__name__}.")
+    if not isinstance(settings.get("model", ""), str | Mapping):
+        model = model_choice.from_object(settings.pop("model"))
+        if any(key.startswith("model.") for key in settings):
+            raise InputError("A model object has its options already. Set them when you make it.")
+
+    config, keys = from_keywords(settings), list(flatten(settings))
+    if model is not None:
+        config["model"] = flatten({"node": model_choice.describe(model)})["node"]
+        keys.append("model")
+    if config.get("resume") is not None:
+        config = resume.with_changes(folder.saved_config(Path(absolute(str(config["resume"])))), config, keys)
+    return check(config), frame, model
