@@ -1,0 +1,2 @@
+_target_: efi_lightning.energy.Energy
+per_row: false

@@ -1,0 +1,1 @@
+_target_: efi_lightning.models.multivariate_normal.MultivariateNormal

@@ -1,0 +1,2 @@
+_target_: efi_lightning.models.nonlinear.Nonlinear
+sigma: null  # the noise scale, if it is known

@@ -1,0 +1,5 @@
+defaults:
+  - adaptive
+  - _self_
+
+start_lam: 0.05

@@ -1,0 +1,1 @@
+"""Callbacks that collect, judge, show and save a run."""

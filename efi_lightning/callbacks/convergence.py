@@ -1,0 +1,137 @@
+"""Diagnostics during a run, and the decision to stop it."""
+
+import math
+from typing import Any
+
+import numpy as np
+from lightning import Callback, Trainer
+
+from efi_lightning.callbacks.draws import DrawCollector
+from efi_lightning.diagnostics import Diagnostics, diagnose
+from efi_lightning.mixing import mixing_reasons, shortfall
+from efi_lightning.module import EFIModule
+from efi_lightning.outcome import Outcome
+from efi_lightning.warm_up import BLOCK
+
+FIRST_CHECK = 100
+GROWTH = 1.2  # checks cost time in proportion to the draws so far, so they come at growing intervals
+PATIENCE = 2000  # iterations before a run may be given up as hopeless
+DIVERGENT_SHARE = 0.005  # of the chains' blocks: more would cut the tails of the draws
+FINISHED_TABLES = 0.98  # in a batch, the last few tables may keep the others running only so long
+
+
+class Convergence(Callback):
+    """Stops the run when every parameter has the bulk and tail `ess` and a split R-hat of at most 1.01.
+
+    With `iterations`, it stops after that many instead. It also stops at `max_iterations`, as soon as that cap is
+    plainly out of reach, and when the chains keep diverging. All of these count iterations after burn-in.
+
+    Attributes:
+        latest: The most recent diagnostics, each (table, parameter). A check that fails on the parameter that was
+            worst before updates only that one.
+        fraction_done: An estimate of how much of the sampling is done.
+    """
+
+    def __init__(self, collector: DrawCollector, ess: int, iterations: int | None, max_iterations: int) -> None:
+        self.collector, self.ess, self.iterations, self.max_iterations = collector, ess, iterations, max_iterations
+        self.latest: Diagnostics | None = None
+        self.fraction_done = 0.0
+        self._next_check = FIRST_CHECK
+        self._checked = 0
+        self._needed = math.inf
+
+    def on_train_batch_end(self, trainer: Trainer, pl_module: EFIModule, *_: Any) -> None:  # type: ignore[override]
+        if pl_module.sampled >= self._next_check:
+            self._checked = pl_module.sampled
+            self._next_check = math.ceil(self._checked * GROWTH)
+            self._check()
+        if self.finished(pl_module):
+            trainer.should_stop = True
+
+    def finished(self, module: EFIModule) -> bool:
+        """Whether a run in this state has nothing left to do."""
+        sampled = module.sampled
+        goal = self.iterations or min(self._needed * self._checked or math.inf, self.max_iterations)
+        self.fraction_done = min(1.0, sampled / max(goal, 1))
+        diverging = sampled >= FIRST_CHECK and self._divergent_shares(module).min() > 10 * DIVERGENT_SHARE
+        if diverging or self.iterations:
+            return bool(diverging or sampled >= (self.iterations or 0))
+        hopeless = self._checked >= PATIENCE and self._needed * self._checked > 4 * self.max_iterations
+        return sampled >= self.max_iterations or (sampled == self._checked and (self._needed <= 1 or hopeless))
+
+    def _check(self) -> None:
+        if not self.collector.blocks:
+            return
+        if self.latest is not None:
+            worst = int(shortfall(self.latest, self.ess).mean(0).argmax())
+            only = slice(worst, worst + 1)
+            for whole, part in zip(self.latest, self._diagnose(only), strict=True):
+                whole[:, only] = part
+            if self._shortfall(only) > 1:
+                self._needed = self._shortfall(only)
+                return
+        self.latest = self._diagnose(slice(None))
+        self._needed = self._shortfall(slice(None))
+
+    def _diagnose(self, parameters: slice) -> Diagnostics:
+        return diagnose(self.collector.values(parameters=parameters).permute(0, 3, 1, 2).numpy())
+
+    def _shortfall(self, parameters: slice) -> float:
+        assert self.latest is not None
+        needed = shortfall(self.latest, self.ess)[:, parameters].max(1)
+        most = float(np.quantile(needed, FINISHED_TABLES, method="higher"))
+        return float(needed.max()) if needed.max() < 3 else most
+
+    def _divergent_shares(self, module: EFIModule) -> np.ndarray:
+        blocks = max(1, math.ceil(module.sampled / BLOCK))
+        return module.divergences.cpu().numpy() / (module.chains * blocks)
+
+    def outcomes(self, module: EFIModule) -> list[Outcome]:
+        """Each table's draws, with any reason for distrust that the chains themselves show."""
+        names, metrics = module.problem.names, module.metrics()
+        length = min(module.sampled, self.iterations or module.sampled)
+        draws = self.collector.values(until=length).numpy()
+        if not draws.size:
+            draws = np.zeros((module.problem.tables, module.chains, 0, len(names)))
+        diagnostics = diagnose(draws.transpose(0, 3, 1, 2))
+        advice = (
+            "Raise iterations, or leave it unset."
+            if self.iterations
+            else (
+                f"Sampling stopped after {length} iterations, with a cap of {self.max_iterations} (max_iterations). "
+                "Use the default settings if you changed any, raise the cap, or try method=exact."
+            )
+        )
+        outcomes = []
+        for table, share in enumerate(self._divergent_shares(module)):
+            if share > DIVERGENT_SHARE:
+                reasons = [
+                    f"The chains diverged, or stopped being finite, in {share:.1%} of their blocks of {BLOCK} "
+                    "iterations. Try a smaller sampler.step_size or lam, or method=exact."
+                ]
+            else:
+                own = Diagnostics(*(statistic[table] for statistic in diagnostics))
+                reasons = mixing_reasons(names, own, self.ess, bool(self.iterations), advice)
+            details = {
+                "eta": module.eta,
+                "lam": module.lam,
+                "step_size": float(module.step_size[table]),
+                "chains": module.chains,
+                "burn_in": module.iteration - module.sampled,
+                "iterations": length,
+                "thin": module.schedule.thin * self.collector.stride,
+                "divergences": int(module.divergences[table]),
+                "sparsity": metrics.get("sparsity"),
+            }
+            outcomes.append(Outcome(names, draws[table], "efi", reasons, [], [], module.sampling_seconds, details))
+        return outcomes
+
+    def state_dict(self) -> dict[str, Any]:
+        latest = None if self.latest is None else [statistic.tolist() for statistic in self.latest]
+        return {"latest": latest, "next_check": self._next_check, "checked": self._checked}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._next_check, self._checked = state_dict["next_check"], state_dict["checked"]
+        if state_dict["latest"] is not None:
+            self.latest = Diagnostics(*(np.array(statistic) for statistic in state_dict["latest"]))
+            self._needed = self._shortfall(slice(None))

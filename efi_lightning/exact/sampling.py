@@ -1,0 +1,94 @@
+"""The exact method: the quickest sampler that suits the density, run until it has enough draws."""
+
+import math
+import time
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from efi_lightning.diagnostics import Diagnostics, diagnose
+from efi_lightning.exact.density import Density
+from efi_lightning.exact.independence import IndependenceSampler
+from efi_lightning.exact.ridge import RidgeSampler
+from efi_lightning.mixing import R_HAT, shortfall
+
+DIRECT_CHAINS = 4
+LONGEST_RIDGE = 3000  # iterations, each of which solves for z some twenty times
+
+
+@dataclass
+class ExactRun:
+    """`draws` is (chain, draw, parameter). `sampler` names the one that produced them."""
+
+    draws: np.ndarray
+    diagnostics: Diagnostics
+    sampler: str
+    seconds: float
+
+
+class DirectSampler:
+    """Independent draws from a closed form."""
+
+    suitable = True
+
+    def __init__(self, density: Density, rng: np.random.Generator) -> None:
+        self.density, self.rng = density, rng
+
+    def run(self, length: int) -> torch.Tensor:
+        draws = self.density.draw(DIRECT_CHAINS * length, self.rng)
+        assert draws is not None
+        return draws.view(DIRECT_CHAINS, length, -1)
+
+
+@torch.no_grad()
+def sample_exact(
+    density: Density,
+    rng: np.random.Generator,
+    ess: float,
+    longest: int,
+    length: int | None = None,
+    r_hat: float = R_HAT,
+    ridge_ess: float | None = None,
+) -> ExactRun:
+    """Sample until `ess` and `r_hat` are reached, or for `length` iterations, and never beyond `longest`.
+
+    `ridge_ess` is a lower aim for the slowest sampler.
+    """
+    if density.draw(0, rng) is not None:
+        first = math.ceil(1.15 * ess / DIRECT_CHAINS)
+        return _extend(
+            DirectSampler(density, rng), "closed form", ess, r_hat, length or first, length or max(longest, 2 * first)
+        )
+    sampler = IndependenceSampler(density, rng)
+    if sampler.suitable:
+        run = _extend(sampler, "independence", ess, r_hat, length or math.ceil(ess / 10), length or longest)
+        if sampler.suitable:
+            return run
+    ess = ridge_ess or ess
+    longest = min(longest, max(LONGEST_RIDGE, math.ceil(ess)))
+    return _extend(RidgeSampler(density, rng), "ridge", ess, r_hat, length or 150, length or longest)
+
+
+def _extend(
+    sampler: DirectSampler | IndependenceSampler | RidgeSampler,
+    name: str,
+    ess: float,
+    r_hat: float,
+    first: int,
+    longest: int,
+) -> ExactRun:
+    parts, done, more, seconds = [], 0, min(first, longest), 0.0
+    while True:
+        started = time.perf_counter()
+        points = sampler.run(more)
+        parts.append((points if isinstance(sampler, DirectSampler) else sampler.density.parameters(points)).numpy())
+        seconds += time.perf_counter() - started
+        done += more
+        draws = np.concatenate(parts, axis=1)
+        diagnostics = diagnose(np.moveaxis(draws, -1, 0))
+        needed = float(shortfall(diagnostics, ess, r_hat).max())
+        hopeless = done >= 600 and needed * done > 4 * longest
+        if needed <= 1 or done >= longest or hopeless or not sampler.suitable:
+            return ExactRun(draws, diagnostics, name, seconds)
+        more = min(longest - done, math.ceil(done * min(1.0, max(0.2, 1.1 * needed - 1))))

@@ -1,0 +1,107 @@
+"""From a problem to a judged outcome: the choice of method, the verdict and the fall-back."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+
+from efi_lightning.diagnostics import diagnose
+from efi_lightning.errors import InputError
+from efi_lightning.exact.logit import LogitDensity
+from efi_lightning.exact.sampling import sample_exact
+from efi_lightning.mixing import FIXED_R_HAT, mixing_reasons, shortfall
+from efi_lightning.outcome import Outcome
+from efi_lightning.problems.base import Problem, Unsolvable
+from efi_lightning.verdict import bias_reasons, errors_against_exact, errors_against_score
+
+# The effective size of the exact run that checks EFI. Each of its draws may cost a pass over the rows.
+REFERENCE_ESS = 8000
+RIDGE_REFERENCE_ESS = 2000
+LEAST_REFERENCE_ESS = 1000
+REFERENCE_CELLS = 4e6
+
+
+def infer(problem: Problem, config: Mapping[str, Any], run_efi: Callable[[], list[Outcome]]) -> Outcome:
+    """Sample one table by `config["method"]`. `run_efi` runs the engine, and is called only if that is needed."""
+    method = config["method"]
+    if isinstance(problem, Unsolvable):
+        return finish(
+            problem, Outcome(problem.names, np.zeros((1, 0, len(problem.names))), method.replace("auto", "efi"))
+        )
+    invertible = problem.density is not None and problem.density.exact
+    if method == "exact":
+        if not invertible:
+            raise InputError(
+                "method=exact needs an equation that can be solved for its noise, and a class cannot. Use method=efi."
+            )
+        return finish(problem, run_exact(problem, config))
+    (outcome,) = run_efi()
+    check_bias(problem, outcome, config)
+    # What the pilot doubts, such as a second mode, would trouble the exact method just as much.
+    if method == "auto" and invertible and outcome.reasons and not problem.doubts:
+        fallback = run_exact(problem, config)
+        fallback.details["efi"] = {**outcome.details, "reasons": outcome.reasons}
+        finding = outcome.reasons[0].split(". ")[0]
+        fallback.notices.append(f"EFI could not be trusted here, so the draws come from method=exact. {finding}.")
+        outcome = fallback
+    return finish(problem, outcome)
+
+
+def finish(problem: Problem, outcome: Outcome) -> Outcome:
+    """Add what the pilot found."""
+    outcome.reasons[:0] = problem.doubts
+    outcome.warnings += problem.warnings
+    outcome.noise = problem.noise_quantiles()
+    outcome.imputed = problem.impute_labels(outcome.draws.reshape(-1, len(outcome.names)))
+    return outcome
+
+
+def run_exact(problem: Problem, config: Mapping[str, Any]) -> Outcome:
+    assert problem.density is not None
+    length, rng = config["iterations"], np.random.default_rng([config["seed"], 1])
+    run = sample_exact(problem.density, rng, config["ess"], config["max_iterations"], length)
+    advice = (
+        "Raise iterations."
+        if length
+        else "The data may barely identify that parameter. Try a simpler model, other parameters, or more data."
+    )
+    reasons = mixing_reasons(problem.names, run.diagnostics, config["ess"], bool(length), advice)
+    details = {"sampler": run.sampler, "chains": run.draws.shape[0], "iterations": run.draws.shape[1]}
+    return Outcome(problem.names, run.draws, "exact", reasons, sampling_seconds=run.seconds, details=details)
+
+
+@torch.no_grad()
+def check_bias(problem: Problem, outcome: Outcome, config: Mapping[str, Any]) -> None:
+    """Compare draws that seem to have mixed with the law that they should follow, and add any reason found."""
+    density = problem.density
+    if outcome.reasons:
+        return
+    assert density is not None
+    diagnostics = diagnose(np.moveaxis(outcome.draws, -1, 0))
+    advice = (
+        "Use the default settings if you changed any, or try a smaller sampler.step_size, a larger lam or a larger ess"
+    )
+    if isinstance(density, LogitDensity):
+        errors = errors_against_score(outcome.draws, diagnostics, density)
+        against, advice = "the likelihood", f"{advice}. With few rows for each coefficient, add model.ridge=1."
+    else:
+        ess = max(LEAST_REFERENCE_ESS, min(REFERENCE_ESS, REFERENCE_CELLS / getattr(density, "rows", 1)))
+        rng = np.random.default_rng([config["seed"], 2])
+        reference = sample_exact(
+            density, rng, ess, 10 * REFERENCE_ESS, None, FIXED_R_HAT, min(ess, RIDGE_REFERENCE_ESS)
+        )
+        if shortfall(reference.diagnostics, LEAST_REFERENCE_ESS, FIXED_R_HAT).max() > 1:
+            outcome.reasons.append(
+                "The draws could not be checked, because the exact sampler did not mix on this density. "
+                "The data may barely identify a parameter. Try a simpler model, other parameters, or more data."
+            )
+            return
+        errors = errors_against_exact(outcome.draws, diagnostics, reference)
+        against, advice = "the exact fiducial density", f"{advice}, or use method=exact."
+    outcome.details["check"] = {
+        "against": against,
+        "largest_width_error": round(float(np.abs(errors.width).max()), 4),
+        "largest_centre_error": round(float(np.abs(errors.centre).max()), 4),
+    }
+    outcome.reasons += bias_reasons(outcome.names, errors, against, advice)

@@ -1,0 +1,1 @@
+"""The inverse network, its sparse prior and the steps that update it."""

@@ -1,0 +1,1 @@
+"""Data-generating equations, one family a file."""

@@ -1,0 +1,125 @@
+"""What a model is: its parameters, its noise law and the equation that turns them into a response."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints
+
+from efi_lightning.data.suggest import nearest
+from efi_lightning.design import Design, Reading
+from efi_lightning.equation import GeneratingEquation, Named
+from efi_lightning.errors import InputError
+from efi_lightning.noise import Noise
+from efi_lightning.pilot.checks import check_space
+from efi_lightning.pilot.general import run_pilot
+from efi_lightning.problems.base import Problem, Unsolvable
+from efi_lightning.problems.general import EquationProblem
+
+QUADRATURE_NODES = 41
+
+
+class Model:
+    """A data-generating equation `y = f(x, z, θ)`.
+
+    A model of one's own sets `parameters` and `noise` and defines `generate`. Everything else is derived from
+    those three. The built-in models override the other methods where they know a shorter way.
+    """
+
+    parameters: Mapping[str, constraints.Constraint]
+    noise: Distribution
+
+    @property
+    def reading(self) -> Reading:
+        """How the formula is to be read."""
+        return Reading(right="columns")
+
+    def generate(self, x: Mapping[str, Tensor], z: Tensor, theta: Mapping[str, Tensor]) -> Tensor:
+        """The response, element by element, from columns and parameters by name that broadcast against `z`."""
+        raise InputError(f"The model {type(self).__name__} needs a method `generate(self, x, z, theta)`.")
+
+    def bind(self, design: Design) -> "Model":
+        """This model with its `parameters` and `generate` settled, for models whose formula decides them."""
+        return self
+
+    def names(self, design: Design) -> tuple[str, ...]:
+        """The reported parameters."""
+        space = getattr(self.bind(design), "parameters", None)
+        check_space(space)
+        return tuple(space or ())
+
+    def notices(self, design: Design) -> list[str]:
+        """What the user should know about how the data were understood."""
+        return []
+
+    def prepare(self, design: Design, start: Mapping[str, float] | None = None) -> Problem:
+        """Check the model against the data and run the pilot fit."""
+        names = self.names(design)
+        check_start(start or {}, names)
+        with torch.inference_mode(False), torch.no_grad():
+            return self._problem(design, start or {})
+
+    def _problem(self, design: Design, start: Mapping[str, float]) -> Problem:
+        (data,), bound = design, self.bind(design)
+        equation = GeneratingEquation(bound.generate, bound.parameters, self._noise(), data.names)
+        pilot = run_pilot(equation, data.x.T.contiguous(), data.y[:, 0], data.responses[0], start)
+        if flat := [name for name, is_flat in zip(equation.names, pilot.mode.flat.tolist(), strict=True) if is_flat]:
+            return Unsolvable(
+                equation.names,
+                f"The data do not identify {', '.join(flat)}: other values fit exactly as well. Remove or fix a "
+                "parameter, or give a `start` near the answer if the search has strayed.",
+            )
+        return EquationProblem(pilot)
+
+    def _noise(self) -> Noise:
+        return Noise(getattr(self, "noise", None))  # type: ignore[arg-type]
+
+    def _respond(self, design: Design, z: Tensor, theta: Mapping[str, Tensor]) -> Tensor:
+        """`generate` on the design's rows, for parameters (draw,) and noise (draw, row)."""
+        x = Named("the column", design[0].names, design[0].x.unbind(-1))
+        values = Named("the parameter", list(theta), [value[:, None] for value in theta.values()])
+        return self.bind(design).generate(x, z, values)
+
+    def predict(self, design: Design, theta: Mapping[str, Tensor], kind: str, rng: np.random.Generator) -> Tensor:
+        """For each draw of θ and each row, the mean response or a new observation: (draw, row)."""
+        shape = (len(next(iter(theta.values()))), len(design[0].x))
+        if kind == "observation":
+            return self._respond(design, self._noise().sample(shape, rng), theta)
+        return self._mean(design, theta, shape)
+
+    def _mean(self, design: Design, theta: Mapping[str, Tensor], shape: tuple[int, int]) -> Tensor:
+        # The trapezoid rule in the normal score of z, which copes with any law and with heavy tails.
+        scores = torch.linspace(-6, 6, QUADRATURE_NODES, dtype=torch.float64)
+        nodes = self._noise().quantile(torch.special.ndtr(scores).numpy())
+        mean = torch.zeros(shape, dtype=torch.float64)
+        for node, weight in zip(nodes, torch.softmax(-scores.square() / 2, 0), strict=True):
+            mean += weight * self._respond(design, node.expand(shape), theta)
+        return mean
+
+    def simulate(self, design: Design, theta: Mapping[str, float], rng: np.random.Generator) -> Design:
+        """The design with fresh responses, generated at θ."""
+        y = self.predict(design, single_draw(theta), "observation", rng)
+        return (replace(design[0], y=y.T),)
+
+    def tests(self, design: Design, theta: Mapping[str, np.ndarray]) -> dict[str, float]:
+        """The p-values of tests that belong to this model, by name."""
+        return {}
+
+
+def single_draw(theta: Mapping[str, float]) -> dict[str, Tensor]:
+    return {name: torch.tensor([value], dtype=torch.float64) for name, value in theta.items()}
+
+
+def check_start(start: Mapping[str, Any], names: tuple[str, ...]) -> None:
+    for name, value in start.items():
+        if name not in names:
+            raise InputError(
+                f"start names '{name}', which is not a parameter.{nearest(name, names)} "
+                f"The parameters are: {', '.join(names)}."
+            )
+        if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
+            raise InputError(f"start must give '{name}' a finite number, not {value!r}.")

@@ -1,0 +1,59 @@
+"""Two normal samples with unequal variances: the Behrens–Fisher problem."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.distributions import constraints
+
+from efi_lightning.design import Design, Reading
+from efi_lightning.errors import InputError
+from efi_lightning.models.additive import AdditiveModel
+from efi_lightning.pilot.regression import least_squares
+from efi_lightning.problems.base import Problem
+from efi_lightning.problems.regression import RegressionProblem
+
+
+@dataclass
+class TwoSample(AdditiveModel):
+    """`y = mean[g] + sigma[g] z` in each of two groups. `difference` is the later group's mean less the earlier's."""
+
+    @property
+    def reading(self) -> Reading:
+        return Reading(right="groups")
+
+    def generate(self, x: Mapping[str, Tensor], z: Tensor, theta: Mapping[str, Tensor]) -> Tensor:
+        first, second = (member * (theta[f"mean[{g}]"] + theta[f"sigma[{g}]"] * z) for g, member in x.items())
+        return first + second
+
+    def bind(self, design: Design) -> "TwoSample":
+        groups = design[0].names
+        if len(groups) != 2:
+            raise InputError(
+                f"two_sample compares two groups, and the right side has {len(groups)}: {', '.join(groups[:8])}. "
+                "Keep the rows of two, or use model=linear."
+            )
+        bound = TwoSample()
+        bound.parameters = {f"mean[{g}]": constraints.real for g in groups} | {
+            f"sigma[{g}]": constraints.positive for g in groups
+        }
+        return bound
+
+    def names(self, design: Design) -> tuple[str, ...]:
+        return (*super().names(design), "difference")
+
+    def notices(self, design: Design) -> list[str]:
+        return [f"difference is mean[{design[0].names[-1]}] - mean[{design[0].names[0]}]."]
+
+    def _problem(self, design: Design, start: Mapping[str, float]) -> Problem:
+        (data,) = design
+        fits = [
+            least_squares(member[member > 0, None], data.y[member > 0, 0], f"{data.responses[0]} in group {group}")
+            for group, member in zip(data.names, data.x.T, strict=True)
+        ]
+        return RegressionProblem(self.names(design), fits, self._noise(), _with_difference)
+
+
+def _with_difference(theta: Tensor) -> Tensor:
+    return torch.cat([theta, theta[..., 1:2] - theta[..., :1]], dim=-1)

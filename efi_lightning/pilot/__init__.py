@@ -1,0 +1,1 @@
+"""Rough first fits, which give the engine its start and its units."""

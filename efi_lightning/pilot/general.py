@@ -1,0 +1,115 @@
+"""The pilot for a general equation: many starts, the best mode, and what the other starts found."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from efi_lightning.equation import GeneratingEquation
+from efi_lightning.errors import InputError
+from efi_lightning.pilot.checks import check_generate, check_monotone
+from efi_lightning.pilot.likelihood import NO_ROOT, Likelihood, Mode
+from efi_lightning.pilot.modes import RIVAL_GAP, describe, mirror_mode, second_mode
+from efi_lightning.pilot.regression import refuse_perfect_fit
+from efi_lightning.pilot.search import levenberg_marquardt, starting_points
+
+SEARCH_ROWS = 2000  # the search for modes needs no more; the best is then refined on every row
+CANDIDATES = 4
+
+
+@dataclass
+class Pilot:
+    mode: Mode
+    likelihood: Likelihood
+    affine: bool
+    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def run_pilot(equation: GeneratingEquation, x: Tensor, y: Tensor, response: str, start: Mapping[str, float]) -> Pilot:
+    """`x` is (column, row). The search is seeded by a constant, so the pilot depends on the data alone."""
+    names = equation.names
+    if len(y) <= len(names):
+        raise InputError(
+            f"The model has {len(names)} parameters and the data {len(y)} rows. It needs more rows than that."
+        )
+    some = torch.randperm(len(y), generator=torch.Generator().manual_seed(0))[:SEARCH_ROWS].sort().values
+    search = Likelihood(equation, x[:, some], y[some])
+    starts = starting_points(equation, search.x, search.y, start)
+    check_generate(equation, search.x, starts)
+    ends, losses = levenberg_marquardt(equation, search.x, search.y, starts)
+    first = describe(names, equation.constrain(starts[0]))
+    if not losses.isfinite().any():
+        raise InputError(
+            f"The model is not finite at its start ({first}), or at any of {len(starts) - 1} others. "
+            "Check the equation for logs, roots and divisions that fail on these data, or give a better `start`."
+        )
+    best = ends[int(losses.argmin())]
+    if not _scale_is_fixed(search, best):
+        refuse_perfect_fit(losses.min().sqrt(), search.y, response)
+
+    modes = _climb(search, ends, losses, starts[0] if start else None)
+    if not modes:
+        check_monotone(equation, search.x, best)
+        raise InputError(
+            f"No noise could have produced these data from the start ({first}), or from any other that was tried. "
+            f"Check that every value of '{response}' is one that the model can generate, or give a better `start`."
+        )
+    top = max(modes, key=lambda mode: mode.height)
+    # Among equals the user's start decides, and it comes first.
+    chosen = next(mode for mode in modes if mode.height > top.height - 0.01)
+    whole = Likelihood(equation, x, y)
+    refined = chosen if len(some) == len(y) else whole.climb(chosen.free) or whole.climb(whole.scan(chosen.free))
+    if refined is None:
+        raise InputError(
+            f"The model is not finite on some rows at ({describe(names, equation.constrain(chosen.free))})."
+        )
+    pilot = Pilot(refined, whole, check_monotone(equation, x, refined.free))
+    _compare(pilot, chosen, modes, bool(start))
+    return pilot
+
+
+def _scale_is_fixed(search: Likelihood, free: Tensor) -> bool:
+    """With a known noise scale, a perfect fit is still a fit."""
+    points = free + torch.cat([0 * free[None], 0.1 * torch.eye(len(free))])
+    _, slope = search.equation.slope(search.x, search.y.new_zeros(len(points), len(search.y)), points[:, None])
+    return bool((slope == slope[:1]).all())
+
+
+def _climb(search: Likelihood, ends: Tensor, losses: Tensor, given: Tensor | None) -> list[Mode]:
+    """Climb from the user's start and from the best of the others that differ in where they put the median."""
+    equation = search.equation
+    order = [int(index) for index in losses.argsort(stable=True)]
+    limit = float(losses.min()) * (1 + 10 * RIVAL_GAP / len(search.y))
+    queue = [0] * bool(losses[0].isfinite()) + [index for index in order if index and losses[index] <= limit]
+    _, jacobians, _ = equation.linearise(search.x, search.y.new_zeros(len(ends), len(search.y)), ends[:, None])
+    tried: list[int] = []
+    modes = []
+    for index in queue:
+        spread = float(losses[index] / len(search.y)) ** 0.5
+        distances = [float(((ends[index] - ends[other]) * jacobians[other].norm(dim=-1)).norm()) for other in tried]
+        if len(tried) < CANDIDATES and not any(distance < spread for distance in distances):
+            tried.append(index)
+            modes.append(search.climb(search.scan(ends[index])))
+    if given is not None and not any(mode and mode.converged for mode in modes):
+        modes.insert(0, search.climb(given))
+    return [mode for mode in modes if mode is not None and mode.height > -NO_ROOT]
+
+
+def _compare(pilot: Pilot, chosen: Mode, modes: list[Mode], started: bool) -> None:
+    equation = pilot.likelihood.equation
+    here = equation.constrain(chosen.free)
+    spread = ((chosen.covariance @ chosen.whitening) * chosen.whitening).sum(0).sqrt()
+    mirrors, rivals = [], []
+    for mode in modes:
+        apart = bool(((mode.free - chosen.free).abs() > spread).any())
+        if apart and mode.converged and not mode.flat.any() and mode.height > chosen.height - RIVAL_GAP:
+            same_fit = float((mode.latent.abs() - chosen.latent.abs()).norm()) < 0.05
+            (mirrors if same_fit else rivals).append(equation.constrain(mode.free))
+    if rivals:
+        pilot.doubts.append(second_mode(equation.names, here, rivals[0]))
+    elif mirrors and started:
+        pilot.warnings.append(mirror_mode(equation.names, here, mirrors[0]) + " The intervals are for the first.")
+    elif mirrors:
+        pilot.doubts.append(mirror_mode(equation.names, here, mirrors[0]) + " Give `start` to choose one.")

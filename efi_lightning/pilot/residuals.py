@@ -1,0 +1,37 @@
+"""Whether the noise that the pilot imputes looks like the noise law."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from efi_lightning.noise import Noise
+
+MOST_POINTS = 400
+ANDERSON_DARLING = 2.0  # exceeded by fewer than 1 in 200 well-specified fits that estimate a location
+VISIBLE_GAP = 0.02  # between the distribution functions: a large table is not flagged for a trifle
+OUTLIER_CHANCE = 0.002
+
+
+def noise_quantiles(noise: Noise, latent: Tensor) -> np.ndarray:
+    """(point, 2): quantiles of the noise law and of the imputed noise, both extremes included."""
+    imputed = np.sort(noise.value(latent).numpy())
+    ranks = np.unique(np.linspace(0, len(imputed) - 1, MOST_POINTS).round().astype(int))
+    return np.column_stack([noise.quantile((ranks + 0.5) / len(imputed)).numpy(), imputed[ranks]])
+
+
+def noise_warnings(noise: Noise, latent: Tensor) -> list[str]:
+    ordered = torch.as_tensor(np.sort(noise.value(latent).numpy()))
+    below = noise.probability(ordered).clip(1e-15, 1 - 1e-15)
+    rows = len(below)
+    positions = (np.arange(rows) + 0.5) / rows
+    statistic = -rows - 2 * positions @ (np.log(below) + np.log1p(-below[::-1]))
+    misshapen = statistic > ANDERSON_DARLING and np.abs(below - positions).max() > VISIBLE_GAP
+    outliers = int((2 * rows * np.minimum(below, 1 - below) < OUTLIER_CHANCE).sum())
+    if not misshapen and not outliers:
+        return []
+    finding = "has the wrong shape or spread" if misshapen else f"is far out in the tail in {outliers} of {rows} rows"
+    return [
+        f"The data fit the model's noise law ({type(noise.law).__name__}) badly: the imputed noise {finding}. "
+        "The intervals assume that law. Look at the Q-Q plot, check for wrong rows, and consider a transformed "
+        "response or heavier tails (model=robust)."
+    ]

@@ -1,0 +1,48 @@
+"""Any continuous equation, differentiated automatically."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from efi_lightning.exact.general import EquationDensity
+from efi_lightning.pilot.general import Pilot
+from efi_lightning.problems.base import ALL, Rows
+from efi_lightning.problems.continuous import ContinuousProblem
+
+
+class EquationProblem(ContinuousProblem):
+    """`generate` runs in the user's units, so this problem stays in float64."""
+
+    x: Tensor
+    y: Tensor
+
+    def __init__(self, pilot: Pilot) -> None:
+        mode, likelihood = pilot.mode, pilot.likelihood
+        self.equation = likelihood.equation
+        super().__init__(self.equation.names, len(mode.free), len(mode.latent))
+        self.noise = self.equation.noise
+        self.doubts, self.warnings = list(pilot.doubts), list(pilot.warnings)
+        # A finite λ moves the scale by about 0.35 √n / λ standard deviations, and a large one makes a curved
+        # tube hard to follow.
+        self.lam = float(max(40, round(12 * math.sqrt(self.rows))))
+        self.chains = max(4, min(32, 2**13 // self.rows))
+        self.step_size = 0.3
+        self.density = EquationDensity(pilot)
+        self.hold(by_row=True, x=likelihood.x[None], y=likelihood.y[None])
+        features = torch.cat([likelihood.y[None], likelihood.x])
+        self.hold_pilot(mode.free, mode.whitening, features, mode.basis.square().sum(0))
+        self.hold_tube(mode.latent, mode.basis, mode.covariance, mode.scale, likelihood.scale_freedom(mode))
+
+    def report(self, coordinates: Tensor) -> Tensor:
+        return self.equation.constrain(self.unconstrained(coordinates)).cpu()
+
+    def residual(self, latent: Tensor, coordinates: Tensor, rows: Rows = ALL) -> Tensor:
+        value = self.equation(self.x[..., rows], latent, self.unconstrained(coordinates))
+        return (self.y[..., rows] - value) / self.scale[..., rows]
+
+    def linearise(self, latent: Tensor, coordinates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        value, jacobian, slope = self.equation.linearise(self.x, latent, self.unconstrained(coordinates))
+        inverse = -1 / self.scale
+        jacobian = (self.whitening[:, None] @ jacobian).mul_(inverse[:, None])
+        return (value - self.y).mul_(inverse), jacobian, slope * inverse

@@ -1,0 +1,54 @@
+"""A batch of damped Newton solves, one for each chain."""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+Extra = TypeVar("Extra")
+
+
+class Trial(NamedTuple, Generic[Extra]):
+    """What a solver finds at one point.
+
+    Attributes:
+        step: Newton's step from there, as (..., coordinate).
+        error: The size of that step, in units of the tolerance: at most 1 means converged.
+        extra: Whatever the caller wants back from the last point.
+        loss: If given, a step that raises it is halved. A step to a point that is not finite always is.
+    """
+
+    step: Tensor
+    error: Tensor
+    extra: Extra
+    loss: Tensor | None = None
+
+
+def newton(
+    evaluate: Callable[[Tensor], Trial[Extra]], start: Tensor, most: int, fixed: bool = False
+) -> tuple[Tensor, Trial[Extra]]:
+    """Iterate until every chain has converged, or `most` times. Gives the last point tried and its trial.
+
+    With `fixed` there are always `most` evaluations, so the host never waits for the device.
+    """
+    point, trial = start, evaluate(start)
+    base, step, loss = start, trial.step, trial.loss
+    alive = trial.error.isfinite()
+    for _ in range(most - 1):
+        if not fixed and bool(((trial.error <= 1) | ~alive).all()):
+            break
+        point = base + step
+        trial = evaluate(point)
+        good = trial.error.isfinite()
+        if loss is not None and trial.loss is not None:
+            good &= (trial.loss <= loss) | (trial.error <= 1)
+            loss = torch.where(good, trial.loss, loss)
+        base = torch.where(good[..., None], point, base)
+        step = torch.where(good[..., None], trial.step, step / 2)
+    return point, trial
+
+
+def solve(matrix: Tensor, vector: Tensor) -> Tensor:
+    """`matrix⁻¹ vector` for a batch. A singular matrix gives values that are not finite, and no exception."""
+    return torch.linalg.solve_ex(matrix, vector[..., None]).result[..., 0]

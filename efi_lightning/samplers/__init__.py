@@ -1,0 +1,1 @@
+"""Latent-variable samplers, one a file, and their schedules."""

@@ -1,0 +1,34 @@
+"""Warm-up: choosing the latent step size from the forces that the chains meet."""
+
+import torch
+from torch import Tensor
+
+# ε times the curvature along the tube. The step is unstable at 2. The normal linear model has curvature 4.
+STIFFNESS = 1.1
+SMALLEST_SHARE = 1e-3  # of the largest step: below it a run could not finish anyway
+
+
+def adapt_step(
+    step: Tensor, ceiling: Tensor, forces: Tensor | None, diverged: Tensor, largest: float
+) -> tuple[Tensor, Tensor]:
+    """The next step size and the ceiling that divergences have put on it, both (table,).
+
+    At the target, the covariance of the force equals the mean curvature. Its fourth moment in the stiffest
+    direction weights the stiff places more, which is where a step fails.
+
+    Args:
+        forces: (table, chain, iteration, direction): the forces along the tube in the last block.
+        diverged: (table, chain): the chains that diverged in it.
+    """
+    share = diverged.double().mean(-1)
+    ceiling = torch.where(share > 0, step * torch.where(share > 0.2, 0.5, 0.8), ceiling)
+    wanted = ceiling
+    if forces is not None:
+        sound = forces.double().masked_fill(diverged[..., None, None], 0.0).flatten(1, 2).nan_to_num(0.0, 0.0, 0.0)
+        stiffest = torch.linalg.eigh(sound.mT @ sound).eigenvectors[..., -1:]
+        squares = (sound @ stiffest)[..., 0].square()
+        curvature = squares.square().sum(-1) / (3 * squares.sum(-1)).clamp(min=1e-300)
+        # One block gives a noisy curvature, so the step goes half way, on a log scale.
+        wanted = torch.minimum(ceiling, (step * STIFFNESS / curvature).sqrt().clamp(step / 2, step * 1.5))
+    floor = SMALLEST_SHARE * largest
+    return wanted.clamp(min=floor), ceiling.clamp(min=floor)

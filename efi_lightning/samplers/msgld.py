@@ -1,0 +1,35 @@
+"""Momentum SGLD (Kim, Song and Liang, 2020)."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from efi_lightning.samplers.base import Pace, Sampler
+from efi_lightning.settings import check_number
+
+
+@dataclass
+class MomentumSGLD(Sampler):
+    """`Z ← Z + ε (∇log π + a m) + √(2ετ(1 + a)) ξ`, where m is a running mean of past gradients.
+
+    a is `weight`, and m forgets at the rate `1 − smoothing`. For small steps m is the gradient itself, so the
+    drift is 1 + a times SGLD's. The noise grows to match, or every variance would be too small by that factor.
+    """
+
+    smoothing: float
+    weight: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("sampler.smoothing", self.smoothing, least=0, below=1)
+        check_number("sampler.weight", self.weight, least=0)
+
+    def move(self, force: Tensor, memory: Tensor, noise: Tensor, pace: Pace) -> Tensor:
+        drift = force.add(memory, alpha=self.weight)
+        memory.lerp_(force, 1 - self.smoothing)
+        spread = (2 * (1 + self.weight) * pace.temperature * pace.step_size).sqrt()
+        return drift.mul_(pace.step_size).addcmul_(noise, spread)
+
+    def largest_step(self, rows: int) -> float:
+        # The lag of m adds to Euler's own bias.
+        return super().largest_step(rows) / (1 + self.weight + 2 * self.weight / (1 - self.smoothing))

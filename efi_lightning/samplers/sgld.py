@@ -1,0 +1,15 @@
+"""Stochastic gradient Langevin dynamics (Welling and Teh, 2011)."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from efi_lightning.samplers.base import Pace, Sampler
+
+
+@dataclass
+class SGLD(Sampler):
+    """`Z ← Z + ε ∇log π + √(2ετ) ξ`."""
+
+    def move(self, force: Tensor, memory: Tensor, noise: Tensor, pace: Pace) -> Tensor:
+        return force.mul_(pace.step_size).addcmul_(noise, (2 * pace.temperature * pace.step_size).sqrt())
