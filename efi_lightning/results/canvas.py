@@ -1,6 +1,7 @@
 """Matplotlib figures in the report's style, made without pyplot so that no global state is touched."""
 
 import io
+import re
 import warnings
 from typing import Any
 
@@ -79,5 +80,6 @@ def colour(place: int) -> str:
 
 def folded(name: str, width: int) -> str:
     """The whole name, over as many lines as it needs. A shortened one could be taken for another."""
-    text = printable(name)
-    return "\n".join(text[start : start + width] for start in range(0, len(text), width))
+    # A line ends after punctuation where there is some in its second half.
+    line = rf".{{1,{width}}}$|.{{{width // 2},{width - 1}}}[\s,:\[(]|.{{{width}}}"
+    return "\n".join(re.findall(line, printable(name)))

@@ -86,6 +86,8 @@ class _Picture:
         if len(numeric) != 1:
             return None
         others = [name for name in self.frame if name != numeric[0]]
+        if len(self.levels) > _MOST_CURVES:
+            return None
         groups = self._split(others, 1 if len(self.levels) > 2 else _MOST_CURVES)
         x, series = self.frame[numeric[0]].to_numpy(dtype=float), []
         for label, rows in groups:
@@ -98,7 +100,9 @@ class _Picture:
             if len(self.levels) > 2:
                 for code, level in enumerate(self.levels):
                     members = x[shown[self.y[shown] == code]]
-                    series.append(_series(level, grid, bands[..., code], members, np.full(len(members), 1.04)))
+                    series.append(
+                        _series(level, grid, bands[..., code], members, np.full(len(members), 1.04 + 0.03 * code))
+                    )
             else:
                 series.append(_series(label, grid, bands[..., 0], x[shown], self.y[shown]))
         return Curve("curves", numeric[0], self.y_label, series) if series else None

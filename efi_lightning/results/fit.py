@@ -16,7 +16,7 @@ from efi_lightning.errors import InputError
 from efi_lightning.outcome import Outcome
 from efi_lightning.results import p_values, prediction, quantities
 from efi_lightning.results.curve import Curve, fitted_curve
-from efi_lightning.results.display import model_name
+from efi_lightning.results.fingerprint import Fingerprint
 from efi_lightning.results.provenance import Provenance
 from efi_lightning.results.wording import printable
 
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
 _SUMMARY_COLUMNS = ["estimate", "sd", "lower", "upper", "ess", "r_hat"]
 _MOST_STORED_ROWS = 100_000
 _CURVE_DRAWS = 2000
+_FINGERPRINT_DRAWS = 2
 # Enough that thinning, and the fresh noise of a new observation, each move a width by less than 1%.
 _PREDICTION_DRAWS = 16_000
 
@@ -72,6 +73,7 @@ class Fit:
     encoding: dict[str, Any]
     noise: np.ndarray | None = None
     curve: Curve | None = None
+    fingerprint: Fingerprint | None = None
     model: "Model | None" = None
     loaded_from: Path | None = None
 
@@ -113,7 +115,7 @@ class Fit:
             fit.tests = {name: max(float(p_value), fit.resolution) for name, p_value in tests.items()}
             if fit.trusted and (problem := quantities.thin_tails(fit.level, fit._least_ess)):
                 fit.warnings.append(problem)
-            fit._add_curve(prepared, model)
+            fit._record_predictions(prepared, model)
         elif fit.trusted:
             fit.reasons.append("Sampling gave no draws, or draws that are not finite.")
         return fit
@@ -195,11 +197,9 @@ class Fit:
             raise InputError(f"kind must be 'mean' or 'observation', not {kind!r}.")
         if not isinstance(seed, int | np.integer) or seed < 0:
             raise InputError(f"seed must be a whole number that is not negative, not {seed!r}.")
-        level, model = self._level(level), self._own_model() if model is None else model
+        level = self._level(level)
         design, complete, index = Encoder.from_json(self.encoding).encode(data, read or {})
-        if self.loaded_from is not None or model is not self.model:
-            self._check_same(model, design)
-        levels = design[0].levels
+        model, levels = self._model_for(model, design), design[0].levels
         bands = np.full((3, len(index), len(levels) if len(levels) > 2 else 1), np.nan)
         self._warn_if_untrusted(stacklevel=3)
         if self._usable:
@@ -254,9 +254,12 @@ class Fit:
             warnings.warn(problem, stacklevel=3)
         return level
 
-    def _add_curve(self, prepared: "Prepared", model: "Model") -> None:
+    def _record_predictions(self, prepared: "Prepared", model: "Model") -> None:
+        """Work out what a loaded fit will need from the data and the model, neither of which it has."""
         theta = self._theta(min(_CURVE_DRAWS, self._size))
         try:
+            if "_target_" not in self.config["model"]:
+                self.fingerprint = Fingerprint.of(model, prepared.design, self._theta(_FINGERPRINT_DRAWS))
             self.curve = fitted_curve(
                 prepared, lambda rows: prediction.predict_rows(model, rows, theta, "mean", self.level, seed=0)
             )
@@ -290,25 +293,26 @@ class Fit:
         if not self.trusted:
             warnings.warn(printable(f"This fit is not trusted. {' '.join(self.reasons)}"), stacklevel=stacklevel)
 
-    def _check_same(self, model: "Model", design: Design) -> None:
-        """Refuse a model that is plainly not the fitted one. The draws mean nothing in another equation."""
-        fitted = model_name(self)
-        if type(model).__name__ != fitted:
-            raise InputError(f"This run was fitted with the model {printable(fitted)}, not {type(model).__name__}.")
-        if model.reading.equations == 1 and (names := tuple(model.names(design))) != self.parameters:
-            raise InputError(f"This run has the parameters {self.parameters}, but the model given has {names}.")
-
-    def _own_model(self) -> "Model":
-        """The fit's model. Only a built-in one is made from the config, so a saved run can never name code to run."""
-        if self.model is not None:
+    def _model_for(self, given: "Model | None", design: Design) -> "Model":
+        """The model to predict with. Only a built-in one is made from the config, so a run cannot name code to run."""
+        if given is None and self.loaded_from is None and self.model is not None:
             return self.model
-        node = self.config["model"]
-        if "_target_" not in node:
+        from efi_lightning.components import build
+
+        node, model = self.config["model"], self.model if given is None else given
+        if "_target_" in node:
+            built = build(node, "model")
+            if model is not None and not (type(model) is type(built) and vars(model) == vars(built)):
+                raise InputError(f"This run was fitted with the built-in model {built!r}. Leave out model=.")
+            return built
+        if model is None:
             raise InputError(
                 f"This run was fitted with your own model ({printable(node.get('file') or node.get('object'))}), and "
                 "a saved run never runs code by itself. Name the model again: efi.load(folder, model=YourModel()) in "
                 "Python, or model=FILE.py:Class on the command line."
             )
-        from efi_lightning.components import build
-
-        return build(node, "model")
+        if isinstance(model, str | type):
+            raise InputError("model must be an instance of your model, as in model=YourModel().")
+        if self.fingerprint is not None:
+            self.fingerprint.check(model, design, self._theta(_FINGERPRINT_DRAWS))
+        return model

@@ -140,8 +140,9 @@ def curve(fitted: Curve) -> Figure:
         shade = colour(place)
         if fitted.kind == "groups":
             x = x + np.random.default_rng(0).uniform(-0.17, 0.17, len(x))
-            axes.vlines(series.x, series.lower, series.upper, color=INK, linewidth=2, zorder=3)
-            axes.plot(series.x, series.estimate, "o", color=INK, markerfacecolor="white", markersize=5, zorder=4)
+            span = [place - 0.28, place + 0.28] * len(series.x)
+            axes.fill_between(span, series.lower * 2, series.upper * 2, color=shade, alpha=0.25, linewidth=0)
+            axes.plot(span, series.estimate * 2, color=INK, linewidth=1.4, zorder=3)
         else:
             if fitted.kind == "fitted":
                 axes.vlines(series.x, series.lower, series.upper, color=shade, alpha=0.2, linewidth=1.5)

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 Kind = Literal["mean", "observation"]
 
 # How many (draw, row, class) values are held at once.
-_CHUNK_VALUES = 1_000_000
+_CHUNK_VALUES = 300_000
 
 
 def spread_draws(draws: Draws, count: int) -> dict[str, torch.Tensor]:

@@ -1,5 +1,6 @@
 """`report.html`, and the shorter display of a fit in a notebook."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -44,8 +45,8 @@ def report_html(fit: "Fit") -> str:
         curve=image(plots.plot(fit, "curve")) if fit.curve else None,
         noise=image(plots.plot(fit, "noise")) if plots.has_noise(fit) else None,
         diagnostics=_diagnostics(fit),
-        details=_pairs(fit.details),
-        settings=_pairs({key: value for key, value in fit.config.items() if key != "output"}),
+        details=_pairs(fit.details, digits=4),
+        settings=_pairs(fit.config, digits=15),
     )
 
 
@@ -75,22 +76,22 @@ def _diagnostics(fit: "Fit") -> list[tuple[str, str]]:
     ]
 
 
-def _pairs(values: dict[str, Any], prefix: str = "") -> list[tuple[str, str]]:
+def _pairs(values: dict[str, Any], digits: int, prefix: str = "") -> list[tuple[str, str]]:
     """Nested settings as dotted names and short values, without those that are not set."""
     pairs = []
     for key, value in values.items():
         if isinstance(value, dict):
-            pairs += _pairs(value, f"{prefix}{key}.")
+            pairs += _pairs(value, digits, f"{prefix}{key}.")
         elif key == "_target_":
             pairs.append((prefix.rstrip("."), str(value).rpartition(".")[2]))
-        elif text := _short(value):
+        elif text := _short(value, digits):
             pairs.append((f"{prefix}{key}", text))
     return pairs
 
 
-def _short(value: Any) -> str:
+def _short(value: Any, digits: int) -> str:
     if isinstance(value, list | tuple):
-        return ", ".join(map(_short, value))
+        return ", ".join(_short(item, digits) for item in value)
     if isinstance(value, float):
-        return fixed(value, 0) if not abs(value) < float("inf") else f"{value:.6g}"
+        return f"{value:.{digits}g}" if math.isfinite(value) else ""
     return "" if value is None else str(value)

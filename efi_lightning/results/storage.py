@@ -18,6 +18,7 @@ import yaml
 from efi_lightning.errors import InputError
 from efi_lightning.results.curve import Curve, Series
 from efi_lightning.results.files import scratch_folder, write_text
+from efi_lightning.results.fingerprint import Fingerprint
 from efi_lightning.results.fit import Fit
 from efi_lightning.results.netcdf import read_draws, write_draws
 from efi_lightning.results.provenance import Provenance
@@ -116,6 +117,7 @@ def _write_files(fit: Fit, folder: Path, report: bool) -> None:
         "encoding": fit.encoding,
         "noise": fit.noise,
         "curve": fit.curve and asdict(fit.curve),
+        "fingerprint": fit.fingerprint and asdict(fit.fingerprint),
         "imputed": None if fit.imputed is None else fit.imputed.to_dict("split"),
     }
     write_text(json.dumps(_plain(state), ensure_ascii=False), folder / "state.json")
@@ -155,6 +157,7 @@ def _read_files(folder: Path, model: "Model | None") -> Fit:
         encoding=state["encoding"],
         noise=None if state["noise"] is None else np.array(state["noise"], dtype=float),
         curve=curve and Curve(**curve | {"series": [Series(**series) for series in curve["series"]]}),
+        fingerprint=state["fingerprint"] and Fingerprint(**state["fingerprint"]),
         imputed=state["imputed"] and pd.DataFrame(**state["imputed"]),
         frame=pd.read_parquet(rows) if rows.is_file() else None,
         model=model,

@@ -10,6 +10,7 @@ from torch.distributions import constraints
 
 from efi_lightning.errors import InputError
 from efi_lightning.models.base import Model
+from efi_lightning.models.linear import Linear
 from efi_lightning.results import storage
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -91,7 +92,8 @@ def test_rows_that_all_have_gaps_are_all_empty(fit):
         (NEW[["x"]], {}, "'group'"),
         (NEW, {"kind": "response"}, "'observation'"),
         (NEW, {"seed": -1}, "seed"),
-        (NEW, {"model": Waiting()}, "Linear, not Waiting"),
+        (NEW, {"model": Waiting()}, "built-in model Linear"),
+        (NEW, {"model": Linear(sigma=2.0)}, "built-in model Linear"),
     ],
 )
 def test_refusals(fit, rows, options, message):
@@ -149,6 +151,17 @@ def test_a_saved_run_predicts_with_a_users_model_only_when_it_is_passed(waiting,
         storage.load(folder).predict(NEW)
     pd.testing.assert_frame_equal(storage.load(folder, model=Waiting()).predict(NEW), expected)
     pd.testing.assert_frame_equal(storage.load(folder).predict(NEW, model=Waiting()), expected)
-    edited = type("Waiting", (Waiting,), {"parameters": {"scale": constraints.positive}})
-    with pytest.raises(InputError, match="'scale'"):
-        storage.load(folder, model=edited()).predict(NEW)
+
+
+@pytest.mark.parametrize(
+    ("name", "edits", "message"),
+    [
+        ("Other", {}, "Waiting, not Other"),
+        ("Waiting", {"parameters": {"scale": constraints.positive}}, "'scale'"),
+        ("Waiting", {"generate": lambda self, x, z, theta: z * x["x"] / theta["rate"]}, "no longer gives"),
+    ],
+)
+def test_a_model_that_is_not_the_fitted_one_is_refused(waiting, tmp_path, name, edits, message):
+    storage.write_results(waiting, tmp_path, report=False)
+    with pytest.raises(InputError, match=message):
+        storage.load(tmp_path, model=type(name, (Waiting,), edits)()).predict(NEW)

@@ -8,9 +8,12 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from PIL import Image
 
 from efi_lightning.errors import InputError
+from efi_lightning.results.canvas import folded
 from efi_lightning.results.page import render
 from efi_lightning.results.report import report_html
 
@@ -65,6 +68,14 @@ def test_plots_show_in_a_notebook_and_leave_matplotlib_alone(fit, kind):
     assert ElementTree.fromstring(figure._repr_svg_()).findall(".//{*}path")
     assert figure.canvas.manager is None
     assert dict.items(matplotlib.rcParams) == dict.items(before)
+
+
+@settings(derandomize=True, max_examples=50, deadline=None)
+@given(st.text("ab ,[日", max_size=60), st.integers(8, 34))
+def test_folding_a_name_loses_nothing(name, width):
+    lines = folded(name, width).split("\n")
+    assert "".join(lines) == name
+    assert max(map(len, lines)) <= width
 
 
 def test_plots_that_do_not_exist_are_refused(fit):
