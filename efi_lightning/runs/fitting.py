@@ -10,7 +10,6 @@ import torch
 
 from efi_lightning.components import build
 from efi_lightning.config.files import COMPONENTS, Config
-from efi_lightning.data.prepare import prepare
 from efi_lightning.errors import InputError
 from efi_lightning.inference import infer
 from efi_lightning.models.base import Model
@@ -21,6 +20,7 @@ from efi_lightning.results.quantities import derived_draws
 from efi_lightning.runs import checkpoints, model_choice
 from efi_lightning.runs.folder import CHECKPOINT
 from efi_lightning.runs.signals import SignalWatch
+from efi_lightning.studies.simulation import prepare_input
 
 
 class Fitting:
@@ -41,8 +41,7 @@ class Fitting:
             for group in set(COMPONENTS) - {"model"}:
                 build(config[group], group)
             self.model = model or model_choice.from_config(config["model"])
-            source = config["data"] if frame is None else frame
-            self.prepared = prepare(config["formula"], source, self.model.reading, config["read"])
+            self.prepared = prepare_input(config, frame, self.model)
             self._stamp = checkpoints.make_stamp(config, self.prepared.data_hash)
             self._state: dict[str, Any] = {checkpoints.STAMP: self._stamp}
             self._continues = self._check_checkpoint()

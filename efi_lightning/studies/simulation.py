@@ -1,0 +1,134 @@
+"""Tables made from a recipe. Each replicate has a random stream of its own, so any one can be made alone."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from efi_lightning.components import build
+from efi_lightning.config.files import Config, keys_of
+from efi_lightning.data.prepare import Prepared, prepare
+from efi_lightning.data.table import Source, read_table
+from efi_lightning.design import Design
+from efi_lightning.errors import InputError
+from efi_lightning.models.base import Model
+from efi_lightning.studies.recipe import Recipe
+from efi_lightning.studies.truth import complete_truth
+
+# Keeps the tables' streams apart from those that the samplers take from the same seed.
+_STREAM = 1000
+
+
+def prepare_input(config: Config, frame: pd.DataFrame | None, model: Model) -> Prepared:
+    """What a fit runs on: its table, or if it has none, the first replicate of its `simulate` block."""
+    source = config["data"] if frame is None else frame
+    if config["simulate"] is None:
+        return prepare(config["formula"], source, model.reading, config["read"])
+    recipe = Recipe.of(config)
+    if source is None:
+        prepared = prepare(config["formula"], Simulation(config, None, model).table(0), model.reading)
+        return replace(prepared, notices=[f"The table is simulated, with seed {recipe.seed}.", *prepared.notices])
+    prepared = prepare(config["formula"], source, model.reading, config["read"])
+    if not recipe.unlabelled:
+        return prepared
+    design = hide_labels(prepared.design, recipe.unlabelled, stream(recipe, 0), model)
+    notice = f"Removed {recipe.unlabelled:.0%} of the labels at random (simulate.unlabelled)."
+    return replace(prepared, design=design, notices=[*prepared.notices, notice])
+
+
+def stream(recipe: Recipe, replicate: int) -> np.random.Generator:
+    return np.random.default_rng([int(recipe.seed or 0), _STREAM, replicate])
+
+
+def require_table(recipe: Recipe) -> None:
+    """Refuse a recipe that cannot do without `data`, when there is none."""
+    if recipe.source:
+        raise InputError(f"This experiment needs its table, as in data=FILE. Get it from {recipe.source}")
+    if recipe.rows is None:
+        raise InputError(
+            "There is nothing to simulate from. Name an experiment=, a saved run=, a table of predictors with data=, "
+            "or give simulate.rows and simulate.columns."
+        )
+
+
+def hide_labels(design: Design, share: float, rng: np.random.Generator, model: Model) -> Design:
+    if not model.reading.unlabelled:
+        raise InputError("simulate.unlabelled needs a classifier with model.semi_supervised=true.")
+    (data,) = design
+    y = data.y.clone()
+    y[rng.permutation(len(y))[: round(share * len(y))]] = -1
+    return (replace(data, y=y),)
+
+
+class Simulation:
+    """Fresh responses from the true values, on the rows of a table or on fresh predictors.
+
+    Attributes:
+        truth: The true value of each quantity that the generating model reports.
+        first: The first replicate's predictors, under responses that only hold their place.
+    """
+
+    def __init__(self, config: Config, source: Source | None, model: Model) -> None:
+        self.recipe, self.formula, self.model = Recipe.of(config), config["formula"], model
+        self.generator = build(keys_of(f"model/{self.recipe.model}"), "model") if self.recipe.model else model
+        self._fixed = source is not None
+        if source is None:
+            require_table(self.recipe)
+            self.first = self._fresh(stream(self.recipe, 0))
+        else:
+            frame = read_table(source, **config["read"]).frame
+            whole = self._with_responses(frame)
+            self.first = prepare(self.formula, source if whole is frame else whole, model.reading, config["read"])
+        if self.recipe.outliers and (model.reading.left == "classes" or len(self.first.design) > 1):
+            raise InputError("simulate.outliers needs one equation with a numeric response.")
+        self.truth = complete_truth(self.generator, self.first.design, self.recipe.truth)
+
+    def design(self, replicate: int) -> Design:
+        return self._draw(replicate)[1]
+
+    def table(self, replicate: int) -> pd.DataFrame:
+        prepared, design = self._draw(replicate)
+        frame = prepared.frame.copy()
+        for data in design:
+            for name, values in zip(data.responses, data.y.T.numpy(), strict=True):
+                if name not in frame:
+                    raise InputError(f"A simulated table needs a plain column as its response, not {name}.")
+                frame[name] = pd.Categorical.from_codes(values.astype(int), data.levels) if data.levels else values
+        return frame
+
+    def _draw(self, replicate: int) -> tuple[Prepared, Design]:
+        recipe, rng = self.recipe, stream(self.recipe, replicate)
+        prepared = self.first if self._fixed else self._fresh(rng)
+        design = self.generator.simulate(prepared.design, self.truth, rng)
+        if not all(data.y.isfinite().all() for data in design):
+            raise InputError("The true values give responses that are not finite. Check simulate.truth.")
+        if recipe.outliers and recipe.outliers["rows"]:
+            design[0].y[-int(recipe.outliers["rows"]) :] += recipe.outliers["shift"]
+        return prepared, hide_labels(design, recipe.unlabelled, rng, self.model) if recipe.unlabelled else design
+
+    def _fresh(self, rng: np.random.Generator) -> Prepared:
+        rows = int(self.recipe.rows or 0)
+        columns = {name: _column(kind, rows, rng) for name, kind in self.recipe.columns.items()}
+        frame = self._with_responses(pd.DataFrame(columns, index=range(rows)))
+        return prepare(self.formula, frame, self.model.reading)
+
+    def _with_responses(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """A formula is read against a whole table, so a response that is absent gets stand-in values."""
+        lefts = (equation.partition("~")[0] for equation in self.formula.split(";") if "~" in equation)
+        names = [name.strip().strip("`") for left in lefts for name in re.findall(r"\s*`[^`]+`\s*|[^+]+", left)]
+        absent = [name for name in names if name not in frame and "(" not in name]
+        kind = [0, 1] if self.model.reading.left == "classes" else "uniform"
+        rng = np.random.default_rng(0)
+        return frame.assign(**{name: _column(kind, len(frame), rng) for name in absent}) if absent else frame
+
+
+def _column(kind: Any, rows: int, rng: np.random.Generator) -> np.ndarray:
+    if isinstance(kind, list):
+        return np.array(kind)[np.arange(rows) * len(kind) // rows]
+    if kind == "index":
+        return np.arange(1.0, rows + 1)
+    if kind == "binary":
+        return rng.integers(2, size=rows).astype(float)
+    return rng.standard_normal(rows) if kind == "normal" else rng.random(rows)
