@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from dataclasses import dataclass
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ import pyarrow.compute as pc
 
 from efi_lightning.data.options import ReadOptions
 
-MISSING = ("", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "?", "#N/A", "#NA", "<NA>", ".")
+MISSING: tuple[str, ...] = ("", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "?", "#N/A", "#NA", "<NA>", ".")
 MISSING += ("#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!", "#NV", "\\N")
 # Among words these may be levels ("None", "-" beside "+", sodium), so they are gaps only among numbers.
 _MISSING_NUMBER = {spelling.lower() for spelling in MISSING}
@@ -40,6 +41,12 @@ def is_number(cell: str) -> bool:
 def is_word(cell: str) -> bool:
     """Whether a trimmed cell could not stand in a column of numbers."""
     return cell.lower() not in _MISSING_NUMBER and not is_number(cell)
+
+
+def as_cell(value: object, options: ReadOptions) -> str:
+    """A stored value as text that reads back the same under the user's decimal mark."""
+    comma = options.decimal == "," or options.thousands == "."
+    return str(value).replace(".", ",") if comma and isinstance(value, float | np.floating | Decimal) else str(value)
 
 
 def trimmed(cells: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -126,7 +133,8 @@ def _numbers(cells: pa.ChunkedArray, options: ReadOptions) -> Parsed | None:
     marked = cells.filter(pc.match_substring_regex(cells, "[.,]"))
     if len(marked) == 0:
         return Parsed(values, grouped=grouped[mark])
-    return Parsed(None, choices=readings, example=marked[0].as_py())
+    commas = marked.filter(pc.match_substring(marked, ","))
+    return Parsed(None, choices=readings, example=(commas if len(commas) else marked)[0].as_py())
 
 
 def _cast(cells: pa.ChunkedArray) -> pd.Series | None:

@@ -94,8 +94,8 @@ class Columns:
         amounts = [cell for cell in cells if _AMOUNT.fullmatch(cell) or (len(cells) > 12 and _MEASURE.fullmatch(cell))]
         if 2 * len(amounts) > len(cells):
             raise InputError(
-                f"{subject} holds numbers with a unit or a sign: {self.where(column == amounts[0])} has {quoted(amounts[0])}. "
-                f"Write them as plain numbers. {as_levels}"
+                f"{subject} holds numbers with a unit or a sign: {self.where(column == amounts[0])} has "
+                f"{quoted(amounts[0])}. Write them as plain numbers. {as_levels}"
             )
 
     def categories(self, name: str, values: pd.Series) -> pd.Categorical:
@@ -150,7 +150,7 @@ def _recoded(codes: np.ndarray, found: list[str], levels: Sequence[str]) -> pd.C
 
 def level_name(value: object) -> str:
     """A value as the name of a level: 1.0 is "1"."""
-    if isinstance(value, float | np.floating) and float(value).is_integer() and abs(value) < 1e16:
+    if isinstance(value, float | np.floating) and float(value).is_integer() and abs(float(value)) < 1e16:
         return str(int(value))
     return str(value).removesuffix(" 00:00:00")
 

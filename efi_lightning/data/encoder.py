@@ -64,7 +64,8 @@ class Encoder:
         """Rebuild an encoder. Its formula passes the same checks as a typed one, so nothing in it can run."""
         try:
             fields = copy.deepcopy(dict(saved))
-            encoder = cls(**fields | {"reading": Reading(**fields["reading"]), "learned": Learned(**fields["learned"])})
+            fields.update(reading=Reading(**fields["reading"]), learned=Learned(**fields["learned"]))
+            encoder = cls(**fields)
             lists = [encoder.columns, encoder.responses, encoder.levels, encoder.names, encoder.extras]
             for words in (*lists, encoder.missing, encoder.text, *encoder.learned.levels.values()):
                 if not isinstance(words, list) or not all(isinstance(word, str) for word in words):

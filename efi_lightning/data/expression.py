@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from efi_lightning.data import syntax
-from efi_lightning.data.functions import CONSTANTS, operation
+from efi_lightning.data.functions import CONSTANTS, FUNCTIONS, operation
 from efi_lightning.data.suggest import listing, nearest, quoted
 from efi_lightning.errors import InputError
 
@@ -65,6 +65,8 @@ def _compile(node: ast.expr, known: tuple[str, ...]) -> Evaluator | Tensor:
             return torch.tensor(CONSTANTS[name], dtype=torch.float64)
         case ast.Constant(int() | float() as number):
             return torch.tensor(number, dtype=torch.float64)
+        case ast.Subscript(ast.Name(name)) if name in FUNCTIONS:
+            raise InputError(f"A function takes round brackets: write {name}(...), not {name}[...].")
         case ast.Name() | ast.Subscript():
             raise _unknown(node.id if isinstance(node, ast.Name) else syntax.show(node), known)
         case ast.Call(ast.Name("I" | "C" | "center" | "scale" | "poly" | "bs")) if known:

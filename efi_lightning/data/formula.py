@@ -21,7 +21,7 @@ from efi_lightning.data.factors import columns_in, label
 from efi_lightning.data.functions import CONSTANTS
 from efi_lightning.data.limits import MAX_COLUMNS, MAX_DEPTH
 from efi_lightning.data.options import clean_name
-from efi_lightning.data.suggest import counted, quoted
+from efi_lightning.data.suggest import counted, nearest, quoted
 from efi_lightning.data.table import ROW_NAMES
 from efi_lightning.design import Reading
 from efi_lightning.errors import InputError
@@ -236,8 +236,8 @@ class _Terms(DefaultOperatorResolver):
             for term in right:
                 if term not in left and str(term) != "1" and self._show(term) != ROW_NAMES:
                     raise InputError(
-                        f"'-' removes a term, but {quoted(self._show(term))} is not among the terms before it. "
-                        "For a difference, write I(a - b)."
+                        f"'-' removes a term, but {quoted(self._show(term))} is not among the terms before it."
+                        f"{nearest(self._show(term), map(self._show, left))} For a difference, write I(a - b)."
                     )
         if symbol == "/":
             self.notices.append("In a formula, a/b means a + a:b. For a ratio, write I(a/b).")

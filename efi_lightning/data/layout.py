@@ -151,8 +151,40 @@ def gather(rows: Iterable[Row]) -> tuple[list[pa.ChunkedArray], np.ndarray]:
     return [pa.chunked_array(chunk) for chunk in chunks], np.array(lines, dtype=np.int64)
 
 
-def tidy(grid: Grid) -> Grid:
+def tidy(grid: Grid) -> None:
     """Remove empty margins, empty rows, a row of units, and the notes and totals under the table."""
+    filled = _remove_margins(grid)
+    used, keep = np.flatnonzero(filled), filled > 0
+    if len(grid.columns) == 1 and len(used):
+        # In a single column an empty line is the only way to write an empty cell.
+        keep[used[0] : used[-1]] = True
+    if grid.header and len(used) > 2:
+        top, below = _row(grid, used[0]), _row(grid, used[1])
+        if _are_units(top) and any(is_word(cell) and is_number(under) for cell, under in zip(top, below, strict=True)):
+            keep[used[0]] = False
+            grid.detected.append(f"line {grid.lines[used[0]]} left out as units")
+    for position in used[:-11:-1]:
+        cells = _row(grid, position)
+        first = next(filter(None, cells), "")
+        apart = np.any(np.diff(grid.lines[used[used <= position][-4:]]) > 1)
+        note = filled[position] == 1 and len(cells) > 1 and is_word(first) and (apart or is_comment([first]))
+        if not note and not (_SUMMARY.fullmatch(first) and _sums_up(grid.columns, cells, keep, position)):
+            break
+        keep[position] = False
+        kind = "note" if note else "total"
+        grid.detected.append(f"line {grid.lines[position]} ({quoted(first)}) left out as a {kind}")
+    if not keep.all():
+        grid.lines = grid.lines[keep]
+        for index, column in enumerate(grid.columns):  # one at a time, so that the text is never held twice
+            grid.columns[index] = column.filter(pa.array(keep))
+
+
+def _row(grid: Grid, position: int) -> list[str]:
+    return [column[position].as_py().strip() for column in grid.columns]
+
+
+def _remove_margins(grid: Grid) -> np.ndarray:
+    """Keep the columns that have a name or a value, and return how many cells are filled in each row."""
     header, columns = [], []
     filled = np.zeros(len(grid.lines), dtype=np.int32)
     for name, cells in zip_longest(grid.header, grid.columns):
@@ -162,30 +194,8 @@ def tidy(grid: Grid) -> Grid:
             header.append(name or "")
             columns.append(cells)
             filled += present
-    used = np.flatnonzero(filled)
-    keep = filled > 0
-    if len(columns) == 1 and len(used):
-        # In a single column an empty line is the only way to write an empty cell.
-        keep[used[0] : used[-1]] = True
-    detected = list(grid.detected)
-    if grid.header and len(used) > 2:
-        top, below = ([column[position].as_py().strip() for column in columns] for position in used[:2])
-        words = [is_word(cell) for cell, under in zip(top, below, strict=True) if is_number(under)]
-        if _are_units(top) and any(words):
-            keep[used[0]] = False
-            detected.append(f"line {grid.lines[used[0]]} left out as units")
-    for position in used[:-11:-1]:
-        cells = [column[position].as_py().strip() for column in columns]
-        first = next(filter(None, cells), "")
-        apart = np.any(np.diff(grid.lines[used[(used <= position)][-4:]]) > 1)
-        note = filled[position] == 1 and len(columns) > 1 and is_word(first) and (apart or is_comment([first]))
-        if not note and not (_SUMMARY.fullmatch(first) and _sums_up(columns, cells, keep, position)):
-            break
-        keep[position] = False
-        detected.append(f"line {grid.lines[position]} ({quoted(first)}) left out as a {'note' if note else 'total'}")
-    if not keep.all():
-        columns = [column.filter(pa.array(keep)) for column in columns]
-    return Grid(header if grid.header else [], columns, grid.lines[keep], detected)
+    grid.header, grid.columns = header if grid.header else [], columns
+    return filled
 
 
 def _sums_up(columns: list[pa.ChunkedArray], cells: list[str], keep: np.ndarray, position: int) -> bool:

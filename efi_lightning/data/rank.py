@@ -28,7 +28,7 @@ def check_rank(equation: Equation) -> None:
     size = np.maximum(-low, high)
     if not size.all():
         raise InputError(
-            f"{listing(np.array(names)[size == 0])} is constant: it is zero in every row that is used. Remove it, or "
+            f"{quoted(names[size.argmin()])} is constant: it is zero in every row that is used. Remove it, or "
             "merge levels so that every combination in an interaction occurs."
         )
     constant = high - low <= _ROUNDING * size
@@ -45,7 +45,7 @@ def check_rank(equation: Equation) -> None:
     factor = np.empty((0, len(kept)))
     for start in range(0, rows, _BLOCK):
         block = (x[start : start + _BLOCK, kept] - centre) / size[kept]
-        factor = np.linalg.qr(np.vstack([factor, block]), mode="r")
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, block]), mode="r"))
     norms = np.linalg.norm(factor, axis=0)
     factor /= norms
     np.fill_diagonal(factor, np.where(np.abs(factor.diagonal()) < 1e-30, 1e-30, factor.diagonal()))

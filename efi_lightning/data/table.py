@@ -6,13 +6,13 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from efi_lightning.data.cells import Parsed, parse_column
+from efi_lightning.data.cells import Parsed, as_cell, parse_column
 from efi_lightning.data.layout import Grid, tidy
 from efi_lightning.data.limits import MAX_CELLS, MAX_FILE_BYTES
 from efi_lightning.data.options import ReadOptions, clean_name, mark_name
@@ -21,7 +21,7 @@ from efi_lightning.data.textfile import read_text
 from efi_lightning.data.workbook import read_workbook
 from efi_lightning.errors import InputError
 
-Source = str | os.PathLike | pd.DataFrame
+Source: TypeAlias = str | os.PathLike | pd.DataFrame
 ROW_NAMES = "rownames"
 
 
@@ -126,8 +126,7 @@ def _read_parquet(path: Path) -> pd.DataFrame:
 
 
 def _from_grid(grid: Grid, options: ReadOptions, separator: str | None) -> tuple[Table, list[str]]:
-    raw, grid = grid, tidy(grid)
-    raw.columns.clear()
+    tidy(grid)
     if not len(grid.lines):
         raise InputError("It has no rows of data.")
     names, doubts = _names(grid.header or [""] * len(grid.columns), options)
@@ -177,7 +176,7 @@ def _typed_column(column: pd.Series, options: ReadOptions, verbatim: bool) -> Pa
     if kind in "mM":
         return Parsed(column)
     if not isinstance(column.dtype, pd.StringDtype):
-        column = column.astype(object).map(str, na_action="ignore").astype(object)
+        column = column.astype(object).map(lambda value: as_cell(value, options), na_action="ignore").astype(object)
     cells = pa.array(column, pa.string(), from_pandas=True)
     return parse_column(cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([cells]), options, verbatim)
 

@@ -5,7 +5,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import chain, islice, repeat
 from pathlib import Path
 
 import numpy as np
@@ -65,16 +65,15 @@ def read_text(path: Path, options: ReadOptions) -> tuple[Grid, str]:
     ]
     shape = _Shape(names or [""] * width, bool(names), separator)
     regular = separator != " " and width == len(shape.names)
-    columns = None
+    cells = None
     if regular and path.stat().st_size > LARGE_FILE_BYTES:
-        columns = _read_regular(path, encoding, separator, first_line, width)
-    if columns is not None:
-        return Grid(names, columns, first_line + np.arange(len(columns[0])), detected), separator
-    rows = _rows(islice(_lines(path, encoding), first_line - 1, None), separator, strict=True, first_line=first_line)
-    columns, lines = gather(shape.checked(rows))
+        cells = _read_regular(path, encoding, first_line, shape)
+    if cells is None:
+        below_header = islice(_lines(path, encoding), first_line - 1, None)
+        cells = gather(shape.checked(_rows(below_header, separator, strict=True, first_line=first_line)))
     if shape.short:
         detected.append(f"{counted(len(shape.short), 'short row')} filled with gaps (first on line {shape.short[0]})")
-    return Grid(names, columns, lines, detected), separator
+    return Grid(names, *cells, detected), separator
 
 
 def _encoding(path: Path, given: str | None) -> str:
@@ -187,22 +186,42 @@ class _Shape:
 
 
 def _read_regular(
-    path: Path, encoding: str, separator: str, first_line: int, width: int
-) -> list[pa.ChunkedArray] | None:
-    """Read quickly when every line is one row of full width; otherwise return None."""
-    names = [str(index) for index in range(width)]
+    path: Path, encoding: str, first_line: int, shape: _Shape
+) -> tuple[list[pa.ChunkedArray], np.ndarray] | None:
+    """Read quickly when all but a few lines are one row of full width; otherwise return None."""
+    names = [str(index) for index in range(len(shape.names))]
+    odd: dict[int, str] = {}
+
+    def set_aside(row: pyarrow.csv.InvalidRow) -> str:
+        odd[row.number] = row.text
+        return "skip" if len(odd) < 100 and row.actual_columns < len(names) and '"' not in row.text else "error"
+
     try:
         with pa.OSFile(str(path)) as file:
-            batches = pyarrow.csv.open_csv(
+            columns = pyarrow.csv.read_csv(
                 file,
-                pyarrow.csv.ReadOptions(skip_rows=first_line - 1, column_names=names, encoding=encoding),
-                pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False),
+                pyarrow.csv.ReadOptions(
+                    use_threads=False, skip_rows=first_line - 1, column_names=names, encoding=encoding
+                ),
+                pyarrow.csv.ParseOptions(
+                    delimiter=shape.separator, ignore_empty_lines=False, invalid_row_handler=set_aside
+                ),
                 pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
-            )
-            columns = batches.read_all().columns
+            ).columns
     except (pa.ArrowException, ValueError):
         return None
     # A line end inside a cell may be an unclosed quotation mark that swallowed rows, and Arrow does not see a
     # quotation mark that follows a space.
     texts = (bytes(chunk.buffers()[2] or b"") for column in columns for chunk in column.chunks)
-    return None if any(b"\n" in text or b"\r" in text or b'"' in text for text in texts) else columns
+    if any(b"\n" in text or b"\r" in text or b'"' in text for text in texts):
+        return None
+    lines = first_line + np.arange(len(columns[0]) + len(odd))
+    lines = lines[~np.isin(lines, list(odd))]
+    for line, cells in shape.checked((line, text.split(shape.separator)) for line, text in odd.items()):
+        at = int(np.searchsorted(lines, line))
+        lines = np.insert(lines, at, line)
+        columns = [
+            pa.chunked_array([*column[:at].chunks, pa.array([cell]), *column[at:].chunks])
+            for column, cell in zip(columns, chain(cells, repeat("")), strict=False)
+        ]
+    return columns, lines

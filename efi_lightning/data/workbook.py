@@ -8,6 +8,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
+from efi_lightning.data.cells import as_cell
 from efi_lightning.data.layout import SAMPLE_ROWS, Grid, Row, describe_header, find_header, gather
 from efi_lightning.data.limits import MAX_FILE_BYTES
 from efi_lightning.data.options import ReadOptions
@@ -35,8 +36,8 @@ def read_workbook(path: Path, options: ReadOptions) -> Grid:
 
 
 def _read_sheet(sheets: list[Any], options: ReadOptions) -> Grid:
-    sheet = _choose(sheets, options.sheet)
-    rows = _rows(sheet)
+    sheet = _choose(sheets, options)
+    rows = _rows(sheet, options)
     sample = list(islice(rows, SAMPLE_ROWS + max(options.skip, options.header or 0)))
     header, first_line = find_header(sample, options)
     columns, lines = gather(row for row in chain(sample, rows) if row[0] >= first_line)
@@ -46,13 +47,13 @@ def _read_sheet(sheets: list[Any], options: ReadOptions) -> Grid:
     return Grid(header[1] if header else [], columns, lines, detected)
 
 
-def _choose(sheets: list[Any], wanted: str | None) -> Any:
-    titles = [sheet.title for sheet in sheets]
+def _choose(sheets: list[Any], options: ReadOptions) -> Any:
+    wanted, titles = options.sheet, [sheet.title for sheet in sheets]
     if wanted is None:
         visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
         for least in (2, 1):  # a cover sheet has at most one cell in a row
             for sheet in visible:
-                if sum(sum(map(bool, cells)) >= least for _, cells in islice(_rows(sheet), SAMPLE_ROWS)) > 1:
+                if sum(sum(map(bool, cells)) >= least for _, cells in islice(_rows(sheet, options), SAMPLE_ROWS)) > 1:
                     return sheet
         return visible[0]
     if wanted in titles:
@@ -65,16 +66,16 @@ def _choose(sheets: list[Any], wanted: str | None) -> Any:
     )
 
 
-def _rows(sheet: Any) -> Iterator[Row]:
+def _rows(sheet: Any, options: ReadOptions) -> Iterator[Row]:
     sheet.reset_dimensions()  # some programs record a wrong size, which would cut the table short
     for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-        cells = [_cell(value) for value in values]
+        cells = [_cell(value, options) for value in values]
         while cells and not cells[-1]:
             cells.pop()
         yield line, cells
 
 
-def _cell(value: object) -> str:
+def _cell(value: object, options: ReadOptions) -> str:
     if isinstance(value, datetime.datetime) and value.time() == datetime.time():
         value = value.date()
-    return "" if value is None else str(value)
+    return "" if value is None else as_cell(value, options)

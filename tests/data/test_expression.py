@@ -69,6 +69,7 @@ def test_the_manual_lists_every_function():
         ("b:a", "'b:a' is not a known name"),
         ("log(x)", "two ways"),
         ("exp(a, b)", "one value"),
+        ("exp[a]", "round brackets"),
         ("a b", "Cannot read"),
         ("", "not empty"),
         ("'a'", "not allowed"),

@@ -146,6 +146,7 @@ def test_levels_that_differ_in_case(frame):
         ("y ~ (log(x))^2", TERMS, r"I\(log\(x\)\*\*2\)"),
         ("y ~ x*x", TERMS, r"I\(x\*\*2\)"),
         ("y ~ x - w", TERMS, r"I\(a - b\)"),
+        ("y ~ . - flg", TERMS, "Did you mean 'flag'"),
         ("y ~ 2*x", TERMS, r"I\(\.\.\.\)"),
         ("y ~ masse é (g)", TERMS, r"backticks: `masse é \(g\)`"),
         ("y ~ `masse e (g)`", TERMS, r"Did you mean 'masse é \(g\)'"),

@@ -208,6 +208,24 @@ def test_workbooks(tmp_path):
         read_table(path, sheet="other")
 
 
+def test_a_decimal_mark_for_text_leaves_stored_numbers_alone(tmp_path):
+    frame = pd.DataFrame({"stored": [1.234, 2.345], "mixed": [1.234, "2,345"]})
+    frame.to_excel(tmp_path / "book.xlsx", index=False)
+    for source in (frame, tmp_path / "book.xlsx"):
+        with pytest.raises(InputError, match="'mixed' can be read two ways"):
+            values(read_table(source))
+        assert values(read_table(source, decimal="comma")) == {"stored": [1.234, 2.345], "mixed": [1.234, 2.345]}
+
+
+@pytest.mark.parametrize("large_file_bytes", [0, 10**6])
+def test_short_rows_keep_their_place_and_their_line(read, monkeypatch, large_file_bytes):
+    monkeypatch.setattr(textfile, "LARGE_FILE_BYTES", large_file_bytes)
+    table = read("Title\nx,y,z\n1,2,3\n\n4,5\n# note\n6,7,8\n9,1\n2,3,4\n5,6,7\n")
+    assert values(table)["z"] == [3, None, 8, None, 4, 7]
+    assert table.lines.tolist() == [3, 5, 7, 8, 9, 10]
+    assert "2 short rows filled with gaps (first on line 5)" in table.notices[0]
+
+
 def test_parquet_and_frames(tmp_path):
     pd.DataFrame(CLEAN).to_parquet(tmp_path / "table.parquet")
     assert values(read_table(tmp_path / "table.parquet")) == CLEAN
@@ -227,9 +245,7 @@ def written(rows, separator, decimal):
 @settings(derandomize=True, max_examples=120, deadline=None, database=None)
 @given(
     rows=st.lists(
-        st.tuples(
-            st.floats(allow_nan=False, allow_infinity=False), st.from_regex(r'w[a-zé,;" ]{0,5}z', fullmatch=True)
-        ),
+        st.tuples(st.floats(allow_nan=False, allow_infinity=False), st.text('aé,;" ', max_size=5).map("w{}z".format)),
         min_size=1,
         max_size=8,
     ),
@@ -264,6 +280,7 @@ PUBLIC += ["uci/Raisin_Dataset.csv", "uci/diabetes_data_upload.csv", "uci/divorc
 PUBLIC += ["uci/breast-cancer-wisconsin.data"]
 
 
+@pytest.mark.filterwarnings("ignore:The 'float_precision' argument")
 @pytest.mark.parametrize("name", PUBLIC)
 def test_public_files_as_they_are_and_saved_again(shared_data, tmp_path, read, name):
     headerless = {"names": [f"V{i}" for i in range(1, 12)]} if name.endswith(".data") else {}
