@@ -147,4 +147,5 @@ class _Picture:
 def _series(label: str, x: np.ndarray, bands: np.ndarray, data_x: np.ndarray, data_y: np.ndarray) -> Series:
     finite = (np.abs(bands) < LARGEST_DRAWN).all(axis=0)
     points = np.column_stack([data_x, data_y])[np.abs(data_x) < LARGEST_DRAWN]
-    return Series(label, x[finite].tolist(), *bands[:, finite].tolist(), points=points.tolist())
+    estimate, lower, upper = bands[:, finite].tolist()
+    return Series(label, x[finite].tolist(), estimate, lower, upper, points.tolist())

@@ -69,16 +69,17 @@ def intervals(fit: "Fit", names: Sequence[str]) -> Figure:
     axes.plot([zero, zero], [0.22, 0.25 + heights.sum()], color=MUTED, linewidth=0.7)
     axes.text(zero, 0.17, "0", ha="center", **literal(8.5, MUTED))
     places = []
-    for name, label, y in zip(names, labels, centres, strict=True):
+    for row, (name, label, y) in enumerate(zip(names, labels, centres, strict=True)):
         ends = fit.description.loc[name, ["estimate", "lower", "upper"]].to_numpy()
         half = np.quantile(fit.values[name], [0.25, 0.75]).clip(ends[1], ends[2])
         places.append(x := zero + reach * np.append(ends, half) / (np.abs(ends).max() or 1))
         _, lower, upper = rounded_interval(*ends)
         axes.text(0.08, y, label, va="center", **literal())
         for end, text, outward, side in ((x[1], lower, -1, "right"), (x[2], upper, 1, "left")):
-            # A label that the zero line would strike through goes beyond it.
+            # Only a label that the zero line would strike through gets a background, as these are slow to draw.
             struck = 0 < outward * (zero - end) < 0.1 + _LETTER_WIDTH * len(text)
-            axes.text((zero if struck else end) + 0.08 * outward, y, text, ha=side, va="center", **literal(8, MUTED))
+            cover = {"facecolor": "white" if row % 2 else PALE, "linewidth": 0, "pad": 1} if struck else None
+            axes.text(end + 0.08 * outward, y, text, ha=side, va="center", bbox=cover, **literal(8, MUTED))
     estimates, lowers, uppers, firsts, thirds = np.transpose(places)
     axes.hlines(centres, lowers, uppers, color=colour(0), linewidth=1.3)
     axes.hlines(centres, firsts, thirds, color=colour(0), linewidth=3.6)

@@ -57,8 +57,7 @@ def save(fit: Fit, folder: str | Path, overwrite: bool = False) -> Path:
             _write_files(fit, scratch, report=True)
             _write_checkpoints(fit, scratch / _CHECKPOINTS)
             if exists:
-                # An earlier run's checkpoint must not be resumed as this one's.
-                (folder / _CHECKPOINTS / "last.ckpt").unlink(missing_ok=True)
+                _drop_checkpoints(folder)
                 _move_in(scratch, folder)
             else:
                 scratch.rename(folder)
@@ -177,6 +176,13 @@ def _write_checkpoints(fit: Fit, target: Path) -> None:
         torch.save(fit.checkpoint, target / "last.ckpt")
     elif fit.loaded_from is not None and (fit.loaded_from / _CHECKPOINTS).is_dir():
         shutil.copytree(fit.loaded_from / _CHECKPOINTS, target, symlinks=True)
+
+
+def _drop_checkpoints(folder: Path) -> None:
+    """An earlier run's state must not be resumed as this one's. Outside a run, the folder may be the user's own."""
+    if (folder / _RECORD).is_file() and (folder / _CHECKPOINTS).is_dir():
+        shutil.rmtree(folder / _CHECKPOINTS)
+    (folder / _CHECKPOINTS / "last.ckpt").unlink(missing_ok=True)
 
 
 def _move_in(scratch: Path, folder: Path) -> None:

@@ -106,7 +106,7 @@ def test_a_folder_in_use_is_refused_and_left_alone(fit, copied):
 
 def test_overwriting_replaces_the_run_and_keeps_other_files(make_fit, table, copied, no_report):
     (copied / "checkpoints").mkdir()
-    for name in ("notes.txt", "imputed.csv", "checkpoints/last.ckpt"):
+    for name in ("notes.txt", "imputed.csv", "checkpoints/last.ckpt", "checkpoints/extension.yaml"):
         (copied / name).write_text("old")
     make_fit("y ~ w", table).save(copied, overwrite=True)
     assert storage.load(copied).parameters == ("Intercept", "w", "sigma")
