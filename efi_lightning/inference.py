@@ -29,23 +29,30 @@ def infer(problem: Problem, config: Mapping[str, Any], run_efi: Callable[[], lis
         return finish(
             problem, Outcome(problem.names, np.zeros((1, 0, len(problem.names))), method.replace("auto", "efi"))
         )
-    invertible = problem.density is not None and problem.density.exact
     if method == "exact":
-        if not invertible:
+        if not _invertible(problem):
             raise InputError(
                 "method=exact needs an equation that can be solved for its noise, and a class cannot. Use method=efi."
             )
         return finish(problem, run_exact(problem, config))
     (outcome,) = run_efi()
     check_bias(problem, outcome, config)
-    # What the pilot doubts, such as a second mode, would trouble the exact method just as much.
-    if method == "auto" and invertible and outcome.reasons and not problem.doubts:
+    if outcome.reasons and may_fall_back(problem, config):
         fallback = run_exact(problem, config)
         fallback.details["efi"] = {**outcome.details, "reasons": outcome.reasons}
         finding = outcome.reasons[0].split(". ")[0]
         fallback.notices.append(f"EFI could not be trusted here, so the draws come from method=exact. {finding}.")
         outcome = fallback
     return finish(problem, outcome)
+
+
+def _invertible(problem: Problem) -> bool:
+    return problem.density is not None and problem.density.exact
+
+
+def may_fall_back(problem: Problem, config: Mapping[str, Any]) -> bool:
+    # What the pilot doubts, such as a second mode, would trouble the exact method just as much.
+    return config["method"] == "auto" and _invertible(problem) and not problem.doubts
 
 
 def finish(problem: Problem, outcome: Outcome) -> Outcome:

@@ -21,7 +21,7 @@ from efi_lightning.problems.base import Problem, Unsolvable
 from efi_lightning.problems.metric import Metric
 from efi_lightning.problems.shard import Shard
 from efi_lightning.samplers.adaptation import adapt_step
-from efi_lightning.samplers.base import Pace, Sampler
+from efi_lightning.samplers.base import Kernel, Pace, Sampler
 from efi_lightning.samplers.schedules import Schedule
 from efi_lightning.warm_up import BLOCK, WarmUp
 
@@ -112,16 +112,16 @@ class EFIModule(LightningModule):
         """One Langevin step on Z towards `π₀(Z) exp(−λU)`. Gives the force along the tube, for warm-up."""
         force, along = self._metric.scale(self.force)
         noise = self._noise.normal_(generator=self._local).to(force.dtype)
-        pace = Pace(self._step(), self.schedule.temperature(self.iteration), self._metric.slowest, self.warming_up)
-        self.latent.add_(self._metric.scale(self.sampler.move(force, self.memory, noise, pace))[0])
+        move = self._kernel()(force, self.memory, noise)
+        self.latent.add_(self._metric.scale(move)[0])
         return along
 
     def update(self, last: bool) -> Update:
         """One step on the weights for `λU − log prior(w)`."""
         # Lightning's wrapper is slow, so it sees one step a block, and `global_step` counts blocks.
         optimizer = self.optimizers() if last and self._trainer is not None else self._optimizer
-        update = self._weight_step(self.latent, self._lam, self.iteration, optimizer)
-        self.force = update.force
+        update = self._weight_step(self.latent, self._lam, self.iteration, optimizer, last or self.warming_up)
+        self._buffers["force"] = update.force  # plain assignment to a buffer is slow
         return update
 
     def collect(self, update: Update) -> Tensor:
@@ -148,11 +148,16 @@ class EFIModule(LightningModule):
         """λ changes only between blocks, so the schedule arrives at the start of one."""
         return -(-self.schedule.arrival // BLOCK) * BLOCK
 
-    def _step(self) -> Tensor:
+    def _kernel(self) -> Kernel:
+        """The sampler's step, made anew when the schedule has changed its rates."""
         scheduled = None if self.sampler.step_size else self.schedule.step("latent_step", self.iteration)
-        if scheduled is not None:
-            self.step_size.fill_(scheduled if self.precondition else scheduled / self.problem.rows)
-        return self.step_size
+        rates = (scheduled, self.schedule.temperature(self.iteration), self.warming_up)
+        if rates != self._rates:
+            if scheduled is not None:
+                self.step_size.fill_(scheduled if self.precondition else scheduled / self.problem.rows)
+            self._rates = rates
+            self._move = self.sampler.kernel(Pace(self.step_size, rates[1], self._metric.slowest, rates[2]))
+        return self._move
 
     def _chain_state(self) -> list[Tensor]:
         return [self.latent, self.force, self.networks.bias, self.networks.weights]
@@ -163,6 +168,7 @@ class EFIModule(LightningModule):
         self._metric = self.problem.metric(self._lam) if self.precondition else Metric()
         if self._local.device != self.latent.device:
             self._make_generators(self.latent.device)
+        self._rates: tuple[Any, ...] = ()
         self._noise = torch.empty_like(self.latent, dtype=torch.float32)
         rule = PreconditionedStep if self.precondition else PlainStep
         self._weight_step = rule(self.problem, self.networks, self.energy, self.schedule, self.eta, self._local)

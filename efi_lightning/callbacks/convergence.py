@@ -15,8 +15,9 @@ from efi_lightning.warm_up import BLOCK
 
 FIRST_CHECK = 100
 GROWTH = 1.2  # checks cost time in proportion to the draws so far, so they come at growing intervals
-PATIENCE = 2000  # iterations before a run may be given up as hopeless
+PATIENCE = 1000  # iterations before a run may be given up as hopeless
 DIVERGENT_SHARE = 0.005  # of the chains' blocks: more would cut the tails of the draws
+CRAWLING = 0.1  # a step that warm-up has cut to this share of the usual one makes a long run
 FINISHED_TABLES = 0.98  # in a batch, the last few tables may keep the others running only so long
 
 
@@ -26,13 +27,19 @@ class Convergence(Callback):
     With `iterations`, it stops after that many instead. It also stops at `max_iterations`, as soon as that cap is
     plainly out of reach, and when the chains keep diverging. All of these count iterations after burn-in.
 
+    Args:
+        impatient: Give up at once if warm-up ends with a tiny step, because another method is waiting.
+
     Attributes:
         latest: The most recent diagnostics, each (table, parameter). A check that fails on the parameter that was
             worst before updates only that one.
         fraction_done: An estimate of how much of the sampling is done.
     """
 
-    def __init__(self, collector: DrawCollector, ess: int, iterations: int | None, max_iterations: int) -> None:
+    def __init__(
+        self, collector: DrawCollector, ess: int, iterations: int | None, max_iterations: int, impatient: bool = False
+    ) -> None:
+        self.impatient = impatient
         self.collector, self.ess, self.iterations, self.max_iterations = collector, ess, iterations, max_iterations
         self.latest: Diagnostics | None = None
         self.fraction_done = 0.0
@@ -53,11 +60,18 @@ class Convergence(Callback):
         sampled = module.sampled
         goal = self.iterations or min(self._needed * self._checked or math.inf, self.max_iterations)
         self.fraction_done = min(1.0, sampled / max(goal, 1))
-        diverging = sampled >= FIRST_CHECK and self._divergent_shares(module).min() > 10 * DIVERGENT_SHARE
+        diverging = sampled >= FIRST_CHECK and self._divergent_shares(module).min() > 4 * DIVERGENT_SHARE
         if diverging or self.iterations:
             return bool(diverging or sampled >= (self.iterations or 0))
-        hopeless = self._checked >= PATIENCE and self._needed * self._checked > 4 * self.max_iterations
+        if self._crawling(module):
+            return True
+        hopeless = self._checked >= PATIENCE and self._needed * self._checked > 2 * self.max_iterations
         return sampled >= self.max_iterations or (sampled == self._checked and (self._needed <= 1 or hopeless))
+
+    def _crawling(self, module: EFIModule) -> bool:
+        if not self.impatient or self.iterations or module.warming_up or not module.adapts:
+            return False
+        return float(module.step_size.max()) < CRAWLING * module.largest_step
 
     def _check(self) -> None:
         if not self.collector.blocks:
@@ -109,6 +123,8 @@ class Convergence(Callback):
                     f"The chains diverged, or stopped being finite, in {share:.1%} of their blocks of {BLOCK} "
                     "iterations. Try a smaller sampler.step_size or lam, or method=exact."
                 ]
+            elif self._crawling(module):
+                reasons = ["The latent step had to be very small, so EFI would be slow. Set method=efi to wait for it."]
             else:
                 own = Diagnostics(*(statistic[table] for statistic in diagnostics))
                 reasons = mixing_reasons(names, own, self.ess, bool(self.iterations), advice)

@@ -41,7 +41,8 @@ class WeightStep:
     eta: float
     generator: torch.Generator
 
-    def __call__(self, latent: Tensor, lam: float, iteration: int, optimizer: Any) -> Update:
+    def __call__(self, latent: Tensor, lam: float, iteration: int, optimizer: Any, due: bool) -> Update:
+        """`due` is False when a step that has no bearing on θ̄ may be put off."""
         raise NotImplementedError
 
     def minibatch(self, size: int | None) -> tuple[Rows, int]:
@@ -64,23 +65,28 @@ class PreconditionedStep(WeightStep):
     """`θ̂_i = bias + h_i − mean(h)`, so that θ̄ is the bias, which Newton steps keep at the best fit to Z.
 
     Under the EFI energy the hidden layers h are then in the η term alone, and a minibatch estimates it.
+    Warm-up has made that term negligible, so after it they take their step only once a block.
     """
 
-    def __call__(self, latent: Tensor, lam: float, iteration: int, optimizer: Any) -> Update:
+    def __call__(self, latent: Tensor, lam: float, iteration: int, optimizer: Any, due: bool) -> Update:
         problem, networks = self.problem, self.networks
         share = self.schedule.step("weight_step", iteration) or 1.0
         bias = networks.bias.detach()
         coupled = self.energy.per_row and bool(networks.sizes)
         offset = self.outputs(latent, ALL, problem.rows, False)[1].to(latent.dtype) if coupled else None
         solution = problem.solve(latent, bias, lam, self.schedule.newton_steps, offset)
-        bias.lerp_(solution.coordinates, min(share, 1.0)) if share < 1 else bias.copy_(solution.coordinates)
+        if share < 1:
+            bias.lerp_(solution.coordinates, share)
+        else:
+            bias.copy_(solution.coordinates)
         force, spread = solution.force, torch.zeros_like(solution.discrepancy)
-        if networks.sizes:
-            spread = self._descend(latent, solution.coordinates, force, lam)
-            # The η term's curvature in the output layer is at most λ η n times its width.
-            rate = share / (networks.last_width * lam * self.eta * problem.rows)
-            optimizer.param_groups[0].update(lr=rate, prior_lr=rate)
-        optimizer.step()
+        if due or coupled:
+            if networks.sizes:
+                spread = self._descend(latent, solution.coordinates, force, lam)
+                # The η term's curvature in the output layer is at most λ η n times its width.
+                rate = share / (networks.last_width * lam * self.eta * problem.rows)
+                optimizer.param_groups[0].update(lr=rate, prior_lr=rate)
+            optimizer.step()
         return Update(bias, problem.add_score(force, latent, lam), spread, solution.discrepancy, solution.curvature)
 
     def _descend(self, latent: Tensor, bias: Tensor, force: Tensor, lam: float) -> Tensor:
@@ -117,7 +123,7 @@ class PlainStep(WeightStep):
     more, and that the η term is a mean over the parameters.
     """
 
-    def __call__(self, latent: Tensor, lam: float, iteration: int, optimizer: Any) -> Update:
+    def __call__(self, latent: Tensor, lam: float, iteration: int, optimizer: Any, due: bool) -> Update:
         problem, schedule = self.problem, self.schedule
         parameters = [parameter for parameter in self.networks.parameters() if parameter.numel()]
         rows, count = self.minibatch(schedule.batch_size)

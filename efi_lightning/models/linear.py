@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from efi_lightning.design import Design, Reading
@@ -32,6 +33,11 @@ class Linear(AdditiveModel):
 
     def bind(self, design: Design) -> AdditiveEquation:
         return AdditiveEquation(design[0].names, linear_mean, self.noise, self.sigma)
+
+    def _respond(self, design: Design, z: Tensor, theta: Mapping[str, Tensor]) -> Tensor:
+        """`generate` as one matrix product."""
+        coefficients = torch.stack([theta[name] for name in design[0].names], dim=-1)
+        return torch.addmm(z * (self.sigma or theta["sigma"][:, None]), coefficients, design[0].x.T)
 
     def _problem(self, design: Design, start: Mapping[str, float]) -> Problem:
         (data,) = design

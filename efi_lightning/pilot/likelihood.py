@@ -103,8 +103,9 @@ class Likelihood:
             trials = free + lengths[:, None] * (step @ whitening)
             heights = self.height(trials, latent)
             rise = float(step @ gradient)
-            mode = Mode(free, float(heights[0]), latent, scale, basis, whitening, flat, covariance, rise < 0.01)
-            if rise < 1e-6 or float(heights.max() - heights[0]) < 1e-7:
+            converged = max(rise, float(gradient @ gradient)) < 1e-3
+            mode = Mode(free, float(heights[0]), latent, scale, basis, whitening, flat, covariance, converged)
+            if (converged and rise < 1e-6) or float(heights.max() - heights[0]) < 1e-7:
                 break
             free = trials[int(heights.argmax())]
             latent = self.root(free[None], latent)[0]

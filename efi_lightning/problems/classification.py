@@ -11,7 +11,7 @@ from torch import Tensor
 from efi_lightning.exact.logit import LogitDensity
 from efi_lightning.problems.base import ALL, Problem, Rows, Solution
 from efi_lightning.problems.links import Binary, Link, Slopes, with_reference
-from efi_lightning.problems.metric import Metric
+from efi_lightning.problems.metric import Metric, project
 from efi_lightning.problems.newton import Trial, newton, solve
 
 MOST_STEPS = 40
@@ -86,12 +86,12 @@ class ClassificationProblem(Problem):
     def _hessian(self, weights: Tensor) -> Tensor:
         """(table, chain, coordinate, coordinate), from weights (table, chain, pair of classes, row)."""
         if self._has_pairs:
-            blocks = torch.bmm(weights.flatten(1, 2), self.pairs.mT)
+            blocks = project(weights.flatten(1, 2), self.pairs)
         else:
             blocks = torch.stack(
                 [(self.basis * w[:, None]) @ self.basis.mT for w in weights.flatten(1, 2).unbind(1)], 1
             )
-        blocks = blocks.view(*weights.shape[:2], self.contrasts, self.contrasts, self.columns, self.columns)
+        blocks = blocks.reshape(*weights.shape[:2], self.contrasts, self.contrasts, self.columns, self.columns)
         return blocks.transpose(3, 4).reshape(*weights.shape[:2], self.size, self.size)
 
     def solve(
@@ -104,7 +104,7 @@ class ClassificationProblem(Problem):
         def evaluate(point: Tensor) -> Trial[tuple[Slopes, Tensor, Tensor]]:
             slopes = self.link.slopes(self._change(point[:, :, None]).add_(base), noise, self.labels, lam)
             ridge = self.pull + point @ self.penalty[:, 0]
-            gradient = total(torch.bmm(slopes.gradient.flatten(1, 2), self.basis.mT)).view(point.shape) * lam + ridge
+            gradient = total(project(slopes.gradient.flatten(1, 2), self.basis)).reshape(point.shape) * lam + ridge
             hessian = total(self._hessian(slopes.hessian)) * lam**2 + self.penalty
             step = -solve(hessian, gradient)
             # The rows at the hinge have a total weight of about Σ d, and the decrement is their weighted move.

@@ -26,7 +26,7 @@ class EquationProblem(ContinuousProblem):
         # A finite λ moves the scale by about 0.35 √n / λ standard deviations, and a large one makes a curved
         # tube hard to follow.
         self.lam = float(max(40, round(12 * math.sqrt(self.rows))))
-        self.chains = max(4, min(32, 2**13 // self.rows))
+        self.chains = max(4, min(32, 2**12 // self.rows))
         self.step_size = 0.3
         self.density = EquationDensity(pilot)
         self.hold(by_row=True, x=likelihood.x[None], y=likelihood.y[None])

@@ -34,7 +34,7 @@ class Link:
 
     def score(self, latent: Tensor) -> Tensor:
         """`∇ log π₀`, for logistic noise."""
-        return latent.mul(-0.5).tanh_()
+        return latent.sigmoid().mul_(-2).add_(1)
 
     def from_gumbel(self, noise: Tensor) -> Tensor:
         """The latent values that go with one Gumbel variable for each class."""

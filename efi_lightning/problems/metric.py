@@ -8,6 +8,11 @@ from torch import Tensor
 from efi_lightning.problems.shard import Shard
 
 
+def project(vectors: Tensor, basis: Tensor) -> Tensor:
+    """`vectors @ basisᵀ`, in the order that is about twice as fast for a few long basis rows."""
+    return torch.bmm(basis, vectors.mT).mT
+
+
 @dataclass(frozen=True)
 class Metric:
     """The symmetric root of `M = Q A Qᵀ + across² (I − QQᵀ)`, applied without forming it.
@@ -32,6 +37,6 @@ class Metric:
         """Overwrite `vector`, (table, chain, latent), with M^½ times it. Also gives its coordinates along Q."""
         if self.basis is None or self.along is None:
             return vector.mul_(self.across), None
-        inside = self.shard.total(torch.bmm(vector, self.basis.mT))
+        inside = self.shard.total(project(vector, self.basis))
         scaled = torch.bmm(inside, self.along)
         return vector.baddbmm_(torch.sub(scaled, inside, alpha=self.across), self.basis, beta=self.across), scaled

@@ -11,6 +11,7 @@ from efi_lightning.noise import Noise
 from efi_lightning.pilot.regression import RegressionFit
 from efi_lightning.problems.base import ALL, Rows, Solution
 from efi_lightning.problems.continuous import ContinuousProblem
+from efi_lightning.problems.metric import project
 
 # λ√n magnifies the rounding of σ into a force along the tube. Past this, float32 would show in the draws.
 FLOAT32_LIMIT = 5e4
@@ -101,7 +102,7 @@ class RegressionProblem(ContinuousProblem):
     ) -> Solution:
         if offset is not None:
             return super().solve(latent, start, lam, steps, offset)
-        projected = self.shard.total(torch.bmm(latent, self.basis.mT))
+        projected = self.shard.total(project(latent, self.basis))
         if not self.scales:
             coefficients = self.inside - projected
             residual = (self.pilot_latent - latent).baddbmm_(coefficients, self.basis, alpha=-1)

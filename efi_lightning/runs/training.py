@@ -16,6 +16,7 @@ from efi_lightning.callbacks.draws import DrawCollector
 from efi_lightning.callbacks.progress import Progress
 from efi_lightning.config.files import Config
 from efi_lightning.data.datamodule import EFIDataModule
+from efi_lightning.inference import may_fall_back
 from efi_lightning.module import EFIModule
 from efi_lightning.outcome import Outcome
 
@@ -42,7 +43,8 @@ def train(
     """Run the engine to its end. Gives each table's outcome, and the final state with its draws."""
     module = EFIModule.from_config(datamodule.problem, config)
     collector = DrawCollector()
-    convergence = Convergence(collector, config["ess"], config["iterations"], config["max_iterations"])
+    impatient = may_fall_back(datamodule.problem, config)
+    convergence = Convergence(collector, config["ess"], config["iterations"], config["max_iterations"], impatient)
     progress = [] if config["quiet"] else [Progress(convergence)]
     with quiet_lightning():
         trainer = make_trainer(config, [collector, convergence, _StopIfFinished(convergence), *progress, saver])

@@ -5,7 +5,7 @@ from torch import Tensor
 
 # ε times the curvature along the tube. The step is unstable at 2. The normal linear model has curvature 4.
 STIFFNESS = 1.1
-SMALLEST_SHARE = 1e-3  # of the largest step: below it a run could not finish anyway
+SMALLEST_SHARE = 5e-3  # of the largest step: below it a run could not finish anyway
 
 
 def adapt_step(

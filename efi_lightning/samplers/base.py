@@ -1,6 +1,7 @@
 """What every latent-variable sampler provides."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,6 +9,9 @@ import torch
 from torch import Tensor
 
 from efi_lightning.settings import check_number
+
+# (force, memory, noise) → the change in Z. It updates the memory in place, and may overwrite the other two.
+Kernel = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 class Pace(NamedTuple):
@@ -42,8 +46,8 @@ class Sampler:
     def initial_memory(self, noise: Tensor) -> Tensor:
         return torch.zeros_like(noise)
 
-    def move(self, force: Tensor, memory: Tensor, noise: Tensor, pace: Pace) -> Tensor:
-        """The change in Z. It updates `memory` in place, and may overwrite `force` and `noise`."""
+    def kernel(self, pace: Pace) -> Kernel:
+        """The step at these rates, with its coefficients worked out once."""
         raise NotImplementedError
 
     def largest_step(self, rows: int) -> float:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from efi_lightning.samplers.base import Pace, Sampler
+from efi_lightning.samplers.base import Kernel, Pace, Sampler
 from efi_lightning.settings import check_number
 
 
@@ -29,12 +29,17 @@ class Langevin(Sampler):
     def initial_memory(self, noise: Tensor) -> Tensor:
         return noise
 
-    def move(self, force: Tensor, memory: Tensor, noise: Tensor, pace: Pace) -> Tensor:
+    def kernel(self, pace: Pace) -> Kernel:
         stride = (2 * pace.step_size).sqrt()
         kept = torch.exp(stride * -((self.friction or math.inf) * pace.slowest))
-        kicked = torch.addcmul(memory, force, stride, out=force)
-        torch.mul(kicked, kept, out=memory).addcmul_(noise, (1 - kept * kept).sqrt(), value=math.sqrt(pace.temperature))
-        return kicked.add_(memory).mul_(stride / 2)
+        spread, half = (pace.temperature * (1 - kept * kept)).sqrt(), stride / 2
+
+        def move(force: Tensor, memory: Tensor, noise: Tensor) -> Tensor:
+            kicked = torch.addcmul(memory, force, stride, out=force)
+            torch.mul(kicked, kept, out=memory).addcmul_(noise, spread)
+            return kicked.add_(memory).mul_(half)
+
+        return move
 
     def largest_step(self, rows: int) -> float:
         return math.inf

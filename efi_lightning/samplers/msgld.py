@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from efi_lightning.samplers.base import Pace, Sampler
+from efi_lightning.samplers.base import Kernel, Pace, Sampler
 from efi_lightning.settings import check_number
 
 
@@ -24,11 +24,15 @@ class MomentumSGLD(Sampler):
         check_number("sampler.smoothing", self.smoothing, least=0, below=1)
         check_number("sampler.weight", self.weight, least=0)
 
-    def move(self, force: Tensor, memory: Tensor, noise: Tensor, pace: Pace) -> Tensor:
-        drift = force.add(memory, alpha=self.weight)
-        memory.lerp_(force, 1 - self.smoothing)
+    def kernel(self, pace: Pace) -> Kernel:
         spread = (2 * (1 + self.weight) * pace.temperature * pace.step_size).sqrt()
-        return drift.mul_(pace.step_size).addcmul_(noise, spread)
+
+        def move(force: Tensor, memory: Tensor, noise: Tensor) -> Tensor:
+            drift = force.add(memory, alpha=self.weight)
+            memory.lerp_(force, 1 - self.smoothing)
+            return drift.mul_(pace.step_size).addcmul_(noise, spread)
+
+        return move
 
     def largest_step(self, rows: int) -> float:
         # The lag of m adds to Euler's own bias.

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from efi_lightning.samplers.base import Pace, Sampler
+from efi_lightning.samplers.base import Kernel, Pace, Sampler
 from efi_lightning.settings import check_number
 
 
@@ -27,8 +27,11 @@ class PreconditionedSGLD(Sampler):
     def initial_memory(self, noise: Tensor) -> Tensor:
         return torch.ones_like(noise)
 
-    def move(self, force: Tensor, memory: Tensor, noise: Tensor, pace: Pace) -> Tensor:
-        if pace.adapting:
-            memory.lerp_(force.square(), 1 - self.smoothing)
-        step = pace.step_size / memory.sqrt().add_(self.floor)
-        return force.mul_(step).addcmul_(noise, step.mul_(2 * pace.temperature).sqrt_())
+    def kernel(self, pace: Pace) -> Kernel:
+        def move(force: Tensor, memory: Tensor, noise: Tensor) -> Tensor:
+            if pace.adapting:
+                memory.lerp_(force.square(), 1 - self.smoothing)
+            step = pace.step_size / memory.sqrt().add_(self.floor)
+            return force.mul_(step).addcmul_(noise, step.mul_(2 * pace.temperature).sqrt_())
+
+        return move

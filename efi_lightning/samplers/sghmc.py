@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from efi_lightning.samplers.base import Pace, Sampler
+from efi_lightning.samplers.base import Kernel, Pace, Sampler
 from efi_lightning.settings import check_number
 
 
@@ -19,9 +19,13 @@ class SGHMC(Sampler):
         super().__post_init__()
         check_number("sampler.friction", self.friction, above=0, most=1)
 
-    def move(self, force: Tensor, memory: Tensor, noise: Tensor, pace: Pace) -> Tensor:
+    def kernel(self, pace: Pace) -> Kernel:
         spread = (2 * self.friction * pace.temperature * pace.step_size).sqrt()
-        return memory.mul_(1 - self.friction).addcmul_(force, pace.step_size).addcmul_(noise, spread).clone()
+
+        def move(force: Tensor, memory: Tensor, noise: Tensor) -> Tensor:
+            return memory.mul_(1 - self.friction).addcmul_(force, pace.step_size).addcmul_(noise, spread).clone()
+
+        return move
 
     def largest_step(self, rows: int) -> float:
         return (2 - self.friction) * super().largest_step(rows)
