@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 from efi_lightning.errors import InputError
 
 if TYPE_CHECKING:
-    from efi_lightning.api import fit, load
+    from efi_lightning.api import fit, load, study
     from efi_lightning.callbacks.checkpoint import Checkpoint
     from efi_lightning.callbacks.convergence import Convergence
+    from efi_lightning.callbacks.dashboard import Dashboard
     from efi_lightning.callbacks.draws import DrawCollector
     from efi_lightning.callbacks.progress import Progress
     from efi_lightning.data.datamodule import EFIDataModule
@@ -20,6 +21,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Checkpoint",
     "Convergence",
+    "Dashboard",
     "DrawCollector",
     "EFIDataModule",
     "EFIModule",
@@ -29,12 +31,14 @@ __all__ = [
     "Progress",
     "fit",
     "load",
+    "study",
 ]
 
 # Each name is imported when it is first used, because torch and Lightning take seconds and `efi --help` must not.
 _HOMES = {
     "Checkpoint": "callbacks.checkpoint",
     "Convergence": "callbacks.convergence",
+    "Dashboard": "callbacks.dashboard",
     "DrawCollector": "callbacks.draws",
     "EFIDataModule": "data.datamodule",
     "EFIModule": "module",
@@ -43,6 +47,7 @@ _HOMES = {
     "Progress": "callbacks.progress",
     "fit": "api",
     "load": "api",
+    "study": "api",
 }
 
 

@@ -1,9 +1,9 @@
-"""`efi.fit` and `efi.load`."""
+"""`efi.fit`, `efi.study` and `efi.load`."""
 
 import signal
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from efi_lightning.runs.isolation import isolated
 from efi_lightning.runs.signals import Interrupted
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
     from efi_lightning.models.base import Model
     from efi_lightning.results.fit import Fit
+    from efi_lightning.studies.study import Study
 
 
 def fit(formula: str | None = None, data: "pd.DataFrame | str | Path | None" = None, **settings: Any) -> "Fit":
@@ -47,6 +48,39 @@ def fit(formula: str | None = None, data: "pd.DataFrame | str | Path | None" = N
 
             warnings.warn(printable(f"This fit is not trusted. {' '.join(result.reasons)}"), stacklevel=2)
         return result
+    _pass_on(stop)
+
+
+def study(
+    formula: str | None = None,
+    data: "pd.DataFrame | str | Path | None" = None,
+    *,
+    run: "Fit | str | Path | None" = None,
+    **settings: Any,
+) -> "Study":
+    """Simulate tables from known parameters, fit each, and measure how often the intervals cover.
+
+    Nothing is written unless `output` or `resume` names a folder.
+
+    Args:
+        formula, data: A design of your own. Its predictors are kept, and its responses are simulated from `truth`.
+        run: A fit, or its folder, whose estimates and rows stand for `truth`, `formula` and `data`.
+        settings: `experiment`, `truth`, `replicates`, `baselines`, and the keywords of `fit`.
+
+    Raises:
+        InputError: The table, the formula, the model or a setting is refused.
+    """
+    try:
+        with isolated():
+            from efi_lightning.studies.call import study_from_python
+
+            return study_from_python(formula, data, run, settings)
+    except Interrupted as interrupted:
+        stop = interrupted
+    _pass_on(stop)
+
+
+def _pass_on(stop: Interrupted) -> NoReturn:
     # The signal was meant for the caller, whose handlers are back in place: Ctrl-C becomes KeyboardInterrupt.
     if callable(signal.getsignal(stop.signal)):
         signal.raise_signal(stop.signal)

@@ -15,6 +15,7 @@ from efi_lightning.notices import say
 COMMANDS = {
     "fit": "Fit a model to a table, or resume a run",
     "predict": "Predict new rows from a saved run",
+    "study": "Measure how often the intervals cover, on simulated tables",
 }
 FAILED, REFUSED, UNTRUSTED = 1, 2, 3
 

@@ -19,6 +19,16 @@ def from_python(
     formula: Any, data: Any, settings: Mapping[str, Any]
 ) -> tuple[Config, pd.DataFrame | None, Model | None]:
     """The config of `efi.fit`'s arguments, with the DataFrame and the model object if there are any."""
+    config, keys, frame, model = unchecked(formula, data, settings)
+    if config.get("resume") is not None:
+        config = resume.with_changes(folder.saved_config(Path(absolute(str(config["resume"])))), config, keys)
+    return check(config), frame, model
+
+
+def unchecked(
+    formula: Any, data: Any, settings: Mapping[str, Any], name: str = "config"
+) -> tuple[Config, list[str], pd.DataFrame | None, Model | None]:
+    """The defaults of conf/`name` with the arguments, and the keys that those set."""
     settings, frame, model = dict(settings), None, None
     if isinstance(formula, pd.DataFrame):
         raise InputError('The formula comes first and the table second, as in efi.fit("y ~ x", data).')
@@ -35,10 +45,8 @@ def from_python(
         if any(key.startswith("model.") for key in settings):
             raise InputError("A model object has its options already. Set them when you make it.")
 
-    config, keys = from_keywords(settings), list(flatten(settings))
+    config, keys = from_keywords(settings, name), list(flatten(settings))
     if model is not None:
         config["model"] = flatten({"node": model_choice.describe(model)})["node"]
         keys.append("model")
-    if config.get("resume") is not None:
-        config = resume.with_changes(folder.saved_config(Path(absolute(str(config["resume"])))), config, keys)
-    return check(config), frame, model
+    return config, keys, frame, model

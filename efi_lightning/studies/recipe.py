@@ -50,8 +50,7 @@ class Recipe:
         for name, kind in self.columns.items():
             if not (isinstance(kind, list) and kind):
                 check_choice(f"simulate.columns.{name}", kind, COLUMN_KINDS)
-        truth = _mapping("simulate.truth", self.truth)
-        self.truth = {name.strip("`"): _true_value(name, value) for name, value in truth.items()}
+        self.truth = true_values("simulate.truth", self.truth)
         if self.model is not None:
             check_choice("simulate.model", self.model, options("model"))
         if self.outliers is not None:
@@ -68,6 +67,10 @@ class Recipe:
             raise InputError(f"simulate must be a block of options, as in simulate.rows=100, not {block!r}.")
         refuse_unknown(block, [key.name for key in fields(cls)], "simulate.")
         return cls(**{"seed": config["seed"]} | {key: value for key, value in block.items() if value is not None})
+
+
+def true_values(key: str, value: Any) -> dict[str, float]:
+    return {name.strip("`"): _true_value(name, number) for name, number in _mapping(key, value).items()}
 
 
 def _mapping(key: str, value: Any) -> dict[str, Any]:

@@ -103,7 +103,7 @@ class Simulation:
         prepared = self.first if self._fixed else self._fresh(rng)
         design = self.generator.simulate(prepared.design, self.truth, rng)
         if not all(data.y.isfinite().all() for data in design):
-            raise InputError("The true values give responses that are not finite. Check simulate.truth.")
+            raise InputError("The true values give responses that are not finite.")
         if recipe.outliers and recipe.outliers["rows"]:
             design[0].y[-int(recipe.outliers["rows"]) :] += recipe.outliers["shift"]
         return prepared, hide_labels(design, recipe.unlabelled, rng, self.model) if recipe.unlabelled else design

@@ -19,14 +19,14 @@ def complete_truth(model: Model, design: Design, given: Mapping[str, float]) -> 
     for name in given:
         if name not in names:
             raise InputError(
-                f"simulate.truth names '{name}', which is not a parameter.{nearest(name, names)} "
+                f"The truth names '{name}', which is not a parameter.{nearest(name, names)} "
                 f"The parameters are: {', '.join(names)}."
             )
     implied = _implied(model, design, dict.fromkeys(names, 0.0) | dict(given))
     if missing := [name for name in names if name not in given and name not in implied]:
         raise InputError(
             f"There is no true value for {', '.join(missing)}. Give one for each parameter, as in "
-            f'simulate.truth="{{{missing[0]}: 1}}".'
+            f'truth="{{{missing[0]}: 1}}" for efi study, or simulate from a saved fit with run=.'
         )
     for name, constraint in getattr(model.bind(design), "parameters", {}).items():
         if not constraint.check(torch.tensor(given[name], dtype=torch.float64)):

@@ -1,0 +1,24 @@
+# @package _global_
+# The published recipe for the bivariate normal sample. Its two equations are stacked here as twice the rows, by which
+# the steps are divided, so the scales are twice the printed 4500 and 1100.
+defaults:
+  - /experiment/bivariate_normal
+  - override /sampler: sghmc
+  - override /schedule: paper
+  - _self_
+
+method: efi
+precondition: false
+chains: 1
+eta: 2
+lam: 50
+iterations: 50000
+inverse:
+  widths: [80, 20]
+sampler:
+  friction: 0.1
+schedule:
+  burn_in: 10000
+  thin: 5
+  latent_step: {scale: 9000, offset: 100000, power: 0.5714285714285714}
+  weight_step: {scale: 2200, offset: 100000, power: 0.5714285714285714}

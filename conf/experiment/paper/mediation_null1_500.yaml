@@ -1,0 +1,14 @@
+# @package _global_
+# The size of the test at (beta, gamma) = (0.2, 0) with 500 rows. The scales are twice the printed 290000 and 4000.
+defaults:
+  - /experiment/paper/mediation
+  - _self_
+
+simulate:
+  rows: 500
+  given: {beta: 0.2, gamma: 0}
+sampler:
+  friction: 0.1
+schedule:
+  latent_step: {scale: 580000}
+  weight_step: {scale: 8000}

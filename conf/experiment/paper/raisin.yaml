@@ -1,0 +1,23 @@
+# @package _global_
+# The published semi-supervised recipe for the raisin data.
+defaults:
+  - /experiment/raisin
+  - override /sampler: sghmc
+  - override /schedule: paper
+  - _self_
+
+method: efi
+precondition: false
+chains: 1
+eta: 2
+lam: 500
+iterations: 40000
+inverse:
+  widths: [90, 30]
+sampler:
+  friction: 0.1
+schedule:
+  burn_in: 10000
+  thin: 4
+  latent_step: {scale: 100000, offset: 100000, power: 0.2857142857142857}
+  weight_step: {scale: 2000, offset: 100000, power: 0.2857142857142857}

@@ -1,0 +1,94 @@
+"""What a method is given for one replicate, what it answers, and how that answer is scored."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from efi_lightning.config.files import Config
+from efi_lightning.data.expression import Expression
+from efi_lightning.design import Design
+from efi_lightning.errors import InputError
+from efi_lightning.models.base import Model
+from efi_lightning.outcome import Outcome
+from efi_lightning.problems.base import Problem
+from efi_lightning.results.quantities import expression_draws, tail_probabilities
+
+Record = dict[str, Any]
+RECORD_COLUMNS = [
+    *("replicate", "method", "parameter", "truth", "estimate", "lower", "upper"),
+    *("rank", "rejected", "trusted", "reason"),
+]
+
+
+@dataclass
+class Answer:
+    """One method's result on one table. With no draws and no tests it is a failure, and `reasons` say why.
+
+    Attributes:
+        draws: Each quantity's draws, or evenly spaced quantiles of its confidence distribution.
+        joint: Whether the draws are of a joint law, so that a function of several quantities makes sense.
+        rejects: The decisions of tests that come with no interval, by the quantity that they test against zero.
+    """
+
+    draws: dict[str, np.ndarray] = field(default_factory=dict)
+    joint: bool = False
+    rejects: dict[str, bool] = field(default_factory=dict)
+    reasons: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, outcome: Outcome) -> "Answer":
+        flat = outcome.draws.reshape(-1, len(outcome.names))
+        # A chain that never left its start gives no interval, however many draws it has.
+        moved = len(flat) > 1 and bool(np.ptp(flat, axis=0).any())
+        return cls(dict(zip(outcome.names, flat.T, strict=True)) if moved else {}, True, {}, outcome.reasons)
+
+
+@dataclass
+class Case:
+    """One replicate. `problem` is the refusal if the model refused the table."""
+
+    config: Config
+    model: Model
+    design: Design
+    problem: Problem | InputError
+    rng: np.random.Generator
+    efi: Answer = field(default_factory=Answer)
+
+    @property
+    def alpha(self) -> float:
+        return round(1 - self.config["level"], 12)
+
+    def seeded(self, **changes: Any) -> Config:
+        """The config with a seed of this replicate's own."""
+        return self.config | {"seed": int(self.rng.integers(2**63))} | changes
+
+
+def score(answer: Answer, truth: Mapping[str, float], derive: Mapping[str, str] | None, level: float) -> list[Record]:
+    """A record for each quantity that was answered and has a true value, or one bare record for a failure."""
+    records: list[Record] = []
+    for name, values in _with_derived(answer, derive, truth).items():
+        if name in truth and np.isfinite(values).all():
+            estimate, lower, upper = np.quantile(values, tail_probabilities(level))
+            # The interval at any level holds the truth when this rank lies between that level's tails.
+            rank = float(np.mean(values < truth[name]))
+            ends = {"estimate": estimate, "lower": lower, "upper": upper}
+            records.append({"parameter": name, **ends, "rank": rank, "rejected": float(lower > 0 or upper < 0)})
+    records += [{"parameter": name, "rejected": float(rejected)} for name, rejected in answer.rejects.items()]
+    verdict = {"trusted": bool(records) and not answer.reasons, "reason": next(iter(answer.reasons), "")}
+    return [{**record, "truth": truth.get(record["parameter"], math.nan), **verdict} for record in records] or [
+        {"parameter": "", **verdict}
+    ]
+
+
+def _with_derived(
+    answer: Answer, derive: Mapping[str, str] | None, truth: Mapping[str, float]
+) -> dict[str, np.ndarray]:
+    draws = dict(answer.draws)
+    for name, text in (derive or {}).items():
+        used = set(Expression(text, [known for known in truth if known != name]).names)
+        if used <= set(draws) and (answer.joint or len(used) == 1):
+            draws[name] = expression_draws(text, draws)
+    return draws

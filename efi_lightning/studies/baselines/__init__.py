@@ -1,0 +1,1 @@
+"""Classical methods, run on the same tables as EFI."""

@@ -1,0 +1,29 @@
+"""Fiducial draws from the known inverse, with no network and no latent sampling."""
+
+from dataclasses import replace
+
+from efi_lightning import inference
+from efi_lightning.components import build
+from efi_lightning.config.files import keys_of
+from efi_lightning.errors import InputError
+from efi_lightning.problems.base import Unsolvable
+from efi_lightning.studies.answers import Answer, Case
+
+LEAST_ESS = 4000  # a baseline's widths should carry less Monte Carlo error than those that it judges
+
+
+def exact(case: Case) -> Answer:
+    """`method=exact`."""
+    problem = case.problem
+    if isinstance(problem, InputError):
+        raise problem
+    if isinstance(problem, Unsolvable):
+        return Answer(reasons=problem.doubts)
+    outcome = inference.run_exact(problem, case.seeded(iterations=None, ess=max(LEAST_ESS, case.config["ess"])))
+    return Answer.of(inference.finish(problem, outcome))
+
+
+def robust(case: Case) -> Answer:
+    """`model=robust method=exact`. Its sigma is the scale of a Student-t law, and not a standard deviation."""
+    model = build(keys_of("model/robust"), "model")
+    return exact(replace(case, model=model, problem=model.prepare(case.design)))

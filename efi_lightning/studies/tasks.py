@@ -1,0 +1,57 @@
+"""From a study's config to its work: which table, which true values, and which kind of study."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from efi_lightning.config.files import Config
+from efi_lightning.errors import InputError
+from efi_lightning.models.base import Model
+from efi_lightning.results import storage
+from efi_lightning.results.fit import Fit
+from efi_lightning.runs import model_choice
+from efi_lightning.runs.fitting import _refuse_missing_device
+from efi_lightning.studies.accuracy import AccuracyTask
+from efi_lightning.studies.coverage import CoverageTask
+from efi_lightning.studies.recipe import Recipe
+from efi_lightning.studies.simulation import require_table
+
+Task = CoverageTask | AccuracyTask
+_READ_AGAIN = ("missing", "text", "case")  # the other options describe a file, and a run's rows are parsed already
+
+
+def make_task(config: Config, frame: pd.DataFrame | None, model: Model | None, fit: Fit | None) -> Task:
+    _refuse_missing_device(config["trainer"])
+    source: Any = config["data"] if frame is None else frame
+    recipe = Recipe.of(config)
+    truth, notices = recipe.truth, []
+    if fit is None and config["run"] is not None:
+        fit = storage.load(config["run"])
+    if fit is not None:
+        truth = _estimates(fit) | truth
+        notices.append("The true values are the fit's estimates." + " That fit is not trusted." * (not fit.trusted))
+        if source is None:
+            source = fit.config["data"] if fit.frame is None else fit.frame
+            if source is None:
+                raise InputError("This run is too large to have kept its rows. Name its table with data=.")
+            if fit.frame is not None:
+                config = config | {"read": {key: config["read"][key] for key in _READ_AGAIN}}
+    if source is None:
+        require_table(recipe)
+    if config["formula"] is None:
+        raise InputError('Give a formula, as in formula="y ~ x".')
+    model = model or model_choice.from_config(config["model"])
+    truth = truth | (config["truth"] or {})
+    config = config | {"simulate": (config["simulate"] or {}) | {"truth": truth}}
+    on_real_labels = recipe.unlabelled and not truth and source is not None
+    task: Task = AccuracyTask(config, source, model) if on_real_labels else CoverageTask(config, source, model)
+    task.notices[:0] = notices
+    return task
+
+
+def _estimates(fit: Fit) -> dict[str, float]:
+    estimates = fit.description["estimate"][list(fit.parameters)]
+    if not np.isfinite(estimates).all():
+        raise InputError("This run has no estimates to simulate from. Its report says why.")
+    return {str(name): float(value) for name, value in estimates.items()}
