@@ -7,7 +7,7 @@ defaults:
   - sampler: langevin
   - schedule: adaptive
   - trainer: cpu
-  - logger: null
+  - logger: csv
   - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none

@@ -54,6 +54,12 @@ _TRAINER_RULES: dict[str, Rule] = {
     "devices": _whole(1, 1024),
     "checkpoint_seconds": _NOT_NEGATIVE,
 }
+_LOGGER_RULES: dict[str, Rule] = {
+    "backend": (lambda value: value in ("csv", "wandb"), "csv or wandb"),
+    "every": _whole(1),
+    "offline": _SWITCH,
+    "timeout": _POSITIVE,
+}
 
 
 def check(config: Config, name: str = "config") -> Config:
@@ -73,6 +79,7 @@ def check(config: Config, name: str = "config") -> Config:
             _check_value(key, config[key], rule)
     for key, rule in _TRAINER_RULES.items():
         _check_value(f"trainer.{key}", config["trainer"].get(key), rule)
+    _check_logger(config.get("logger"))
     if config["method"] not in METHODS:
         hint = nearest(str(config["method"]), METHODS)
         raise InputError(f"method must be auto, efi or exact, not {config['method']!r}.{hint}")
@@ -137,6 +144,19 @@ def _check_keys(config: Config, defaults: Config) -> None:
                 choices = ", ".join(options(block))
                 raise InputError(f"{node['_target_']!r} is not a {block} of this package. The choices are {choices}.")
         refuse_unknown(node, known, f"{block}.", elsewhere=defaults)
+
+
+def _check_logger(node: Any) -> None:
+    if node is None:
+        return
+    _check_value("logger", node, (lambda value: isinstance(value, dict), "csv, wandb or null"))
+    _check_value("logger.backend", node.get("backend"), _LOGGER_RULES["backend"])
+    known = keys_of("logger/csv") | keys_of(f"logger/{node['backend']}")
+    for key in node.keys() - known.keys():
+        raise InputError(f"logger.{key} needs logger=wandb.")
+    for key in known.keys() & _LOGGER_RULES.keys():
+        _check_value(f"logger.{key}", node.get(key), _LOGGER_RULES[key])
+    node.update({key: node.get(key) for key in known})
 
 
 def _check_value(key: str, value: Any, rule: Rule) -> None:

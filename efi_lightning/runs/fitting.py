@@ -20,7 +20,9 @@ from efi_lightning.results.quantities import derived_draws
 from efi_lightning.runs import checkpoints, model_choice
 from efi_lightning.runs.folder import CHECKPOINT
 from efi_lightning.runs.signals import SignalWatch
+from efi_lightning.runs.start_up import import_lightning
 from efi_lightning.studies.simulation import prepare_input
+from efi_lightning.tracking.tracker import Tracker
 
 
 class Fitting:
@@ -36,6 +38,7 @@ class Fitting:
         self.config, self._watch = config, watch
         self._path = None if folder is None else folder / CHECKPOINT
         self._told: set[str] = set()
+        self.tracker = Tracker(config, folder)
         with watch.immediate():
             _refuse_missing_device(config["trainer"])
             for group in set(COMPONENTS) - {"model"}:
@@ -82,7 +85,7 @@ class Fitting:
 
     def _run_efi(self) -> list[Outcome]:
         with self._watch.immediate(False):
-            # Only this path needs Lightning, which takes seconds to import.
+            import_lightning()  # Only this path needs it, and it takes seconds.
             from efi_lightning.callbacks.checkpoint import Checkpoint
             from efi_lightning.data.datamodule import EFIDataModule
             from efi_lightning.runs.training import train
@@ -91,7 +94,9 @@ class Fitting:
             seconds = self.config["trainer"]["checkpoint_seconds"]
             saver = Checkpoint(self._path and self._path.parent, seconds, stamp=self._stamp, watch=self._watch)
             datamodule = EFIDataModule.of(self.prepared, self.problem)
-            outcomes, self._state = train(self.config, datamodule, saver, self._path if self._continues else None)
+            outcomes, self._state = train(
+                self.config, datamodule, saver, self._path if self._continues else None, self.tracker
+            )
         return outcomes
 
 

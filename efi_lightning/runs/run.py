@@ -12,6 +12,7 @@ from efi_lightning.notices import say
 from efi_lightning.runs import folder as run_folder
 from efi_lightning.runs.resume import chain_settings, refuse_changes
 from efi_lightning.runs.signals import STOP_SIGNALS, Interrupted, SignalWatch
+from efi_lightning.tracking.fit_results import log_fit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,7 +50,10 @@ def run(
         with SignalWatch(STOP_SIGNALS) as watch:
             from efi_lightning.runs.fitting import Fitting
 
-            fit = Fitting(config, frame, model, None, watch).sample(command)
+            fitting = Fitting(config, frame, model, None, watch)
+            with fitting.tracker:
+                fit = fitting.sample(command)
+                log_fit(fitting.tracker, fit)
             watch.stop_if_received()
             return fit
 
@@ -74,10 +78,12 @@ def run(
                 finished.model = fitting.model
                 return finished
             run_folder.save_config(folder, config, command)
-            fit = fitting.sample(command)
-            # From here a signal is ignored: finishing is as quick as stopping, and leaves nothing to resume.
-            write_results(fit, folder)
-            run_folder.mark_finished(folder)
+            with fitting.tracker:
+                fit = fitting.sample(command)
+                # From here a signal is ignored: finishing is as quick as stopping, and leaves nothing to resume.
+                write_results(fit, folder)
+                run_folder.mark_finished(folder)
+                log_fit(fitting.tracker, fit)
             return fit
         except Interrupted as stop:
             say(f"Stopped by {stop.signal.name}. Continue with: {_resume_command(config, folder)}")

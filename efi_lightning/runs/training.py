@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.plugins.environments import LightningEnvironment
 
 from efi_lightning.callbacks.checkpoint import Checkpoint
 from efi_lightning.callbacks.convergence import Convergence
+from efi_lightning.callbacks.dashboard import Dashboard
 from efi_lightning.callbacks.draws import DrawCollector
 from efi_lightning.callbacks.progress import Progress
 from efi_lightning.config.files import Config
@@ -19,16 +19,16 @@ from efi_lightning.data.datamodule import EFIDataModule
 from efi_lightning.inference import may_fall_back
 from efi_lightning.module import EFIModule
 from efi_lightning.outcome import Outcome
+from efi_lightning.ranks.group import StopTogether, placement
+from efi_lightning.ranks.launch import other_ranks
+from efi_lightning.tracking.tracker import Tracker
 
 
 def make_trainer(config: Config, callbacks: Sequence[Callback]) -> Trainer:
     """A Trainer that runs until a callback stops it, and prints and writes nothing of its own."""
     return Trainer(
-        accelerator=config["trainer"]["accelerator"],
-        devices=config["trainer"]["devices"],
+        **placement(config["trainer"]),
         callbacks=list(callbacks),
-        # Left to detect SLURM, Lightning would save and requeue in the middle of a block.
-        plugins=[LightningEnvironment()],
         max_epochs=-1,
         logger=False,
         enable_checkpointing=False,
@@ -38,7 +38,7 @@ def make_trainer(config: Config, callbacks: Sequence[Callback]) -> Trainer:
 
 
 def train(
-    config: Config, datamodule: EFIDataModule, saver: Checkpoint, resume_from: Path | None
+    config: Config, datamodule: EFIDataModule, saver: Checkpoint, resume_from: Path | None, tracker: Tracker
 ) -> tuple[list[Outcome], dict[str, Any]]:
     """Run the engine to its end. Gives each table's outcome, and the final state with its draws."""
     module = EFIModule.from_config(datamodule.problem, config)
@@ -46,8 +46,12 @@ def train(
     impatient = may_fall_back(datamodule.problem, config)
     convergence = Convergence(collector, config["ess"], config["iterations"], config["max_iterations"], impatient)
     progress = [] if config["quiet"] else [Progress(convergence)]
-    with quiet_lightning():
-        trainer = make_trainer(config, [collector, convergence, _StopIfFinished(convergence), *progress, saver])
+    logs = (
+        [Dashboard(convergence, tracker.options["every"], config["level"], tracker=tracker)] if tracker.active else []
+    )
+    deciders = [convergence, _StopIfFinished(convergence), StopTogether()]
+    with quiet_lightning(), other_ranks(config, datamodule.problem, saver.directory, resume_from):
+        trainer = make_trainer(config, [collector, *deciders, *progress, *logs, saver])
         trainer.fit(module, datamodule=datamodule, ckpt_path=resume_from, weights_only=True)
         return convergence.outcomes(module), saver.snapshot(trainer)
 

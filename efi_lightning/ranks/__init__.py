@@ -1,0 +1,1 @@
+"""One fit on several devices of one machine. This process is rank 0, and alone judges and writes."""

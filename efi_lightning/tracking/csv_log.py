@@ -1,0 +1,53 @@
+"""`metrics.csv`: one row for each call of `log`, and one column for each metric."""
+
+import csv
+import io
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from efi_lightning.results.files import write_text
+from efi_lightning.tracking.backend import Backend
+
+
+class CsvLog(Backend):
+    """Appends rows, and rewrites the file only when a new metric appears.
+
+    Lightning's CSVLogger would delete a resumed run's earlier rows, and takes seconds to import.
+    """
+
+    name = "metrics.csv"
+
+    def __init__(self, path: Path, axis: str) -> None:
+        self._path, self._axis = path, axis
+        self._columns: list[str] = []
+        self._position = -float("inf")
+
+    def log(self, metrics: Mapping[str, float]) -> None:
+        position = metrics[self._axis]
+        if self._columns and position > self._position and set(metrics) <= set(self._columns):
+            with self._path.open("a", encoding="utf-8", errors="backslashreplace", newline="") as file:
+                file.write(self._text([metrics], header=False))
+        else:
+            rows = self._rows_until(position)
+            # What is logged twice at one position is one row.
+            same = rows.pop() if rows and float(rows[-1][self._axis]) == position else {}
+            rows.append({**same, **metrics})
+            self._columns = list(dict.fromkeys([self._axis, *(key for row in rows for key in row)]))
+            write_text(self._text(rows, header=True), self._path)
+        self._position = position
+
+    def _rows_until(self, position: float) -> list[dict[str, Any]]:
+        """A killed run may have logged past its checkpoint, and may have left half a line."""
+        if not self._path.exists():
+            return []
+        whole_lines = self._path.read_bytes().decode("utf-8", "replace").rpartition("\n")[0]
+        return [row for row in csv.DictReader(io.StringIO(whole_lines)) if float(row[self._axis]) <= position]
+
+    def _text(self, rows: Iterable[Mapping[str, Any]], header: bool) -> str:
+        buffer = io.StringIO()
+        writer = csv.DictWriter(buffer, self._columns, lineterminator="\n")
+        if header:
+            writer.writeheader()
+        writer.writerows(rows)
+        return buffer.getvalue()

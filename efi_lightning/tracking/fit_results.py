@@ -1,0 +1,50 @@
+"""What is logged of a fit's draws, while it runs and when it ends."""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import TYPE_CHECKING
+
+from efi_lightning.tracking.tracker import Tracker
+
+if TYPE_CHECKING:
+    from efi_lightning.results.fit import Fit
+
+MOST_PARAMETERS = 20  # with a running interval or in a plot; the final table has them all
+
+
+def interval_metrics(names: Iterable[str], intervals: Iterable[Iterable[float]]) -> dict[str, float]:
+    """From each parameter's (estimate, lower, upper)."""
+    return {
+        f"{part}/{name}": float(value)
+        for name, interval in zip(names, intervals, strict=True)
+        for part, value in zip(("estimate", "lower", "upper"), interval, strict=True)
+    }
+
+
+def log_fit(tracker: Tracker, fit: "Fit") -> None:
+    """Log the final intervals and diagnostics, the verdict, the table and the plots."""
+    if not tracker.active:
+        return
+    from efi_lightning.results import plots
+
+    table = fit.description
+    shown, own = table.head(MOST_PARAMETERS), table.loc[list(fit.parameters)]
+    # After a fall-back the row still belongs at the end of the chains that were logged.
+    work = fit.details.get("efi", fit.details)
+    tracker.log(
+        {
+            "iteration": max(tracker.position, work.get("burn_in", 0) + work.get("iterations", 0)),
+            "r_hat": float(own["r_hat"].max()),
+            "ess/bulk": float(own["ess_bulk"].min()),
+            "ess/tail": float(own["ess_tail"].min()),
+            **interval_metrics(shown.index, shown[["estimate", "lower", "upper"]].to_numpy()),
+        }
+    )
+    verdict = {"trusted": fit.trusted, "reasons": " ".join(fit.reasons), "method": fit.method}
+    tracker.summary(verdict | {"sampling_seconds": fit.sampling_seconds})
+    tracker.table("summary", table[["estimate", "sd", "lower", "upper", "ess", "r_hat"]].reset_index())
+    names = plots.drawable(fit, list(shown.index))
+    kinds = dict.fromkeys(("intervals", "confidence", "traces"), bool(names))
+    for kind, possible in (kinds | {"curve": fit.curve is not None, "noise": plots.has_noise(fit)}).items():
+        if possible:
+            tracker.figure(f"plots/{kind}", partial(plots.plot, fit, kind, names))

@@ -1,0 +1,61 @@
+"""Starting a W&B run without a prompt and without a long wait: online if that is possible, or else offline."""
+
+import os
+import urllib.error
+import urllib.request
+from http.client import HTTPException
+from typing import Any
+
+from efi_lightning.environment import variables
+
+PROBE_SECONDS = 5
+
+
+def start(offline: bool, timeout: float, **arguments: Any) -> tuple[Any, str | None]:
+    """A new run, and the reason if it had to go offline.
+
+    Lightning's WandbLogger is not used, because it joins any live run and sets WANDB_MODE for the whole process.
+    """
+    # Unless told otherwise, the client sends its own error reports even when it is offline.
+    with variables(WANDB_ERROR_REPORTING=os.environ.get("WANDB_ERROR_REPORTING", "false")):
+        import wandb
+
+        def init(**mode: Any) -> Any:
+            settings = wandb.Settings(
+                silent=True,
+                console="off",
+                init_timeout=timeout,
+                finish_timeout=timeout,
+                x_graphql_timeout_seconds=timeout,
+            )
+            return wandb.init(**arguments, **mode, reinit="create_new", settings=settings)
+
+        session = wandb.setup().settings
+        if session.mode == "disabled":
+            return init(mode="disabled"), None
+        obstacle = None
+        if not offline and session.mode not in ("offline", "dryrun"):
+            try:
+                obstacle = _obstacle(session.base_url, min(timeout, PROBE_SECONDS))
+                if obstacle is None:
+                    return init(mode="online", resume="allow"), None
+            except wandb.Error as error:
+                obstacle = f"the server did not start a run ({str(error).splitlines()[0].rstrip('.')})"
+        return init(mode="offline"), obstacle
+
+
+def _obstacle(server: str, seconds: float) -> str | None:
+    """Why `wandb.init` would prompt, or retry for minutes. The server is tried only if there is a login for it."""
+    from wandb.sdk.lib.wbauth import authenticate_session
+
+    # `wandb.login(prompt=False)` would tell the same, but it goes on to call the server.
+    if authenticate_session(host=server, source="efi", prompt=False, update_session=False) is None:
+        return "there is no login (run `wandb login`)"
+    try:
+        urllib.request.urlopen(urllib.request.Request(server, method="HEAD"), timeout=seconds).close()
+    except urllib.error.HTTPError as answer:
+        answer.close()
+        return f"{server} answers with error {answer.code}" if answer.code > 501 or answer.code == 500 else None
+    except (OSError, HTTPException):
+        return f"{server} cannot be reached"
+    return None
