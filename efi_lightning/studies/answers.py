@@ -48,7 +48,7 @@ class Answer:
 
 @dataclass
 class Case:
-    """One replicate. `problem` is the refusal if the model refused the table."""
+    """One replicate. `problem` is the refusal if the table was refused, and `design` is empty if none could be made."""
 
     config: Config
     model: Model

@@ -64,8 +64,11 @@ class CoverageTask:
         return self.config["batch"] or TRIAL_TABLES
 
     def _case(self, replicate: int) -> Case:
-        design = self.simulation.design(replicate)
         rng = np.random.default_rng([self.config["seed"], 3, replicate])
+        try:
+            design = self.simulation.design(replicate)
+        except InputError as refusal:
+            return Case(self.config, self.model, (), refusal, rng)
         return Case(self.config, self.model, design, batches.pilot(self.model, design, self.config), rng)
 
     def run(self, replicates: range, callbacks: Sequence[Callback]) -> pd.DataFrame:
@@ -86,6 +89,8 @@ class CoverageTask:
             tests = self.model.tests(case.design, case.efi.draws) if case.efi.draws else {}
             case.efi.rejects = {name: p_value < case.alpha for name, p_value in tests.items()}
             return case.efi
+        if not case.design:
+            return Answer(reasons=[str(case.problem)])
         try:
             return self.baselines[method](case)
         except (InputError, np.linalg.LinAlgError) as error:

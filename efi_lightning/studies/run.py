@@ -2,7 +2,7 @@
 
 import json
 import shlex
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,8 @@ from efi_lightning.results.files import scratch_folder, write_text
 from efi_lightning.runs import folder as run_folder
 from efi_lightning.runs.resume import chain_settings
 from efi_lightning.runs.signals import STOP_SIGNALS, Interrupted, SignalWatch
+from efi_lightning.runs.start_up import import_lightning
+from efi_lightning.tracking.tracker import Tracker
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,6 +42,7 @@ def run_study(
     """Run a config from `request.configure`. The arguments are those of `runs.run.run`, and `fit` stands for `run`."""
     config = config | {"output": None, "resume": None}
     with SignalWatch(STOP_SIGNALS) if folder is None else SignalWatch() as watch, watch.immediate():
+        import_lightning()
         from efi_lightning.studies.tasks import make_task
 
         task = make_task(config, frame, model, fit)
@@ -59,13 +62,11 @@ def run_study(
                 command += f" replicates={config['replicates']}" * changed
             run_folder.save_config(folder, config, command)
             try:
-                study = _complete(task, config, folder, command)
-                study.write(folder)
+                return _complete(task, config, folder, command)
             except Interrupted as stop:
                 own = f" model={shlex.quote(config['model']['file'])}" if "file" in config["model"] else ""
                 say(f"Stopped by {stop.signal.name}. Continue with: efi study resume={shlex.quote(str(folder))}{own}")
                 raise
-            return study
 
 
 def _complete(task: "Task", config: Config, folder: Path | None, command: str | None) -> "Study":
@@ -77,14 +78,22 @@ def _complete(task: "Task", config: Config, folder: Path | None, command: str | 
     tables, records = task.tables(), []
     for notice in [] if config["quiet"] else dict.fromkeys(task.notices):
         say(notice)
-    with StudyProgress(task.count, task.unit, config["quiet"]) as progress:
-        for batch in _batches(task):
-            path = folder and folder / f"checkpoints/batch-{batch.start}-{batch.stop}.parquet"
-            saved = path and _saved(path)
-            records.append(_run(lambda rows: task.run(rows, [progress]), batch, path) if saved is None else saved)
-            tables.add(records[-1])
-            progress.finished(batch, fresh=saved is None)
-    return Study(tables, pd.concat(records, ignore_index=True), config, task.rows, task.unit, task.notices, command)
+    with Tracker(config, folder, job="study", axis="replicates") as tracker:
+        with StudyProgress(task.count, task.unit, config["quiet"]) as progress:
+            for batch in _batches(task):
+                path = folder and folder / f"checkpoints/batch-{batch.start}-{batch.stop}.parquet"
+                saved = path and _saved(path)
+                records.append(_keep(task.run(batch, [progress]), path) if saved is None else saved)
+                tables.add(records[-1])
+                progress.finished(batch, fresh=saved is None)
+                if tracker.active and (saved is None or batch.stop == task.count):
+                    tracker.log({"replicates": batch.stop, **tables.metrics()})
+        everything = pd.concat(records, ignore_index=True)
+        study = Study(tables, everything, config, task.rows, task.unit, task.notices, command)
+        if folder is not None:
+            study.write(folder)
+        study.log(tracker)
+    return study
 
 
 def _batches(task: "Task") -> Iterator[range]:
@@ -100,8 +109,7 @@ def _saved(path: Path) -> "pd.DataFrame | None":
         return None
 
 
-def _run(work: Callable[[range], "pd.DataFrame"], batch: range, path: Path | None) -> "pd.DataFrame":
-    records = work(batch)
+def _keep(records: "pd.DataFrame", path: Path | None) -> "pd.DataFrame":
     if path is not None:
         with scratch_folder(path.parent) as scratch:
             records.to_parquet(scratch / path.name, write_page_checksum=True)

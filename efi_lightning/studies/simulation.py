@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from efi_lightning.components import build
 from efi_lightning.config.files import Config, keys_of
 from efi_lightning.data.prepare import Prepared, prepare
+from efi_lightning.data.rank import check_rank
 from efi_lightning.data.table import Source, read_table
 from efi_lightning.design import Design
 from efi_lightning.errors import InputError
@@ -73,10 +75,15 @@ class Simulation:
     def __init__(self, config: Config, source: Source | None, model: Model) -> None:
         self.recipe, self.formula, self.model = Recipe.of(config), config["formula"], model
         self.generator = build(keys_of(f"model/{self.recipe.model}"), "model") if self.recipe.model else model
+        if _form(self.generator) != _form(model):
+            raise InputError(
+                f"simulate.model={self.recipe.model} reads its formula in another way than the fitted model does. "
+                "Set simulate.model=null, and give the fitted model's true values."
+            )
         self._fixed = source is not None
         if source is None:
             require_table(self.recipe)
-            self.first = self._fresh(stream(self.recipe, 0))
+            self.first = self._prepare(self._predictors(stream(self.recipe, 0)))
         else:
             frame = read_table(source, **config["read"]).frame
             whole = self._with_responses(frame)
@@ -86,33 +93,50 @@ class Simulation:
         self.truth = complete_truth(self.generator, self.first.design, self.recipe.truth)
 
     def design(self, replicate: int) -> Design:
-        return self._draw(replicate)[1]
+        """Raises InputError if chance has made the predictors unusable, as when a binary column is constant."""
+        rng = stream(self.recipe, replicate)
+        return self._respond(self.first.design if self._fixed else self._encode(self._predictors(rng)), rng)
 
     def table(self, replicate: int) -> pd.DataFrame:
-        prepared, design = self._draw(replicate)
-        frame = prepared.frame.copy()
-        for data in design:
+        """The same replicate as a table, for a recipe that makes up its predictors."""
+        frame = self._with_responses(self._predictors(stream(self.recipe, replicate)))
+        for data in self.design(replicate):
             for name, values in zip(data.responses, data.y.T.numpy(), strict=True):
                 if name not in frame:
                     raise InputError(f"A simulated table needs a plain column as its response, not {name}.")
                 frame[name] = pd.Categorical.from_codes(values.astype(int), data.levels) if data.levels else values
         return frame
 
-    def _draw(self, replicate: int) -> tuple[Prepared, Design]:
-        recipe, rng = self.recipe, stream(self.recipe, replicate)
-        prepared = self.first if self._fixed else self._fresh(rng)
-        design = self.generator.simulate(prepared.design, self.truth, rng)
+    def _respond(self, design: Design, rng: np.random.Generator) -> Design:
+        recipe, design = self.recipe, self.generator.simulate(design, self.truth, rng)
         if not all(data.y.isfinite().all() for data in design):
             raise InputError("The true values give responses that are not finite.")
         if recipe.outliers and recipe.outliers["rows"]:
             design[0].y[-int(recipe.outliers["rows"]) :] += recipe.outliers["shift"]
-        return prepared, hide_labels(design, recipe.unlabelled, rng, self.model) if recipe.unlabelled else design
+        return hide_labels(design, recipe.unlabelled, rng, self.model) if recipe.unlabelled else design
 
-    def _fresh(self, rng: np.random.Generator) -> Prepared:
+    def _predictors(self, rng: np.random.Generator) -> pd.DataFrame:
         rows = int(self.recipe.rows or 0)
         columns = {name: _column(kind, rows, rng) for name, kind in self.recipe.columns.items()}
-        frame = self._with_responses(pd.DataFrame(columns, index=range(rows)))
-        return prepare(self.formula, frame, self.model.reading)
+        return pd.DataFrame(columns, index=range(rows))
+
+    def _prepare(self, predictors: pd.DataFrame) -> Prepared:
+        return prepare(self.formula, self._with_responses(predictors), self.model.reading)
+
+    def _encode(self, predictors: pd.DataFrame) -> Design:
+        """Reading a formula costs as much as a small fit, so columns that it takes as they are are only swapped."""
+        random = {name for name, kind in self.recipe.columns.items() if kind != "index" and not isinstance(kind, list)}
+        names = {name for data in self.first.design for name in data.names}
+        plain = names <= {"Intercept", *self.first.frame.columns} and self.model.reading.right in ("terms", "columns")
+        if random and not plain:
+            return self._prepare(predictors).design
+        design = tuple(replace(data, x=data.x.clone()) for data in self.first.design)
+        for data in design:
+            for name in random.intersection(data.names):
+                data.x[:, data.names.index(name)] = torch.tensor(predictors[name].to_numpy())
+            if self.model.reading.right == "terms":
+                check_rank(data)
+        return design
 
     def _with_responses(self, frame: pd.DataFrame) -> pd.DataFrame:
         """A formula is read against a whole table, so a response that is absent gets stand-in values."""
@@ -122,6 +146,11 @@ class Simulation:
         kind = [0, 1] if self.model.reading.left == "classes" else "uniform"
         rng = np.random.default_rng(0)
         return frame.assign(**{name: _column(kind, len(frame), rng) for name in absent}) if absent else frame
+
+
+def _form(model: Model) -> tuple[str, str, int]:
+    reading = model.reading
+    return reading.left, reading.right.replace("columns", "terms"), reading.equations
 
 
 def _column(kind: Any, rows: int, rng: np.random.Generator) -> np.ndarray:

@@ -12,6 +12,7 @@ from efi_lightning.results.files import write_text
 from efi_lightning.results.spreadsheet import write_csv
 from efi_lightning.studies import display
 from efi_lightning.studies.tally import CoverageTables
+from efi_lightning.tracking.tracker import Tracker
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,6 +60,14 @@ class Study:
             write_csv(self.tests(), folder / "tests.csv")
         write_text(study_html(self), folder / "report.html")
         write_csv(self.summary(), folder / "study.csv")
+
+    def log(self, tracker: Tracker) -> None:
+        if tracker.active:
+            _, heading, sentence, lines = display.verdict(self)
+            tracker.summary({"verdict": " ".join([f"{heading}.", sentence, *lines])})
+            tracker.table("study", self.summary())
+            if isinstance(self.tables, CoverageTables):
+                tracker.figure("plots/coverage", self.plot)
 
     def _coverage(self) -> CoverageTables:
         if not isinstance(self.tables, CoverageTables):

@@ -16,6 +16,8 @@ from efi_lightning.models.two_sample import TwoSample
 def complete_truth(model: Model, design: Design, given: Mapping[str, float]) -> dict[str, float]:
     """The given values, checked, with the reported quantities that follow from them."""
     names = model.names(design)
+    unspaced = {name.replace(" ", ""): name for name in names}  # I(x**2) is reported as I(x ** 2)
+    given = {name if name in names else unspaced.get(name.replace(" ", ""), name): given[name] for name in given}
     for name in given:
         if name not in names:
             raise InputError(
