@@ -1,9 +1,8 @@
 """`efi study`: how often the intervals cover, on simulated tables."""
 
-from pathlib import Path
+import sys
 
 from efi_lightning.config.files import Config, options
-from efi_lightning.errors import InputError
 from efi_lightning.notices import say
 
 HELP = """\
@@ -50,7 +49,11 @@ def main(words: list[str]) -> int:
     if show_hydra(arguments):
         return 0
     if arguments.multirun:
-        raise InputError("Sweeps with -m are not available.")
+        from efi_lightning.cli.sweep import Kind, sweep
+        from efi_lightning.studies.run import run_study
+        from efi_lightning.sweeps.findings import of_study
+
+        return sweep(arguments, Kind("efi study", configure, run_study, "study.csv", of_study))
     config = configure(arguments.compose(), arguments.keys)
     if arguments.cfg:
         show_config(config, arguments.package)
@@ -68,8 +71,7 @@ def _study(config: Config, command: str | None) -> int:
 
     from efi_lightning.studies.display import print_study
 
-    print_study(study)
+    print_study(study, sys.stdout)
     if not config["quiet"]:
-        shown = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
-        say(f"The study is saved in {shown}. Open {shown / 'report.html'} for its page.")
+        say(f"The study is saved in {folder}. Open report.html there for its page.")
     return 0

@@ -35,7 +35,7 @@ class CoverageTask:
 
     def __init__(self, config: Config, source: Source | None, model: Model) -> None:
         self.simulation = simulation = Simulation(config, source, model)
-        self.config = config | {"simulate": {"truth": simulation.truth}}
+        self.config: Config = config | {"simulate": {"truth": simulation.truth}}
         self.model, self.count = model, config["replicates"]
         points = {name: np.full((1, 1), value) for name, value in simulation.truth.items()}
         derived = derived_draws(config["derive"], points)

@@ -1,11 +1,9 @@
 """A study in words and rounded cells, for the terminal and the page alike."""
 
-import io
 import math
 import re
-import sys
 from collections import Counter
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TextIO
 
 import pandas as pd
 from rich.console import Console
@@ -72,7 +70,7 @@ def sections(study: "Study") -> list[Section]:
         "untrusted",
         "failed",
     ]
-    note = "Each figure is over the n replicates that gave an interval, trusted or not. The others failed."
+    note = "Each figure is over the n replicates that gave an interval, trusted or not. A failed one gave none."
     found = [Section(f"{percent(study.config['level'])} intervals", note, header, rows)]
     tests = study.tests().dropna(subset="rejection")
     with_interval = set(zip(table["method"], table["parameter"], strict=True))
@@ -134,17 +132,9 @@ def _troubles(study: "Study") -> list[str]:
     return lines
 
 
-def print_study(study: "Study") -> None:
-    _show(study, Console(file=sys.stdout, force_jupyter=False))
+def print_study(study: "Study", file: TextIO) -> None:
+    console = Console(file=file, force_terminal=None if file.isatty() else False, force_jupyter=False)
 
-
-def study_text(study: "Study") -> str:
-    buffer = io.StringIO()
-    _show(study, Console(file=buffer, force_terminal=False, force_jupyter=False))
-    return buffer.getvalue().rstrip()
-
-
-def _show(study: "Study", console: Console) -> None:
     def say(*lines: str, style: str = "") -> None:
         for line in lines:
             console.print(_text(line, console, style), soft_wrap=True)

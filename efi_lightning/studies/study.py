@@ -1,5 +1,6 @@
 """The result of a study, and its files."""
 
+import io
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -75,4 +76,6 @@ class Study:
         return self.tables
 
     def __repr__(self) -> str:
-        return display.study_text(self)
+        buffer = io.StringIO()
+        display.print_study(self, buffer)
+        return buffer.getvalue().rstrip()

@@ -3,6 +3,7 @@
 # its steps by that sample's size. Here both are one table of twice the rows, so the scales are twice the printed 2500.
 defaults:
   - /experiment/behrens_fisher
+  - override /inverse: paper/20_10
   - override /sampler: sghmc
   - override /schedule: paper
   - _self_
@@ -13,8 +14,6 @@ chains: 1
 eta: 5
 lam: 20
 iterations: 40000
-inverse:
-  widths: [20, 10]
 sampler:
   friction: 0.01
 schedule:

@@ -3,6 +3,7 @@
 # the steps are divided, so the scales are twice the printed 4500 and 1100.
 defaults:
   - /experiment/bivariate_normal
+  - override /inverse: paper/80_20
   - override /sampler: sghmc
   - override /schedule: paper
   - _self_
@@ -13,8 +14,6 @@ chains: 1
 eta: 2
 lam: 50
 iterations: 50000
-inverse:
-  widths: [80, 20]
 sampler:
   friction: 0.1
 schedule:

@@ -2,6 +2,7 @@
 # The published semi-supervised recipe for the breast cancer data.
 defaults:
   - /experiment/breast_cancer
+  - override /inverse: paper/90_30
   - override /sampler: sghmc
   - override /schedule: paper
   - _self_
@@ -12,8 +13,6 @@ chains: 1
 eta: 5
 lam: 200
 iterations: 40000
-inverse:
-  widths: [90, 30]
 sampler:
   friction: 0.1
 schedule:

@@ -2,6 +2,7 @@
 # The published semi-supervised recipe for the diabetes data.
 defaults:
   - /experiment/diabetes
+  - override /inverse: paper/90_30
   - override /sampler: sghmc
   - override /schedule: paper
   - _self_
@@ -12,8 +13,6 @@ chains: 1
 eta: 2
 lam: 500
 iterations: 40000
-inverse:
-  widths: [90, 30]
 sampler:
   friction: 0.1
 schedule:

@@ -2,6 +2,7 @@
 # The published semi-supervised recipe for the divorce data.
 defaults:
   - /experiment/divorce
+  - override /inverse: paper/90_30
   - override /sampler: sghmc
   - override /schedule: paper
   - _self_
@@ -12,8 +13,6 @@ chains: 1
 eta: 3.3333333333333335
 lam: 300
 iterations: 40000
-inverse:
-  widths: [90, 30]
 sampler:
   friction: 0.1
 schedule:

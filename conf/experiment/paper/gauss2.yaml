@@ -2,6 +2,7 @@
 # The published recipe for Gauss2, with the noise variance known to be 6.25.
 defaults:
   - /experiment/gauss2
+  - override /inverse: paper/150_50
   - override /sampler: sgld
   - override /schedule: paper
   - _self_
@@ -12,8 +13,6 @@ chains: 1
 eta: 500
 lam: 0.2
 iterations: 150000
-inverse:
-  widths: [150, 50]
 schedule:
   burn_in: 60000
   thin: 15

@@ -2,6 +2,7 @@
 # The published recipe for the linear example with unknown sigma, at (eta, lam) = (2, 30).
 defaults:
   - /experiment/linear
+  - override /inverse: paper/300_100
   - override /sampler: sghmc
   - override /schedule: paper
   - _self_
@@ -12,8 +13,6 @@ chains: 1
 eta: 2
 lam: 30
 iterations: 50000
-inverse:
-  widths: [300, 100]
 sampler:
   friction: 0.025
 schedule:

@@ -3,6 +3,7 @@
 # The paper also tries inverse.activation=softplus, tanh and sigmoid.
 defaults:
   - /experiment/linear_known_sigma
+  - override /inverse: paper/300_100
   - override /sampler: sgld
   - override /schedule: paper
   - _self_
@@ -13,5 +14,3 @@ chains: 1
 eta: 10
 lam: 10
 iterations: 100000
-inverse:
-  widths: [300, 100]

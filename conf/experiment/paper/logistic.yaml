@@ -2,6 +2,7 @@
 # The published recipe for logistic regression. The paper gives no network for it, so this is the linear example's.
 defaults:
   - /experiment/logistic
+  - override /inverse: paper/300_100
   - override /sampler: sghmc
   - override /schedule: paper
   - _self_
@@ -12,8 +13,6 @@ chains: 1
 eta: 2
 lam: 1000
 iterations: 50000
-inverse:
-  widths: [300, 100]
 sampler:
   friction: 0.01
 schedule:

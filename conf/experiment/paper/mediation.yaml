@@ -3,6 +3,7 @@
 # twice the rows, by which the steps are divided, so the scales are twice the printed 2000 and 1000.
 defaults:
   - /experiment/mediation
+  - override /inverse: paper/180_30
   - override /sampler: sghmc
   - override /schedule: paper
   - _self_
@@ -13,8 +14,6 @@ chains: 1
 eta: 10
 lam: 10
 iterations: 50000
-inverse:
-  widths: [180, 30]
 sampler:
   friction: 0.1
 schedule:

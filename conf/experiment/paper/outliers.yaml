@@ -2,6 +2,7 @@
 # The published recipe for the outlier example: tempered SGLD.
 defaults:
   - /experiment/outliers
+  - override /inverse: paper/300_100
   - override /sampler: sgld
   - override /schedule: paper
   - _self_
@@ -12,8 +13,6 @@ chains: 1
 eta: 2
 lam: 50
 iterations: 150000
-inverse:
-  widths: [300, 100]
 schedule:
   burn_in: 50000
   thin: 15

@@ -1,0 +1,5 @@
+defaults:
+  - /inverse/network@_here_
+  - _self_
+
+widths: [80, 20]

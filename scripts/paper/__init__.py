@@ -1,0 +1,1 @@
+"""The plan, the published figures and the tables of `scripts/reproduce`."""
