@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 from efi_lightning.cli.main import UNTRUSTED
 from efi_lightning.config.files import GROUPS, Config, options
-from efi_lightning.errors import InputError
 from efi_lightning.notices import say
 
 if TYPE_CHECKING:
@@ -69,7 +68,11 @@ def main(words: list[str]) -> int:
     if show_hydra(arguments):
         return 0
     if arguments.multirun:
-        raise InputError("Sweeps with -m are not available.")
+        from efi_lightning.cli.sweep import Kind, sweep
+        from efi_lightning.config.check import check
+        from efi_lightning.runs.run import run
+
+        return sweep(arguments, Kind("efi fit", lambda config, _: check(config), run))
     config = configure(arguments)
     if arguments.cfg:
         show_config(config, arguments.package)

@@ -48,16 +48,28 @@ def _rewrite(argument: str, sweep: bool) -> list[str]:
         )
     key, value = match["key"], match["value"]
     if key == "model" and names_a_file(value):
-        if sweep and not all(map(names_a_file, split(value))):
+        if sweep and _lists_values("model.file", value) and not all(map(names_a_file, split(value))):
             raise InputError("One sweep cannot mix built-in models with models from a file.")
         return ["~model", *_rewrite(f"model.file={value}", sweep)]
     if key in GROUPS:
         return [f"~{key}" if value == "null" else f"{key}={value}"]
     if value != "null" and (_TEXT.fullmatch(key) or _NEVER_SWEPT.fullmatch(key)):
-        swept = sweep and not _NEVER_SWEPT.fullmatch(key) and not (key in PATHS and os.path.lexists(value))
+        swept = sweep and not _NEVER_SWEPT.fullmatch(key) and _lists_values(key, value)
         value = ",".join(_quote(unquote(part)) for part in (split(value) if swept else [value]))
     # Hydra is told to add any key, so that one later check can judge them all and suggest the nearest.
     return [f"++{key}={value}"]
+
+
+def _lists_values(key: str, value: str) -> bool:
+    """Whether the commas in a text clearly separate the values of a sweep, and are not part of one value."""
+    parts = [unquote(part) for part in split(value)]
+    if key in (*PATHS, "model.file"):
+        paths = [text.rpartition(":")[0] if key == "model.file" else text for text in (value, *parts)]
+        whole, *each = (os.path.lexists(os.path.expanduser(path)) for path in paths)  # noqa: PTH111
+        return not whole and any(each)
+    if key == "formula":
+        return all("~" in part for part in parts)
+    return key not in ("start", "derive", "truth") or all(part.strip().startswith("{") for part in parts)
 
 
 def _quote(text: str) -> str:

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import torch
 
@@ -16,7 +15,7 @@ from efi_lightning.models.base import Model
 from efi_lightning.notices import say
 from efi_lightning.outcome import Outcome
 from efi_lightning.results.fit import Fit
-from efi_lightning.results.quantities import derived_draws
+from efi_lightning.results.quantities import check_derive
 from efi_lightning.runs import checkpoints, model_choice
 from efi_lightning.runs.folder import CHECKPOINT
 from efi_lightning.runs.signals import SignalWatch
@@ -48,7 +47,7 @@ class Fitting:
             self._stamp = checkpoints.make_stamp(config, self.prepared.data_hash)
             self._state: dict[str, Any] = {checkpoints.STAMP: self._stamp}
             self._continues = self._check_checkpoint()
-            derived_draws(config["derive"], dict.fromkeys(self.model.names(self.prepared.design), np.ones((1, 1))))
+            check_derive(config["derive"], self.model.names(self.prepared.design))
             self.problem = self.model.prepare(self.prepared.design, config["start"])
 
     def refuse_other_data(self, data_hash: str) -> None:

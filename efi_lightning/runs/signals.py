@@ -50,6 +50,9 @@ class SignalWatch:
     def restore(self) -> None:
         for number, handler in self._previous.items():
             signal.signal(number, signal.SIG_DFL if handler is None else handler)
+            # A run that is about to finish ignores a signal, but the sweep round it must hear of it.
+            if isinstance(outer := getattr(handler, "__self__", None), SignalWatch):
+                outer.received = outer.received or self.received
         self._previous = {}
 
     def stop_if_received(self) -> None:
