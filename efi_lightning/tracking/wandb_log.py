@@ -96,7 +96,7 @@ class WandbLog(Backend):
             )
             self._step = max(self._step, self._run.step)
             self._run.define_metric("*", step_metric=self._axis)
-            if not self._config.get("quiet") and not self._run.disabled:
+            if obstacle or not (self._config.get("quiet") or self._run.disabled):
                 say(self._whereabouts(obstacle))
         return self._run
 
