@@ -12,9 +12,10 @@ from efi_lightning.noise import Noise
 
 Generate = Callable[[Mapping[str, Tensor], Tensor, Mapping[str, Tensor]], Tensor]
 
-NEWTON_STEPS = 6
+QUICK_STEPS, SEARCH_STEPS = 5, 50
+LONGEST_STEP = 2.0
+NARROWEST = 0.01  # a bracket this narrow, from which Newton still points far away, is at the edge of what f can reach
 ROOT_TOLERANCE = 1e-4  # of the last Newton step, which leaves an error of about its square
-BRACKET = 7.0  # in asinh(latent): ±548, beyond which exp overflows
 
 
 class Named(dict[str, Tensor]):
@@ -76,31 +77,45 @@ class GeneratingEquation:
     def invert(self, x: Tensor, y: Tensor, free: Tensor, guess: Tensor, affine: bool = False) -> Tensor:
         """The latent values that give `y`, as (point, row), and NaN where none does.
 
-        Newton's method from `guess` settles most points. Bisection takes the rest.
+        A root that is missed would silently cut the fiducial density's tails. So the points that plain Newton steps
+        from `guess` leave unsettled are searched again, with safeguards.
         """
         latent = guess
-        for _ in range(NEWTON_STEPS):
+        for _ in range(QUICK_STEPS):
             value, slope = self.slope(x, latent, free)
-            step = (y - value) / slope
+            step = (y - value).div_(slope)
             if affine:
-                return latent + step
-            latent = latent + step
-            unsettled = ~(step.abs().amax(-1) < ROOT_TOLERANCE)
-            if not unsettled.any():
-                return latent
-        latent[unsettled] = self._bisect(x, y, free[unsettled])
+                return step.add_(latent)
+            latent = latent + step.clamp(-LONGEST_STEP, LONGEST_STEP)
+            unsettled = ~(step.abs_().amax(-1) <= ROOT_TOLERANCE)
+            if unsettled.sum() <= len(unsettled) // 2:
+                break
+        if unsettled.any():
+            latent[unsettled] = self._search(x, y, free[unsettled], latent[unsettled].nan_to_num_(0.0, 0.0, 0.0))
         return latent
 
-    def _bisect(self, x: Tensor, y: Tensor, free: Tensor) -> Tensor:
-        ones = torch.ones(len(free), len(y), dtype=y.dtype)
-        direction = (self(x, ones, free) - self(x, -ones, free)).sign()
-        position, stride = 0 * ones, BRACKET / 2
-        for _ in range(24):
-            above = (self(x, position.sinh(), free) - y) * direction
-            # Where f has overflowed, the root is nearer the centre.
-            position -= stride * torch.where(above.isnan(), position, above).sign()
-            stride /= 2
-        latent = position.sinh()
-        value, slope = self.slope(x, latent, free)
-        step = (y - value) / slope
-        return (latent + step).masked_fill(~(step.abs() < 1e-3), math.nan)
+    def _search(self, x: Tensor, y: Tensor, free: Tensor, latent: Tensor) -> Tensor:
+        """Newton's method inside a bracket, which widens until it holds the root and is halved when steps are slow."""
+        root, at = torch.empty_like(latent), torch.arange(len(latent))
+        low, high, last = (torch.full_like(latent, bound) for bound in (-math.inf, math.inf, math.inf))
+        for _ in range(SEARCH_STEPS):
+            value, slope = self.slope(x, latent, free[at])
+            step = ((y - value) / slope).nan_to_num_(math.nan, math.nan, math.nan)
+            far = ~(step.abs() <= ROOT_TOLERANCE)
+            root[at] = (latent + step).masked_fill_(far, math.nan)
+            # f overflows or goes flat only far out in a tail, so from there the way to a root is inwards.
+            lost = step.isnan()
+            way = torch.where(lost, -latent, step)
+            low, high = torch.where(way > 0, latent, low), torch.where(way < 0, latent, high)
+            hopeless = far & ((way == 0) | ((high - low < NARROWEST) & ~(step.abs() < 1)))
+            going = far.any(-1) & ~hopeless.any(-1)
+            if not going.any():
+                break
+            reach = 1 + 2 * latent.abs()
+            trial = latent + way.clamp(-reach, reach)
+            slow = far & (lost | (trial <= low) | (trial >= high) | (step.abs() > last / 2))
+            bracketed = (high - low).isfinite()
+            bold = torch.where(lost, trial, latent + (3 * way).clamp(-reach, reach))
+            latent = torch.where(slow, torch.where(bracketed, (low + high) / 2, bold), trial)
+            at, latent, low, high, last = (part[going] for part in (at, latent, low, high, step.abs()))
+        return root

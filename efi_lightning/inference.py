@@ -8,6 +8,7 @@ import torch
 
 from efi_lightning.diagnostics import diagnose
 from efi_lightning.errors import InputError
+from efi_lightning.exact.density import Density
 from efi_lightning.exact.logit import LogitDensity
 from efi_lightning.exact.sampling import sample_exact
 from efi_lightning.mixing import FIXED_R_HAT, mixing_reasons, shortfall
@@ -64,10 +65,16 @@ def finish(problem: Problem, outcome: Outcome) -> Outcome:
     return outcome
 
 
+def _affordable(density: Density) -> float:
+    return min(REFERENCE_ESS, REFERENCE_CELLS / getattr(density, "rows", 1))
+
+
 def run_exact(problem: Problem, config: Mapping[str, Any]) -> Outcome:
     assert problem.density is not None
     length, rng = config["iterations"], np.random.default_rng([config["seed"], 1])
-    run = sample_exact(problem.density, rng, config["ess"], config["max_iterations"], length)
+    # Where draws cost next to nothing, more of them halve the Monte Carlo error.
+    aim = max(config["ess"], min(4 * config["ess"], _affordable(problem.density)))
+    run = sample_exact(problem.density, rng, aim, config["max_iterations"], length, ridge_ess=config["ess"])
     advice = (
         "Raise iterations."
         if length
@@ -93,7 +100,7 @@ def check_bias(problem: Problem, outcome: Outcome, config: Mapping[str, Any]) ->
         errors = errors_against_score(outcome.draws, diagnostics, density)
         against, advice = "the likelihood", f"{advice}. With few rows for each coefficient, add model.ridge=1."
     else:
-        ess = max(LEAST_REFERENCE_ESS, min(REFERENCE_ESS, REFERENCE_CELLS / getattr(density, "rows", 1)))
+        ess = max(LEAST_REFERENCE_ESS, _affordable(density))
         rng = np.random.default_rng([config["seed"], 2])
         reference = sample_exact(
             density, rng, ess, 10 * REFERENCE_ESS, None, FIXED_R_HAT, min(ess, RIDGE_REFERENCE_ESS)

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from efi_lightning.equation import LONGEST_STEP
 from efi_lightning.exact.density import Density
 from efi_lightning.pilot.general import Pilot
 
@@ -22,7 +23,7 @@ class EquationDensity(Density):
         return self._mode.free + points @ self._mode.whitening
 
     def _root(self, points: Tensor) -> Tensor:
-        guess = torch.addmm(self._mode.latent, points.detach(), self._mode.basis, alpha=-1)
+        guess = self._mode.latent - (points.detach() @ self._mode.basis).clamp_(-LONGEST_STEP, LONGEST_STEP)
         free = self._free(points.detach())[:, None]
         return self._equation.invert(self._likelihood.x, self._likelihood.y, free, guess, self._affine)
 

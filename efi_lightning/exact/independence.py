@@ -1,60 +1,61 @@
-"""An independence sampler with a heavy-tailed proposal, for densities that are close to a Gaussian."""
+"""An independence sampler with a heavy-tailed proposal, for densities that do not bend sharply."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from efi_lightning.exact.density import Density
+from efi_lightning.exact.mixture import Mixture
 
 CHAINS = 16
-FREEDOM = 8.0
-WIDE_SHARE, WIDE_SCALE = 0.05, 2.0  # a few proposals go further out, to find mass that the rest would miss
-TRIAL_POINTS = 1000
+LIGHT_TAILS, HEAVY_TAILS = 8.0, 4.0  # degrees of freedom
+PARTS = 6
+TRIAL_POINTS = 600
 # A weight this many times the mean holds a chain for about as many steps, and hints at tails that were missed.
-HEAVIEST = 12.0
+HEAVIEST = 20.0
 
 
 class IndependenceSampler:
-    """Metropolis–Hastings with proposals from a mixture of two multivariate t laws, fitted by importance sampling."""
+    """Metropolis–Hastings with proposals that are fitted to the density by importance sampling.
+
+    It starts with one light-tailed t law, which is efficient near a Gaussian. `widen` goes on to a mixture with heavy
+    tails, which copes with skew, few rows or a hard edge.
+    """
 
     def __init__(self, density: Density, rng: np.random.Generator) -> None:
         self.density, self.rng = density, rng
         self.size = len(density.covariance)
-        self.mean = torch.zeros(self.size, dtype=torch.float64)
-        self.root = torch.linalg.cholesky(density.covariance)
-        self.freedom = FREEDOM + 2 * self.size
+        self.proposal = Mixture.around_origin(density.covariance, LIGHT_TAILS + 2 * self.size)
+        self._fit(max(TRIAL_POINTS, 30 * self.size), 3)
+
+    def widen(self) -> None:
+        self.proposal = self.proposal.split(PARTS, HEAVY_TAILS, self.rng)
+        self._fit(max(4 * TRIAL_POINTS, 200 * self.size), 6)
+
+    def _fit(self, count: int, rounds: int) -> None:
+        """Match the proposal to the density, and judge whether the weights are then even enough."""
         self.suitable = False
-        for _ in range(3):
-            points, log_weights = self._propose(max(TRIAL_POINTS, 10 * self.size))
+        for rounds_left in reversed(range(rounds)):
+            points, log_weights = self._propose(count)
             weights = torch.softmax(log_weights, 0)
             effective = float(1 / weights.square().sum())
-            if not effective > 0.03 * len(points):
+            # Capping the weights steadies the fit, while the heavy points still draw it outwards.
+            capped = weights.clamp(max=count**-0.5)
+            capped /= capped.sum()
+            if not 1 / capped.square().sum() > 2 * self.size + 2:
                 return
-            self.state = points[rng.choice(len(points), CHAINS, p=weights.numpy())]
-            self.suitable = float(weights.max()) * len(points) < HEAVIEST
-            if effective > 0.75 * len(points) or effective < 20 * self.size:
+            even = float(weights.max()) * count < HEAVIEST / 4
+            if effective > 0.7 * count or (even and rounds_left < rounds - 1) or not rounds_left:
                 break
-            self.mean = weights @ points
-            self.root = torch.linalg.cholesky(torch.cov(points.T, aweights=weights).reshape(self.size, -1))
-        self.log_weight = self._log_weights(self.state).numpy()
-
-    def _log_weights(self, points: Tensor) -> Tensor:
-        distance = torch.linalg.solve_triangular(self.root, (points - self.mean).T, upper=False).square().sum(0)
-        parts = [
-            np.log(share / scale**self.size)
-            - (self.freedom + self.size) / 2 * torch.log1p(distance / scale**2 / self.freedom)
-            for share, scale in ((1 - WIDE_SHARE, 1.0), (WIDE_SHARE, WIDE_SCALE))
-        ]
-        log_prob = torch.cat([self.density.log_prob(part) for part in self.density.chunks(points)])
-        return log_prob - torch.logaddexp(*parts)
+            self.proposal = self.proposal.fitted(points, capped)
+        first = self.rng.choice(count, CHAINS, p=weights.numpy())
+        self.state, self.log_weight = points[first], log_weights[first].numpy()
+        self.suitable = float(weights.max()) * count < HEAVIEST
 
     def _propose(self, count: int) -> tuple[Tensor, Tensor]:
-        rng = self.rng
-        scale = np.where(rng.random(count) < WIDE_SHARE, WIDE_SCALE, 1.0) * np.sqrt(
-            self.freedom / rng.chisquare(self.freedom, count)
-        )
-        points = self.mean + torch.as_tensor(rng.standard_normal((count, self.size)) * scale[:, None]) @ self.root.T
-        return points, self._log_weights(points)
+        points = self.proposal.sample(count, self.rng)
+        log_prob = torch.cat([self.density.log_prob(part) for part in self.density.chunks(points)])
+        return points, log_prob - self.proposal.log_prob(points)
 
     def run(self, length: int) -> Tensor:
         """The next `length` points of every chain: (chain, draw, coordinate)."""

@@ -40,7 +40,7 @@ class RidgeSampler:
     def __init__(self, density: Density, rng: np.random.Generator) -> None:
         self.density, self.rng = density, rng
         self.size = len(density.covariance)
-        self.chains = max(8, min(48, 2**13 // density.rows))
+        self.chains = max(8, min(48, 2**12 // density.rows))
         self.state = self._place(torch.zeros(self.chains, self.size, dtype=torch.float64))
         self.step = 0.7
         for sweep in range(WARM_UP):

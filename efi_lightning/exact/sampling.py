@@ -61,10 +61,13 @@ def sample_exact(
             DirectSampler(density, rng), "closed form", ess, r_hat, length or first, length or max(longest, 2 * first)
         )
     sampler = IndependenceSampler(density, rng)
-    if sampler.suitable:
-        run = _extend(sampler, "independence", ess, r_hat, length or math.ceil(ess / 10), length or longest)
+    for widened in (False, True):
+        if widened:
+            sampler.widen()
         if sampler.suitable:
-            return run
+            run = _extend(sampler, "independence", ess, r_hat, length or math.ceil(ess / 10), length or longest)
+            if sampler.suitable:
+                return run
     ess = ridge_ess or ess
     longest = min(longest, max(LONGEST_RIDGE, math.ceil(ess)))
     return _extend(RidgeSampler(density, rng), "ridge", ess, r_hat, length or 150, length or longest)
