@@ -20,7 +20,7 @@ FIRST_LINE_SECONDS, LONGEST_WAIT_SECONDS = 10.0, 900.0
 
 
 class Progress(Callback):
-    """Shows the phase, the diagnostics so far and the time left. Use it with `enable_progress_bar=False`."""
+    """Shows the phase, the share that is done and the time left. Use it with `enable_progress_bar=False`."""
 
     def __init__(self, convergence: Convergence) -> None:
         self.convergence = convergence
@@ -66,14 +66,10 @@ class Progress(Callback):
 
     def _status(self, module: EFIModule) -> str:
         parts = [f"iteration {module.iteration:,}"]
-        convergence = self.convergence
-        if convergence.latest is not None:
-            ess = min(convergence.latest.ess_bulk.min(), convergence.latest.ess_tail.min())
-            if math.isfinite(ess):
-                parts.append(f"ESS {ess:,.0f}" + ("" if convergence.iterations else f" of {convergence.ess:,.0f}"))
+        convergence, done = self.convergence, self.convergence.fraction_done
         # Until the first diagnostics, the only known end is the cap, which most runs come nowhere near.
-        if convergence.fraction_done and (convergence.iterations or convergence.latest is not None):
-            parts.append(f"about {duration(module.sampling_seconds * (1 / convergence.fraction_done - 1))} left")
+        if 0 < done < 1 and (convergence.iterations or convergence.latest is not None):
+            parts += [f"{done:.0%} done", f"about {duration(module.sampling_seconds * (1 / done - 1))} left"]
         return ", ".join(parts)
 
 

@@ -11,6 +11,7 @@ from efi_lightning import __version__
 from efi_lightning.data.suggest import nearest
 from efi_lightning.errors import InputError
 from efi_lightning.notices import say
+from efi_lightning.runs.start_up import spare_imports_from_collection
 
 COMMANDS = {
     "fit": "Fit a model to a table, or resume a run",
@@ -41,11 +42,9 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # A name with an accent must not fail in an ASCII locale.
-    # Importing torch and Lightning makes a million objects that live to the end. By default the collector walks
-    # over them again and again, and once more at exit.
-    gc.set_threshold(200_000, 50, 100)
+    spare_imports_from_collection()
     status = execute(sys.argv[1:])
-    gc.freeze()
+    gc.freeze()  # Or the collector would walk over everything once more at exit.
     sys.exit(status)
 
 

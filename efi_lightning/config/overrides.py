@@ -3,7 +3,9 @@
 import os
 import re
 
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
 
 from efi_lightning.config.files import GROUPS
 from efi_lightning.config.text import split, unquote
@@ -56,8 +58,18 @@ def _rewrite(argument: str, sweep: bool) -> list[str]:
     if value != "null" and (_TEXT.fullmatch(key) or _NEVER_SWEPT.fullmatch(key)):
         swept = sweep and not _NEVER_SWEPT.fullmatch(key) and _lists_values(key, value)
         value = ",".join(_quote(unquote(part)) for part in (split(value) if swept else [value]))
+    elif not _in_grammar(value):
+        value = _quote(value)  # The key may be a mistyped `formula`, which the check will say.
     # Hydra is told to add any key, so that one later check can judge them all and suggest the nearest.
     return [f"++{key}={value}"]
+
+
+def _in_grammar(value: str) -> bool:
+    try:
+        OverridesParser.create().parse_override(f"key={value}")
+    except HydraException:
+        return False
+    return True
 
 
 def _lists_values(key: str, value: str) -> bool:
