@@ -1,11 +1,11 @@
 """`efi fit`: one run, new or resumed."""
 
-import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from efi_lightning.cli.main import UNTRUSTED
 from efi_lightning.config.files import GROUPS, Config, options
+from efi_lightning.config.text import shell_word
 from efi_lightning.notices import say
 
 if TYPE_CHECKING:
@@ -121,5 +121,5 @@ def _command(arguments: "Arguments") -> str | None:
         return None
     pairs = (argument.partition("=") for argument in arguments.typed if not argument.startswith("output="))
     return " ".join(
-        ["efi fit", *(f"{key}={shlex.quote(text)}" if is_set else shlex.quote(key) for key, is_set, text in pairs)]
+        ["efi fit", *(f"{key}={shell_word(text)}" if is_set else shell_word(key) for key, is_set, text in pairs)]
     )

@@ -54,6 +54,7 @@ def main(words: list[str]) -> int:
 
 def _checked(config: Config) -> Config:
     from efi_lightning.config.check import absolute, read_block, refuse_unknown
+    from efi_lightning.config.overrides import names_a_file
 
     refuse_unknown(config, keys_of("predict"))
     config = keys_of("predict") | config
@@ -62,6 +63,10 @@ def _checked(config: Config) -> Config:
     for key, example in (("run", "runs/trial"), ("data", "new_rows.csv")):
         if not config[key]:
             raise InputError(f"efi predict needs {key}, as in {key}={example}.")
+    if config["model"]["file"] and not names_a_file(config["model"]["file"]):
+        raise InputError("A run knows its built-in model. Use model= only for one of your own, as FILE.py:Class.")
+    if Path(config["output"] or "").suffix.lower() in (".xlsx", ".xls", ".ods", ".parquet", ".tsv", ".json", ".gz"):
+        raise InputError(f"Predictions are written as CSV, which {config['output']} would hide. End its name in .csv.")
     config |= {key: absolute(config[key]) for key in ("run", "data", "output") if config[key]}
     if config["output"] and Path(config["output"]).is_dir():
         raise InputError(f"{config['output']} is a folder, but output must name a CSV file.")
@@ -82,7 +87,7 @@ def _predict(config: Config) -> int:
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always", UserWarning)
         table = fit.predict(config["data"], config["kind"], level=config["level"], read=config["read"])
-    for notice in read_table(config["data"], **config["read"]).notices:
+    for notice in read_table(config["data"], True, **config["read"]).notices:
         say(notice)
     for doubt in doubts:
         say(f"Warning: {doubt.message}")

@@ -1,6 +1,7 @@
 """Lists and mappings as people type them, where YAML or Hydra would misread names, levels and expressions."""
 
 import re
+import shlex
 
 from efi_lightning.errors import InputError
 
@@ -32,6 +33,12 @@ def unquote(text: str) -> str:
     if len(text) >= 2 and text[0] == text[-1] and text[0] in "'\"" and text[0] not in text[1:-1]:
         return text[1:-1]
     return text
+
+
+def shell_word(text: str) -> str:
+    """The text as one word of a POSIX shell: in double quotes, as the manual has them, where those are safe."""
+    quoted = shlex.quote(text)
+    return quoted if quoted == text or re.search(r'[$`\\"!]', text) else f'"{text}"'
 
 
 def parse_list(text: str) -> list[str]:

@@ -86,7 +86,7 @@ class Encoder:
         # The fit's own options may be passed again, although new rows need not have its response.
         if given.get("text") == self.text:
             del given["text"]
-        table = read_table(source, **inherited | given)
+        table = read_table(source, True, **inherited | given)
         table.require(parsed.predictors)
         table.frame = table.frame[parsed.predictors]
         complete = table.frame.notna().all(axis=1).to_numpy(bool, copy=True)

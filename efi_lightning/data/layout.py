@@ -151,8 +151,12 @@ def gather(rows: Iterable[Row]) -> tuple[list[pa.ChunkedArray], np.ndarray]:
     return [pa.chunked_array(chunk) for chunk in chunks], np.array(lines, dtype=np.int64)
 
 
-def tidy(grid: Grid) -> None:
-    """Remove empty margins, empty rows, a row of units, and the notes and totals under the table."""
+def tidy(grid: Grid, keep_empty_rows: bool = False) -> None:
+    """Remove empty margins, empty rows, a row of units, and the notes and totals under the table.
+
+    Args:
+        keep_empty_rows: Keep those above the last row of data, so that the rows line up with the file's.
+    """
     filled = _remove_margins(grid)
     used, keep = np.flatnonzero(filled), filled > 0
     if len(grid.columns) == 1 and len(used):
@@ -173,6 +177,9 @@ def tidy(grid: Grid) -> None:
         keep[position] = False
         kind = "note" if note else "total"
         grid.detected.append(f"line {grid.lines[position]} ({quoted(first)}) left out as a {kind}")
+    if keep_empty_rows and len(kept := np.flatnonzero(keep & (filled > 0))):
+        within = slice(0 if grid.header else kept[0], kept[-1])
+        keep[within] |= filled[within] == 0
     if not keep.all():
         grid.lines = grid.lines[keep]
         for index, column in enumerate(grid.columns):  # one at a time, so that the text is never held twice

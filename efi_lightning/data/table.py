@@ -66,8 +66,11 @@ def no_such_column(name: str, columns: list[str]) -> str:
     return f"The table has no column {quoted(name)}.{nearest(name, columns)} Its columns are {listing(columns)}."
 
 
-def read_table(source: Source, **read_options: Any) -> Table:
-    """Read a text file, a workbook, a Parquet file or a DataFrame. The options are the config's `read` block."""
+def read_table(source: Source, keep_empty_rows: bool = False, /, **read_options: Any) -> Table:
+    """Read a text file, a workbook, a Parquet file or a DataFrame. The options are the config's `read` block.
+
+    A file's empty rows are left out, except with `keep_empty_rows`, for results that must line up with the file.
+    """
     options = ReadOptions.checked(read_options)
     if isinstance(source, pd.DataFrame):
         return _from_frame(source, options)
@@ -75,7 +78,7 @@ def read_table(source: Source, **read_options: Any) -> Table:
         raise InputError(f"The data must be a path or a pandas DataFrame, not a {type(source).__name__}.")
     path = Path(os.path.expanduser(source))  # noqa: PTH111 (Path.expanduser fails on a name such as ~$book.xlsx)
     try:
-        return _read_file(path, options)
+        return _read_file(path, options, keep_empty_rows)
     except FileNotFoundError:
         beside = os.listdir(path.parent) if os.access(path.parent, os.R_OK) else []  # noqa: PTH208
         raise InputError(f"There is no file {str(path)!r}.{nearest(path.name, beside)}") from None
@@ -86,7 +89,7 @@ def read_table(source: Source, **read_options: Any) -> Table:
         pa.default_memory_pool().release_unused()
 
 
-def _read_file(path: Path, options: ReadOptions) -> Table:
+def _read_file(path: Path, options: ReadOptions, keep_empty_rows: bool) -> Table:
     if path.stat().st_size > MAX_FILE_BYTES:
         raise InputError(f"It is larger than the limit of {MAX_FILE_BYTES:,} bytes.")
     if not path.is_file():
@@ -98,14 +101,14 @@ def _read_file(path: Path, options: ReadOptions) -> Table:
     if magic.startswith(b"\x1f\x8b"):
         raise InputError("It is compressed. Unpack it first.")
     if magic.startswith(b"PK\x03\x04"):
-        table, detected = _from_grid(read_workbook(path, options), options, separator=None)
+        table, detected = _from_grid(read_workbook(path, options), options, None, keep_empty_rows)
     elif options.sheet is not None:
         raise InputError("read.sheet is set, but it is not an .xlsx workbook.")
     elif magic == b"PAR1\x15" or path.suffix.lower() == ".parquet":
         table, detected = _from_frame(_read_parquet(path), options), ["Parquet"]
     else:
         grid, separator = read_text(path, options)
-        table, detected = _from_grid(grid, options, separator)
+        table, detected = _from_grid(grid, options, separator, keep_empty_rows)
     size = f"{counted(len(table.frame), 'row')} and {counted(table.frame.shape[1], 'column')}"
     table.notices.insert(0, f"Read {size} from {quoted(path.name)}: {', '.join(detected)}.")
     return table
@@ -125,8 +128,10 @@ def _read_parquet(path: Path) -> pd.DataFrame:
     return frame.reset_index(named) if named else frame
 
 
-def _from_grid(grid: Grid, options: ReadOptions, separator: str | None) -> tuple[Table, list[str]]:
-    tidy(grid)
+def _from_grid(
+    grid: Grid, options: ReadOptions, separator: str | None, keep_empty_rows: bool
+) -> tuple[Table, list[str]]:
+    tidy(grid, keep_empty_rows)
     if not len(grid.lines):
         raise InputError("It has no rows of data.")
     names, doubts = _names(grid.header or [""] * len(grid.columns), options)

@@ -70,7 +70,9 @@ def saved_command(folder: Path) -> str | None:
 
 def save_config(folder: Path, config: Config, command: str | None) -> None:
     """Record what is being run, so that a run killed at any later moment can be resumed."""
-    if command is not None:
+    if command is None:
+        (folder / _COMMAND).unlink(missing_ok=True)
+    else:
         write_text(command, folder / _COMMAND)
     extends = (folder / "run.json").exists() or (folder / _EXTENSION).exists()
     write_text(yaml.safe_dump(config, sort_keys=False), folder / (_EXTENSION if extends else "config.yaml"))

@@ -1,11 +1,11 @@
 """Runs one checked config, into a folder or in memory."""
 
 import json
-import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from efi_lightning.config.files import Config
+from efi_lightning.config.text import shell_word
 from efi_lightning.data.suggest import nearest
 from efi_lightning.errors import InputError
 from efi_lightning.notices import say
@@ -63,7 +63,7 @@ def run(
             if resume:
                 saved = run_folder.saved_config(folder)
                 refuse_changes(chain_settings(saved), chain_settings(config))
-                command = command or _extended(run_folder.saved_command(folder), _new_requests(config, saved))
+                command = command or _extended(run_folder.saved_command(folder), config, saved)
             else:
                 run_folder.save_config(folder, config, command)  # Before the slow imports, in case of an early kill.
             from efi_lightning.results.storage import load, write_results
@@ -111,16 +111,20 @@ def _new_requests(config: Config, saved: Config) -> Config:
     return {key: config[key] for key in keys if config[key] != saved.get(key)}
 
 
-def _extended(command: str | None, changes: Config) -> str | None:
+def _extended(command: str | None, config: Config, saved: Config) -> str | None:
     """The command that gives in one go what the first one and its extension gave. Of two values the later wins."""
-    words = (f"{key}={shlex.quote(json.dumps(value, ensure_ascii=False))}" for key, value in changes.items())
+    changes = _new_requests(config, saved)
+    lowered = config["ess"] < saved["ess"] or config["max_iterations"] < saved["max_iterations"]
+    if config["iterations"] is None and (lowered or saved["iterations"] is not None):
+        return None  # The chains may be past the point at which a new run would stop.
+    words = (f"{key}={shell_word(json.dumps(value, ensure_ascii=False))}" for key, value in changes.items())
     return command and " ".join([command, *words])
 
 
 def _resume_command(config: Config, folder: Path) -> str:
-    words = ["efi fit", f"resume={shlex.quote(str(folder))}"]
+    words = ["efi fit", f"resume={shell_word(str(folder))}"]
     if "_target_" not in (model := config["model"]):
-        words.append(f"model={shlex.quote(model.get('file') or 'FILE.py:' + model['object'])}")
+        words.append(f"model={shell_word(model.get('file') or 'FILE.py:' + model['object'])}")
     if config["data"] is None and config["simulate"] is None:
         words.append("data=FILE")
     return " ".join(words)

@@ -118,6 +118,8 @@ def test_a_terminal_shows_the_phase_and_the_time_left(monkeypatch):
         (["predict", "run=run", f"data={TABLE}", "knd=mean"], "Did you mean 'kind'"),
         (["predict", "run=run", f"data={TABLE}", "kind=median"], "kind must be"),
         (["predict", "run=run", f"data={TABLE}", f"output={TABLE}"], "overwrite=true"),
+        (["predict", "run=run", f"data={TABLE}", "output=new.xlsx"], "written as CSV"),
+        (["predict", "run=run", f"data={TABLE}", "model=linear"], "knows its built-in model"),
     ],
 )
 def test_refused_input_gets_one_message_and_leaves_no_trace(words, message, capsys):
@@ -142,3 +144,11 @@ def test_predictions_need_no_original_data_and_match_statsmodels(capsys):
     assert (predicted.upper - predicted.lower).dropna().to_numpy() == pytest.approx(upper - lower, rel=0.04)
     assert execute(words) == 0
     assert capsys.readouterr().out == Path("out/é.csv").read_text()
+
+
+@pytest.mark.parametrize("name", ["new.csv", "new.xlsx"])
+def test_predictions_line_up_with_a_file_that_has_empty_rows(name):
+    rows = pd.DataFrame({"id": [None, "a", None, "b", None], "x": [None, 1, None, 2, None]})
+    (rows.to_csv if name.endswith("csv") else rows.to_excel)(name, index=False)
+    fit = efi.load("run")
+    assert fit.predict(name).equals(fit.predict(rows[:4]))

@@ -63,5 +63,5 @@ def test_sigkill_then_a_quiet_resume(tmp_path):
     assert efi.load("run").draws.equals(efi.fit("y ~ x", "table.csv", **settings).draws)
     assert any(line.startswith("Sampling: iteration") for line in errors)
     assert all(line.startswith(("Read ", "Warming up: ", "Sampling: ", "The run is saved")) for line in errors), errors
-    assert not imports & {"wandb", "scipy.signal"}
+    assert not imports & {"wandb", "scipy.signal", "scipy.stats", "torch._dynamo"}
     assert sorted(path.name for path in tmp_path.iterdir()) == ["run", "table.csv"]

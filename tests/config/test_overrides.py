@@ -1,5 +1,7 @@
 """What is typed on the command line must reach the config as it was typed."""
 
+import subprocess
+
 import pytest
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hypothesis import example, given, settings
@@ -11,7 +13,7 @@ from efi_lightning.config.check import check
 from efi_lightning.config.compose import compose
 from efi_lightning.config.files import GROUPS, options
 from efi_lightning.config.overrides import rewrite
-from efi_lightning.config.text import parse_list, parse_mapping, unquote
+from efi_lightning.config.text import parse_list, parse_mapping, shell_word, unquote
 
 QUICK = settings(derandomize=True, max_examples=150, deadline=None, database=None)
 
@@ -58,6 +60,13 @@ def test_a_mapping_reads_back(mapping):
     assert (
         parse_mapping("derive", "{" + ", ".join(f"{key}: {value}" for key, value in mapping.items()) + "}") == mapping
     )
+
+
+@settings(QUICK, max_examples=20)
+@given(st.lists(st.text(alphabet="a é\\'\"${}~*!`;#\n"), min_size=1))
+def test_a_shell_reads_a_printed_command_back_as_it_was(texts):
+    script = "printf '%s\\0' " + " ".join(map(shell_word, texts))
+    assert subprocess.run(["sh", "-c", script], capture_output=True).stdout.decode().split("\0")[:-1] == texts
 
 
 def test_an_apostrophe_in_a_name_is_not_a_quote():

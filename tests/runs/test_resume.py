@@ -88,7 +88,7 @@ def test_a_signal_saves_between_blocks_and_says_how_to_resume(number, command, i
     interrupt(lambda module: module.iteration > 25, number)
     status, errors = command(*FIT, "output=my run")
     assert status == 128 + number
-    assert f"efi fit resume='{Path('my run').absolute()}'" in errors
+    assert f'efi fit resume="{Path("my run").absolute()}"' in errors
     assert torch.load("my run/checkpoints/last.ckpt", weights_only=True)["efi"]["iteration"] == 50
     assert signal.getsignal(number) is handler
 
@@ -134,6 +134,13 @@ def test_an_extended_run_is_the_longer_run(first, more, command):
     assert len(efi.load("run").draws) > before
     assert_same_draws("run", "whole")
     assert efi.load("run").provenance.command == efi.load("whole").provenance.command
+
+
+def test_a_lowered_goal_leaves_no_command_that_would_give_other_draws(command):
+    command(*FIT, "output=run")
+    command("fit", "resume=run", "ess=5", "max_iterations=50")
+    command("fit", "resume=run", "level=0.9")
+    assert efi.load("run").shape == (2, 75) and efi.load("run").provenance.command is None
 
 
 def test_an_interrupted_extension_keeps_the_old_results_and_its_new_goal(command, interrupt):
