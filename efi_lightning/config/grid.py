@@ -90,7 +90,8 @@ class Grid:
                 )
             context = HydraContext(self._loader, Callbacks(master))
             plugin = Plugins.instance().instantiate_launcher(context, lambda job: task(job[TICKET]), master)
-        return Launcher(plugin, options._target_.rpartition(".")[2].removesuffix("Launcher").lower())
+            kind = options._target_.rpartition(".")[2].removesuffix("Launcher").lower()
+            return Launcher(plugin, kind, options.get("gpus_per_node") or 0)
 
 
 @dataclass
@@ -99,6 +100,7 @@ class Launcher:
 
     plugin: Any
     kind: str
+    gpus: int
 
     def launch(self, jobs: Sequence[tuple[Point, str]]) -> None:
         """Call the task with each job's ticket."""

@@ -35,10 +35,11 @@ def of_fit(folder: Path) -> Finding:
     rows["trusted"] = record["trusted"]
     widths = (rows["upper"] - rows["lower"]).set_axis(rows["parameter"])
     if abandoned := record["details"].get("efi"):
-        # The draws are the exact method's, so their width and speed say nothing in favour of these settings.
+        # The summary is of the exact method's draws, which say nothing about these settings.
         verdict = FELL_BACK if record["trusted"] else NOT_TRUSTED
         note = " ".join(record["reasons"] or abandoned["reasons"])
-        return Finding(rows, verdict, widths * math.nan, {"ess_per_second": math.nan}, note)
+        ratio, speed = (abandoned.get(name, math.nan) for name in ("width_ratio", "ess_per_second"))
+        return Finding(rows, verdict, widths * ratio, {"ess_per_second": speed}, note)
     seconds = record["sampling_seconds"] or math.nan
     speed = float(rows["ess"].head(len(record["parameters"])).min(skipna=False)) / seconds
     verdict = TRUSTED if record["trusted"] else NOT_TRUSTED
@@ -53,5 +54,5 @@ def of_study(folder: Path) -> Finding:
 
 
 def _read(path: Path) -> pd.DataFrame:
-    """A parameter may be called NA or 1, and every digit of a number is kept."""
-    return pd.read_csv(path, converters={"parameter": str}, float_precision="round_trip")
+    """A parameter may be called NA or 1."""
+    return pd.read_csv(path, converters={"parameter": str})

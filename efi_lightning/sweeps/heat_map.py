@@ -37,15 +37,19 @@ VERDICT_COLOURS = {
     NOT_TRUSTED: "#b84a00",
     FAILED: "#444",
 }
+DOUBTFUL = (FELL_BACK, NOT_TRUSTED)
 BLANK = "#eceef1"
+BRACKETS = "Numbers in brackets come from draws that are not trusted."
 WIDTH_RANGE = 0.15  # the colours span at least this much either side of 1, so that Monte Carlo error looks pale
 MOST_ROWS, MOST_VALUES = 12, 30
 
 
-def figure_text(name: str, value: float) -> str:
-    if not math.isfinite(value):
+def figure_text(name: str, job: dict[Any, Any]) -> str:
+    """One figure of a row of the table of jobs."""
+    if not math.isfinite(value := job[name]):
         return "-"
-    return format(value, ".2g" if value >= 1e7 or (name == "ess_per_second" and value < 10) else FIGURES[name].form)
+    text = format(value, ".2g" if value >= 1e7 or (name == "ess_per_second" and value < 10) else FIGURES[name].form)
+    return f"({text})" if job["verdict"] in DOUBTFUL else text
 
 
 def write_heat_map(table: pd.DataFrame, keys: list[str], path: Path) -> None:
@@ -87,8 +91,8 @@ def heat_map(table: pd.DataFrame, keys: list[str]) -> "Figure | None":
                 _cell(axes, lams.index(job["lam"]), etas.index(job["eta"]), *_look(name, job, table))
             axes.set_title(FIGURES[name].title if name in FIGURES else name, **literal(10))
             _label(axes, lams, etas)
-    if (table["verdict"] == NOT_TRUSTED).any():
-        figure.supxlabel("Numbers in brackets come from draws that are not trusted.", **literal(8))
+    if table["verdict"].isin(DOUBTFUL).any():
+        figure.supxlabel(BRACKETS, **literal(8))
     return figure
 
 
@@ -99,20 +103,22 @@ def _ordered(values: pd.Series) -> list[str]:
 
 
 def _look(name: str, job: dict[Any, Any], table: pd.DataFrame) -> tuple[Any, str]:
-    """A cell's colour and text. A job that is not trusted gets no colour, which could make it look like the best."""
+    """A cell's colour and text. A job that is not trusted is paler, so that it never looks like the best."""
     from matplotlib import colormaps
 
     if name == "verdict":
         return VERDICT_COLOURS.get(job[name], BLANK), job[name].replace(" ", "\n")
-    value, text = job[name], figure_text(name, job[name])
-    if not math.isfinite(value) or job["verdict"] == NOT_TRUSTED:
-        return BLANK, f"({text})" if math.isfinite(value) else text
-    shown = table.loc[table["verdict"] != NOT_TRUSTED, name]
+    value, text = job[name], figure_text(name, job)
+    if not math.isfinite(value):
+        return BLANK, text
+    shown = table.loc[~table["verdict"].isin(DOUBTFUL), name].dropna()
+    shown = shown if len(shown) else table[name]
     if name == "relative_width":
         place = 0.5 + 0.5 * (value - 1) / max(WIDTH_RANGE, (shown - 1).abs().max())
     else:
         place = 0.1 + 0.75 * value / (shown.max() or 1.0)
-    return colormaps[FIGURES[name].colours](float(place)), text
+    colour = np.array(colormaps[FIGURES[name].colours](float(place))[:3])
+    return tuple(0.7 + 0.3 * colour if job["verdict"] in DOUBTFUL else colour), text
 
 
 def _cell(axes: "Axes", x: int, y: int, colour: Any, text: str) -> None:

@@ -91,6 +91,11 @@ class Records:
     def stop_signal(self) -> int | None:
         return self.read("stop").get("signal")
 
+    def forget_processes(self) -> None:
+        """Drop what holds only while jobs run. Listing the folder also refreshes a network disk's view of it."""
+        for stale in (self.path("stop"), *self.path("").glob("*.busy")):
+            stale.unlink(missing_ok=True)
+
 
 @dataclass
 class Task:

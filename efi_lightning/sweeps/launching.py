@@ -7,12 +7,12 @@ import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from efi_lightning.errors import InputError
 from efi_lightning.notices import say
-from efi_lightning.runs.signals import SCHEDULER_SIGNALS, STOP_SIGNALS, Interrupted, SignalWatch
+from efi_lightning.runs.signals import SCHEDULER_SIGNALS, STOP_SIGNALS
 from efi_lightning.sweeps.job import Records
+from efi_lightning.sweeps.scheduler import submit
 
 if TYPE_CHECKING:
     from efi_lightning.config.grid import Launcher, Point
@@ -24,7 +24,8 @@ Jobs = Sequence[tuple["Point", str]]
 def launch(launcher: "Launcher", jobs: Jobs, records: Records) -> dict[str, str]:
     """Run the jobs until all have ended or a signal stops them. Gives, by ticket, where a job's own log is."""
     if launcher.kind in SCHEDULED:
-        return _submit(launcher, jobs, records)
+        logs = submit(lambda: launcher.launch(jobs), launcher.kind, records)
+        return {ticket: log for (_, ticket), log in zip(jobs, logs, strict=False)}
     with _signals_passed_on(records):
         try:
             launcher.launch(jobs)
@@ -56,42 +57,3 @@ def _signals_passed_on(records: Records) -> Iterator[None]:
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
-
-
-def _submit(launcher: "Launcher", jobs: Jobs, records: Records) -> dict[str, str]:
-    from submitit.core.utils import FailedJobError
-
-    submitted: list[Any] = []
-    try:
-        with SignalWatch(STOP_SIGNALS) as watch:
-            with _collecting(submitted):
-                launcher.launch(jobs)
-            say(f"Submitted {len(submitted)} of the jobs, from {submitted[0].job_id}. Ctrl-C cancels them.")
-            with watch.immediate():
-                for job in submitted:
-                    job.wait()
-    except Interrupted as stop:
-        records.stop(stop.signal)
-        for job in submitted:
-            job.cancel(check=False)
-    except (FailedJobError, RuntimeError) as error:
-        raise InputError(f"The jobs could not be submitted: {str(error).strip()}") from error
-    return {ticket: str(job.paths.stderr) for (_, ticket), job in zip(jobs, submitted, strict=False)}
-
-
-@contextmanager
-def _collecting(submitted: list[Any]) -> Iterator[None]:
-    """Take the jobs from Hydra's launcher, which would raise at the first that dies and leave the rest unwatched."""
-    from submitit import AutoExecutor
-
-    map_array = AutoExecutor.map_array
-
-    def submit(*arguments: Any) -> list[Any]:
-        submitted.extend(map_array(*arguments))
-        return []
-
-    AutoExecutor.map_array = submit  # type: ignore[method-assign, assignment]
-    try:
-        yield
-    finally:
-        del AutoExecutor.map_array  # It is inherited.

@@ -1,6 +1,5 @@
 """A sweep's results: `sweep.csv`, `jobs.csv`, the heat map, and the closing table."""
 
-import math
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -13,7 +12,7 @@ from efi_lightning.results.spreadsheet import write_csv
 from efi_lightning.results.terminal import print_table
 from efi_lightning.results.wording import printable
 from efi_lightning.sweeps.findings import FELL_BACK, Finding
-from efi_lightning.sweeps.heat_map import FIGURES, figure_text, write_heat_map
+from efi_lightning.sweeps.heat_map import BRACKETS, DOUBTFUL, FIGURES, figure_text, write_heat_map
 from efi_lightning.sweeps.job import FAILED, FINISHED, REFUSED, Job
 
 # Jobs that differ in one of these answer different questions, so their widths are not compared.
@@ -77,13 +76,17 @@ def _print(table: pd.DataFrame, keys: list[str]) -> None:
     records = table.to_dict("records")
     labels = [" ".join(f"{key}={row[key]}" for key in keys) or row["folder"] for row in records]
     cells = [
-        [label, *(figure_text(name, row.get(name, math.nan)) for name in figures), row["verdict"]]
+        [label, *(figure_text(name, row) for name in figures), row["verdict"]]
         for label, row in zip(labels, records, strict=True)
     ]
     print_table(["job", *(FIGURES[name].title for name in figures), "verdict"], cells, console)
-    lines = [
-        f"- {label}: {row['verdict']}. {row['note']}" for label, row in zip(labels, records, strict=True) if row["note"]
-    ]
+    notes: dict[str, list[str]] = {}
+    for label, row in zip(labels, records, strict=True):
+        if row["note"]:
+            notes.setdefault(f"{row['verdict']}. {row['note']}", []).append(label)
+    lines = [f"- {'; '.join(alike)}: {note}" for note, alike in notes.items()]
+    if table.loc[table["verdict"].isin(DOUBTFUL), figures].notna().any(axis=None):
+        lines.append(BRACKETS)
     if (table["verdict"] == FELL_BACK).any():
         lines.append("A job that fell back has trusted draws from method=exact. Its EFI settings cannot be trusted.")
     for line in ["", *lines] if lines else []:

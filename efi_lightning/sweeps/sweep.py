@@ -54,8 +54,12 @@ def run_jobs(grid: "Grid", jobs: Sequence[Job], folder: Path, work: Callable[...
     task = Task(work, records)
     launcher = grid.launcher(folder, task)
     task.scheduled = launcher.kind in SCHEDULED
-    for stale in (records.path("stop"), *records.path("").glob("*.busy")):
-        stale.unlink(missing_ok=True)
+    if launcher.gpus and all(job.config["trainer"]["accelerator"] == "cpu" for job in jobs if job.config):
+        raise InputError(
+            "The launcher asks for GPUs, and no job would use one. "
+            "Add trainer=gpu, or set hydra.launcher.gpus_per_node=null."
+        )
+    records.forget_processes()
     waiting = []
     for number, (point, job) in enumerate(zip(grid.points, jobs, strict=True), 1):
         if job.state != WAITING:
@@ -76,6 +80,7 @@ def run_jobs(grid: "Grid", jobs: Sequence[Job], folder: Path, work: Callable[...
 
     logs = launch(launcher, [(point, job.ticket) for point, job in waiting], records) if waiting else {}
     stopped = records.stop_signal()
+    records.forget_processes()
     for _, job in waiting:
         if end := records.read(f"{job.ticket}.end"):
             job.state, job.message = end["state"], end["message"]
