@@ -1,5 +1,6 @@
 """One W&B run for one job, continued when the job is resumed."""
 
+import io
 import json
 import os
 import re
@@ -58,10 +59,14 @@ class WandbLog(Backend):
     def figure(self, name: str, draw: Callable[[], "Figure"]) -> None:
         self._started()
         import wandb
+        from PIL import Image
 
+        # Given the figure itself, the client would want pyplot, which keeps global state and may open a display.
+        picture = io.BytesIO()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-            self.log({name: wandb.Image(draw())})
+            draw().savefig(picture, format="png")
+        self.log({name: wandb.Image(Image.open(picture))})
 
     def state_dict(self) -> dict[str, Any]:
         return {"wandb_id": self._id, "wandb_step": self._step}

@@ -40,7 +40,13 @@ def start(offline: bool, timeout: float, **arguments: Any) -> tuple[Any, str | N
                 if obstacle is None:
                     return init(mode="online", resume="allow"), None
             except wandb.Error as error:
-                obstacle = f"the server did not start a run ({str(error).splitlines()[0].rstrip('.')})"
+                cause = str(error).partition("\n")[0].rstrip(".")
+                obstacle = f"the server did not start a run ({cause})"
+                # Until it is restarted, the client refuses the id of a run that failed to start.
+                if wandb.setup().most_recent_active_run is None:
+                    wandb.teardown()
+                else:  # A restart would end the user's own run.
+                    arguments["id"] = None
         return init(mode="offline"), obstacle
 
 
