@@ -14,7 +14,7 @@ from efi_lightning.exact.sampling import sample_exact
 from efi_lightning.mixing import FIXED_R_HAT, mixing_reasons, shortfall
 from efi_lightning.outcome import Outcome
 from efi_lightning.problems.base import Problem, Unsolvable
-from efi_lightning.verdict import bias_reasons, errors_against_exact, errors_against_score
+from efi_lightning.verdict import LEVELS, bias_reasons, errors_against_exact, errors_against_score
 
 # The effective size of the exact run that checks EFI. Each of its draws may cost a pass over the rows.
 REFERENCE_ESS = 8000
@@ -40,11 +40,22 @@ def infer(problem: Problem, config: Mapping[str, Any], run_efi: Callable[[], lis
     check_bias(problem, outcome, config)
     if outcome.reasons and may_fall_back(problem, config):
         fallback = run_exact(problem, config)
-        fallback.details["efi"] = {**outcome.details, "reasons": outcome.reasons}
+        fallback.details["efi"] = {**outcome.details, **_compared(outcome, fallback), "reasons": outcome.reasons}
         finding = outcome.reasons[0].split(". ")[0]
         fallback.notices.append(f"EFI could not be trusted here, so the draws come from method=exact. {finding}.")
         outcome = fallback
     return finish(problem, outcome)
+
+
+def _compared(abandoned: Outcome, exact: Outcome) -> dict[str, float]:
+    """The width and the speed of the draws that were given up, by which a sweep compares its settings."""
+    if not (abandoned.draws.size and abandoned.sampling_seconds and np.isfinite(abandoned.draws).all()):
+        return {}
+    own, right = (np.ptp(np.quantile(run.draws, LEVELS, axis=(0, 1)), axis=0) for run in (abandoned, exact))
+    diagnostics = diagnose(np.moveaxis(abandoned.draws, -1, 0))
+    ess = np.minimum(diagnostics.ess_bulk, diagnostics.ess_tail).min()
+    figures = {"width_ratio": np.mean(own / right), "ess_per_second": ess / abandoned.sampling_seconds}
+    return {name: round(float(value), 4) for name, value in figures.items() if np.isfinite(value)}
 
 
 def _invertible(problem: Problem) -> bool:

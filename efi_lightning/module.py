@@ -113,14 +113,16 @@ class EFIModule(LightningModule):
         force, along = self._metric.scale(self.force)
         noise = self._noise.normal_(generator=self._local).to(force.dtype)
         move = self._kernel()(force, self.memory, noise)
-        self.latent.add_(self._metric.scale(move)[0])
+        move, self._drift = self._metric.scale(move)
+        self.latent.add_(move)
         return along
 
     def update(self, last: bool) -> Update:
         """One step on the weights for `λU − log prior(w)`."""
         # Lightning's wrapper is slow, so it sees one step a block, and `global_step` counts blocks.
         optimizer = self.optimizers() if last and self._trainer is not None else self._optimizer
-        update = self._weight_step(self.latent, self._lam, self.iteration, optimizer, last or self.warming_up)
+        due = last or self.warming_up
+        update = self._weight_step(self.latent, self._lam, self.iteration, optimizer, due, self._drift)
         self._buffers["force"] = update.force  # plain assignment to a buffer is slow
         return update
 
@@ -169,6 +171,7 @@ class EFIModule(LightningModule):
         if self._local.device != self.latent.device:
             self._make_generators(self.latent.device)
         self._rates: tuple[Any, ...] = ()
+        self._drift: Tensor | None = None
         self._noise = torch.empty_like(self.latent, dtype=torch.float32)
         rule = PreconditionedStep if self.precondition else PlainStep
         self._weight_step = rule(self.problem, self.networks, self.energy, self.schedule, self.eta, self._local)

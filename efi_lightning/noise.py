@@ -14,6 +14,18 @@ from efi_lightning.errors import InputError
 NORMAL_QUARTILE = 0.6744897501960817
 
 
+def _lenient_double(law: Distribution) -> Distribution:
+    """A copy that gives NaN, and no exception, for a diverged chain, and does not round its argument to float32."""
+    law = copy.copy(law)
+    law._validate_args = False
+    for name, value in list(vars(law).items()):
+        if isinstance(value, Distribution):
+            vars(law)[name] = _lenient_double(value)
+        elif isinstance(value, Tensor) and value.is_floating_point():
+            vars(law)[name] = value.double()
+    return law
+
+
 class Noise:
     """The law π₀ of z, with `z = value(latent)`.
 
@@ -31,9 +43,7 @@ class Noise:
             )
         if law.support is None or law.support.is_discrete:
             raise InputError(f"The model's `noise` must be continuous, and {type(law).__name__} is not.")
-        # A diverging chain must give NaN, which the engine handles, and not an exception.
-        self.law = copy.copy(law)
-        self.law._validate_args = False
+        self.law = _lenient_double(law)
         self._transform = biject_to(law.support)
         self._plain = isinstance(law, Normal | StudentT) and float(law.loc) == 0 and float(law.scale) == 1
         self._gaussian = self._plain and isinstance(law, Normal)

@@ -31,8 +31,8 @@ class Convergence(Callback):
         impatient: Give up at once if warm-up ends with a tiny step, because another method is waiting.
 
     Attributes:
-        latest: The most recent diagnostics, each (table, parameter). A check that fails on the parameter that was
-            worst before updates only that one.
+        latest: The most recent diagnostics, each (table, parameter). While the parameter that was worst at the last
+            full check still falls short, a check looks at that one alone.
         fraction_done: An estimate of how much of the sampling is done.
     """
 
@@ -46,6 +46,7 @@ class Convergence(Callback):
         self._next_check = FIRST_CHECK
         self._checked = 0
         self._needed = math.inf
+        self._worst: int | None = None
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: EFIModule, *_: Any) -> None:  # type: ignore[override]
         if pl_module.sampled >= self._next_check:
@@ -76,23 +77,20 @@ class Convergence(Callback):
     def _check(self) -> None:
         if not self.collector.blocks:
             return
-        if self.latest is not None:
-            worst = int(shortfall(self.latest, self.ess).mean(0).argmax())
-            only = slice(worst, worst + 1)
-            for whole, part in zip(self.latest, self._diagnose(only), strict=True):
-                whole[:, only] = part
-            if self._shortfall(only) > 1:
-                self._needed = self._shortfall(only)
+        if self._worst is not None:
+            self.latest = self._diagnose(slice(self._worst, self._worst + 1))
+            self._needed = self._shortfall()
+            if self._needed > 1:
                 return
         self.latest = self._diagnose(slice(None))
-        self._needed = self._shortfall(slice(None))
+        self._needed, self._worst = self._shortfall(), int(shortfall(self.latest, self.ess).mean(0).argmax())
 
     def _diagnose(self, parameters: slice) -> Diagnostics:
         return diagnose(self.collector.values(parameters=parameters).permute(0, 3, 1, 2).numpy())
 
-    def _shortfall(self, parameters: slice) -> float:
+    def _shortfall(self) -> float:
         assert self.latest is not None
-        needed = shortfall(self.latest, self.ess)[:, parameters].max(1)
+        needed = shortfall(self.latest, self.ess).max(1)
         most = float(np.quantile(needed, FINISHED_TABLES, method="higher"))
         return float(needed.max()) if needed.max() < 3 else most
 
@@ -144,10 +142,11 @@ class Convergence(Callback):
 
     def state_dict(self) -> dict[str, Any]:
         latest = None if self.latest is None else [statistic.tolist() for statistic in self.latest]
-        return {"latest": latest, "next_check": self._next_check, "checked": self._checked}
+        return {"latest": latest, "next_check": self._next_check, "checked": self._checked, "worst": self._worst}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._next_check, self._checked = state_dict["next_check"], state_dict["checked"]
+        self._worst = state_dict["worst"]
         if state_dict["latest"] is not None:
             self.latest = Diagnostics(*(np.array(statistic) for statistic in state_dict["latest"]))
-            self._needed = self._shortfall(slice(None))
+            self._needed = self._shortfall()

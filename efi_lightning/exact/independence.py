@@ -1,4 +1,4 @@
-"""An independence sampler with a heavy-tailed proposal, for densities that do not bend sharply."""
+"""An independence sampler with a heavy-tailed proposal, in θ or in coordinates that straighten a ridge."""
 
 import numpy as np
 import torch
@@ -6,6 +6,7 @@ from torch import Tensor
 
 from efi_lightning.exact.density import Density
 from efi_lightning.exact.mixture import Mixture
+from efi_lightning.exact.surface import TangentChart
 
 CHAINS = 16
 LIGHT_TAILS, HEAVY_TAILS = 8.0, 4.0  # degrees of freedom
@@ -13,6 +14,7 @@ PARTS = 6
 TRIAL_POINTS = 600
 # A weight this many times the mean holds a chain for about as many steps, and hints at tails that were missed.
 HEAVIEST = 20.0
+MOST_LOST = 0.08  # a chart that places fewer of the proposals than this allows may not cover the density
 
 
 class IndependenceSampler:
@@ -22,10 +24,11 @@ class IndependenceSampler:
     tails, which copes with skew, few rows or a hard edge.
     """
 
-    def __init__(self, density: Density, rng: np.random.Generator) -> None:
-        self.density, self.rng = density, rng
+    def __init__(self, density: Density, rng: np.random.Generator, chart: TangentChart | None = None) -> None:
+        self.density, self.rng, self.chart = density, rng, chart
         self.size = len(density.covariance)
-        self.proposal = Mixture.around_origin(density.covariance, LIGHT_TAILS + 2 * self.size)
+        guess = density.covariance if chart is None else torch.eye(self.size, dtype=torch.float64)
+        self.proposal = Mixture.around_origin(guess, LIGHT_TAILS + 2 * self.size)
         self._fit(max(TRIAL_POINTS, 30 * self.size), 3)
 
     def widen(self) -> None:
@@ -36,7 +39,8 @@ class IndependenceSampler:
         """Match the proposal to the density, and judge whether the weights are then even enough."""
         self.suitable = False
         for rounds_left in reversed(range(rounds)):
-            points, log_weights = self._propose(count)
+            proposals = self.proposal.sample(count, self.rng)
+            points, log_weights = self._weigh(proposals)
             weights = torch.softmax(log_weights, 0)
             effective = float(1 / weights.square().sum())
             # Capping the weights steadies the fit, while the heavy points still draw it outwards.
@@ -47,19 +51,24 @@ class IndependenceSampler:
             even = float(weights.max()) * count < HEAVIEST / 4
             if effective > 0.7 * count or (even and rounds_left < rounds - 1) or not rounds_left:
                 break
-            self.proposal = self.proposal.fitted(points, capped)
+            self.proposal = self.proposal.fitted(proposals, capped)
         first = self.rng.choice(count, CHAINS, p=weights.numpy())
         self.state, self.log_weight = points[first], log_weights[first].numpy()
-        self.suitable = float(weights.max()) * count < HEAVIEST
+        covered = self.chart is None or float(log_weights.isinf().double().mean()) < MOST_LOST
+        self.suitable = covered and float(weights.max()) * count < HEAVIEST
 
-    def _propose(self, count: int) -> tuple[Tensor, Tensor]:
-        points = self.proposal.sample(count, self.rng)
-        log_prob = torch.cat([self.density.log_prob(part) for part in self.density.chunks(points)])
-        return points, log_prob - self.proposal.log_prob(points)
+    def _weigh(self, proposals: Tensor) -> tuple[Tensor, Tensor]:
+        """The density's points that go with `proposals`, and their log importance weights."""
+        points, log_probs = [], []
+        for part in self.density.chunks(proposals):
+            point, volume = (part, 0.0) if self.chart is None else self.chart.locate(part)
+            points.append(point)
+            log_probs.append(self.density.log_prob(point) + volume)
+        return torch.cat(points), torch.cat(log_probs) - self.proposal.log_prob(proposals)
 
     def run(self, length: int) -> Tensor:
         """The next `length` points of every chain: (chain, draw, coordinate)."""
-        points, log_weights = self._propose(length * CHAINS)
+        points, log_weights = self._weigh(self.proposal.sample(length * CHAINS, self.rng))
         weights = torch.softmax(log_weights, 0)
         # Rare heavy weights show up only in a long run. They matter once they carry a visible share of the mass.
         self.suitable = float(weights[weights * len(weights) > HEAVIEST].sum()) < 0.01

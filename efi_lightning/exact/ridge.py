@@ -1,9 +1,8 @@
 """A Metropolis sampler that follows curved ridges.
 
-The noise z(θ) traces a surface. However sharply a ridge bends in θ, that surface is usually nearly flat, and the
-density on it nearly Gaussian. So a proposal is a Langevin step in the surface's tangent plane, projected back on to
-it by Newton's method. A move is accepted only if the same projection leads back, which keeps the chain exact even
-where Newton's method fails (Zappa, Holmes-Cerfon and Goodman, 2018).
+A proposal is a Langevin step in the tangent plane of the surface z(θ), projected back on to it by Newton's method.
+A move is accepted only if the same projection leads back, which keeps the chain exact even where Newton's method
+fails (Zappa, Holmes-Cerfon and Goodman, 2018).
 """
 
 import math
@@ -14,10 +13,8 @@ import torch
 from torch import Tensor
 
 from efi_lightning.exact.density import Density
-from efi_lightning.problems.newton import solve
+from efi_lightning.exact.surface import TOLERANCE, project
 
-NEWTON_STEPS = 12
-TOLERANCE = 1e-4
 WARM_UP = 60
 ACCEPTANCE = 0.55
 LONGEST_DRIFT = 3.0  # in proposal standard deviations, times √dimension
@@ -63,19 +60,10 @@ class RidgeSampler:
     def _project(self, origin: Place, move: Tensor, wanted: Tensor) -> tuple[Tensor, Tensor]:
         """The points whose z differs from the origin's by `move` along its tangent plane, and which were found."""
         point, found = origin.point.clone(), torch.zeros_like(wanted)
-        at = wanted.nonzero()[:, 0]
-        latent, jacobian = origin.latent[at], origin.jacobian[at]
-        for _ in range(NEWTON_STEPS):
-            basis = origin.basis[at]
-            miss = move[at] - (basis @ (latent - origin.latent[at])[..., None])[..., 0]
-            point[at] += solve(basis @ jacobian.mT, miss)
-            close = miss.norm(dim=-1) < TOLERANCE
-            found[at] = close
-            at = at[~close & point[at].isfinite().all(-1)]
-            if not len(at):
-                break
-            latent, jacobian = self.density.embed(point[at])
-        return torch.where(found[:, None], point, origin.point), found
+        if wanted.any():
+            parts = origin.point, origin.latent, origin.jacobian, origin.basis, move
+            point[wanted], found[wanted] = project(self.density, *(part[wanted] for part in parts))
+        return point, found
 
     def _drift(self, place: Place, step: Tensor) -> Tensor:
         drift = place.slope * step**2 / 2

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from efi_lightning.diagnostics import Diagnostics, diagnose
 from efi_lightning.exact.density import Density
 from efi_lightning.exact.independence import IndependenceSampler
 from efi_lightning.exact.ridge import RidgeSampler
+from efi_lightning.exact.surface import TangentChart
 from efi_lightning.mixing import R_HAT, shortfall
 
 DIRECT_CHAINS = 4
@@ -60,17 +62,23 @@ def sample_exact(
         return _extend(
             DirectSampler(density, rng), "closed form", ess, r_hat, length or first, length or max(longest, 2 * first)
         )
-    sampler = IndependenceSampler(density, rng)
-    for widened in (False, True):
-        if widened:
-            sampler.widen()
+    for name, sampler in _independence_samplers(density, rng):
         if sampler.suitable:
-            run = _extend(sampler, "independence", ess, r_hat, length or math.ceil(ess / 10), length or longest)
+            run = _extend(sampler, name, ess, r_hat, length or math.ceil(ess / 10), length or longest)
             if sampler.suitable:
                 return run
     ess = ridge_ess or ess
     longest = min(longest, max(LONGEST_RIDGE, math.ceil(ess)))
     return _extend(RidgeSampler(density, rng), "ridge", ess, r_hat, length or 150, length or longest)
+
+
+def _independence_samplers(density: Density, rng: np.random.Generator) -> Iterator[tuple[str, IndependenceSampler]]:
+    """From the cheapest to the dearest."""
+    for name in ("independence", "tangent"):
+        sampler = IndependenceSampler(density, rng, TangentChart(density) if name == "tangent" else None)
+        yield name, sampler
+        sampler.widen()
+        yield name, sampler
 
 
 def _extend(

@@ -41,8 +41,13 @@ class WeightStep:
     eta: float
     generator: torch.Generator
 
-    def __call__(self, latent: Tensor, lam: float, iteration: int, optimizer: Any, due: bool) -> Update:
-        """`due` is False when a step that has no bearing on θ̄ may be put off."""
+    def __call__(
+        self, latent: Tensor, lam: float, iteration: int, optimizer: Any, due: bool, drift: Tensor | None = None
+    ) -> Update:
+        """`due` is False when a step that has no bearing on θ̄ may be put off.
+
+        `drift` is Z's last move along the pilot's Jacobian, which to first order θ̄ must undo.
+        """
         raise NotImplementedError
 
     def minibatch(self, size: int | None) -> tuple[Rows, int]:
@@ -68,13 +73,16 @@ class PreconditionedStep(WeightStep):
     Warm-up has made that term negligible, so after it they take their step only once a block.
     """
 
-    def __call__(self, latent: Tensor, lam: float, iteration: int, optimizer: Any, due: bool) -> Update:
+    def __call__(
+        self, latent: Tensor, lam: float, iteration: int, optimizer: Any, due: bool, drift: Tensor | None = None
+    ) -> Update:
         problem, networks = self.problem, self.networks
         share = self.schedule.step("weight_step", iteration) or 1.0
         bias = networks.bias.detach()
         coupled = self.energy.per_row and bool(networks.sizes)
         offset = self.outputs(latent, ALL, problem.rows, False)[1].to(latent.dtype) if coupled else None
-        solution = problem.solve(latent, bias, lam, self.schedule.newton_steps, offset)
+        start = bias if drift is None else bias - drift
+        solution = problem.solve(latent, start, lam, self.schedule.newton_steps, offset)
         if share < 1:
             bias.lerp_(solution.coordinates, share)
         else:
@@ -123,7 +131,9 @@ class PlainStep(WeightStep):
     more, and that the η term is a mean over the parameters.
     """
 
-    def __call__(self, latent: Tensor, lam: float, iteration: int, optimizer: Any, due: bool) -> Update:
+    def __call__(
+        self, latent: Tensor, lam: float, iteration: int, optimizer: Any, due: bool, drift: Tensor | None = None
+    ) -> Update:
         problem, schedule = self.problem, self.schedule
         parameters = [parameter for parameter in self.networks.parameters() if parameter.numel()]
         rows, count = self.minibatch(schedule.batch_size)
@@ -149,8 +159,11 @@ class PlainStep(WeightStep):
         return Update(estimate, problem.add_score(force, latent, None), spread, fit)
 
     def _terms(self, latent: Tensor, rows: Rows, count: int) -> tuple[Tensor, Tensor, Tensor]:
-        mean, deviations = self.outputs(latent, rows, count, True)
-        mean = mean + self.networks.bias[:, :, None]
+        mean = self.networks.bias[:, :, None]
+        deviations = torch.zeros_like(mean)
+        if self.networks.sizes:
+            hidden, deviations = self.outputs(latent, rows, count, True)
+            mean = hidden + mean
         spread, fit = self.energy.terms(
             mean, deviations, lambda theta: self.problem.raw_discrepancy(latent, theta, rows)
         )

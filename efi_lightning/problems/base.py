@@ -54,6 +54,7 @@ class Problem(nn.Module):
 
     centre: Tensor
     whitening: Tensor
+    unwhitening: Tensor
     features: Tensor
     feature_centre: Tensor
     feature_scale: Tensor
@@ -83,7 +84,7 @@ class Problem(nn.Module):
 
     def hold_pilot(self, centre: Tensor, whitening: Tensor, features: Tensor, leverage: Tensor) -> None:
         """Keep `unconstrained = centre + coordinates @ whitening`, and the network's inputs, (feature, row)."""
-        self.hold(centre=centre[None], whitening=whitening)
+        self.hold(centre=centre[None], whitening=whitening, unwhitening=torch.linalg.inv_ex(whitening).inverse)
         middle, scale = features.mean(-1, keepdim=True), features.std(-1, keepdim=True)
         varies = scale[:, 0] > 0
         middle, scale = middle[varies], scale[varies]
@@ -146,7 +147,7 @@ class Problem(nn.Module):
     def coordinates(self, unconstrained: Tensor) -> Tensor:
         """The inverse of `unconstrained`."""
         flat = unconstrained.double().flatten(1, -2) - self.centre
-        return (flat @ torch.linalg.inv(self.whitening)).view(unconstrained.shape)
+        return (flat @ self.unwhitening).view(unconstrained.shape)
 
     def report(self, coordinates: Tensor) -> Tensor:
         """The reported parameters, (table, ..., parameter), on the CPU in float64."""

@@ -11,6 +11,15 @@ def limits(draws):
     return np.quantile(draws.reshape(-1, draws.shape[-1]), LEVELS, axis=0)
 
 
+def summary_limits(fit):
+    return fit.summary()[["lower", "estimate", "upper"]].to_numpy().T
+
+
+def worst_errors(ours, reference):
+    """The errors in width and in centre that are largest in size."""
+    return tuple(float(error[np.abs(error).argmax()]) for error in errors(ours, reference))
+
+
 def errors(ours, reference):
     """From two sets of limits: each relative error in width, and each median's error in standard deviations."""
     width = reference[2] - reference[0]
@@ -26,6 +35,6 @@ def assert_agrees(fit, reference, bias=0.02):
     assert fit.trusted, fit.reasons
     error = 3.5 / np.sqrt(summary["ess"].to_numpy())
     assert (bias + 0.96 * error < 0.11).all(), "too few draws to notice an interval that is 15% too short"
-    width, centre = errors(summary[["lower", "estimate", "upper"]].to_numpy().T, np.asarray(reference))
+    width, centre = errors(summary_limits(fit), np.asarray(reference))
     assert (np.abs(width) < bias + 0.96 * error).all(), width
     assert (np.abs(centre) < 3 * bias + 1.25 * error).all(), centre
