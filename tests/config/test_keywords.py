@@ -7,6 +7,7 @@ import yaml
 from efi_lightning import InputError
 from efi_lightning.config.check import check
 from efi_lightning.config.compose import compose
+from efi_lightning.config.files import GROUPS, keys_of, options
 from efi_lightning.config.keywords import from_keywords
 from efi_lightning.config.overrides import rewrite
 
@@ -43,3 +44,11 @@ def test_values_become_plain():
 def test_refusals(keywords, message):
     with pytest.raises(InputError, match=message):
         check(from_keywords(keywords))
+
+
+def test_the_reference_names_every_key():
+    page = (Path(__file__).parents[2] / "docs" / "cli.md").read_text(encoding="utf-8")
+    files = [(group, option) for group in GROUPS if group != "experiment" for option in options(group)]
+    keys = {f"{group}.{key}" for group, option in files for key in keys_of(f"{group}/{option}") if key != "_target_"}
+    keys |= {*keys_of("config"), *keys_of("predict"), *(option for _, option in files if "/" not in option)}
+    assert [key for key in sorted(keys) if f"`{key}`" not in page and f"`{key}.*`" not in page] == []

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from lightning import Callback, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
 
 import efi_lightning as efi
 from efi_lightning.callbacks import draws
@@ -30,7 +31,7 @@ def plain_fit(*callbacks, data="table.csv", ckpt_path=None, iterations=200, **op
         callbacks=[collector, convergence, *callbacks],
         accelerator="cpu",
         logger=False,
-        enable_checkpointing=False,
+        enable_checkpointing=any(isinstance(callback, ModelCheckpoint) for callback in callbacks),
         enable_progress_bar=False,
         max_epochs=-1,
         **options,
@@ -43,6 +44,12 @@ def plain_fit(*callbacks, data="table.csv", ckpt_path=None, iterations=200, **op
 def test_a_plain_trainer_resumes_its_own_checkpoint(steps):
     plain_fit(max_steps=steps)[0].save_checkpoint("own.ckpt")
     assert torch.equal(plain_fit(ckpt_path="own.ckpt")[1], plain_fit()[1])
+
+
+def test_lightnings_own_callback_saves_what_a_resume_needs():
+    trainer, whole = plain_fit(ModelCheckpoint("own", "{step}", every_n_train_steps=5, save_top_k=-1))
+    assert trainer.global_step * 25 == trainer.lightning_module.iteration == 250
+    assert torch.equal(plain_fit(ckpt_path="own/step=5.ckpt")[1], whole)
 
 
 def test_a_plain_trainer_continues_a_run_folder(command):
