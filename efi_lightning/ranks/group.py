@@ -30,9 +30,9 @@ def joined(options: Config, rank: int, meeting_file: str, threads: int) -> Itera
         if not on_cpu:
             torch.cuda.set_device(rank)
         store = torch.distributed.FileStore(meeting_file, options["devices"])
-        torch.distributed.init_process_group(
-            "gloo" if on_cpu else "nccl", store=store, rank=rank, world_size=options["devices"]
-        )
+        # With NCCL alone, gathering a checkpoint would put every rank's rows on every GPU.
+        backend = "gloo" if on_cpu else "cpu:gloo,cuda:nccl"
+        torch.distributed.init_process_group(backend, store=store, rank=rank, world_size=options["devices"])
         torch.set_num_threads(threads)
         try:
             yield

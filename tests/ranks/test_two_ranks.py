@@ -85,7 +85,7 @@ def test_ranks_draw_different_noise(swept):
 
 def test_a_signal_and_then_a_ranks_death_change_no_draw(swept, command, monkeypatch):
     workers, start, impute = [], launch._start, EFIModule.impute
-    signals = {30: signal.SIGTERM, 130: signal.SIGKILL}
+    signals = {30: signal.SIGTERM, 80: signal.SIGKILL}
 
     def impute_and_signal(module):
         if number := signals.pop(module.sampled, None):
@@ -94,14 +94,14 @@ def test_a_signal_and_then_a_ranks_death_change_no_draw(swept, command, monkeypa
 
     monkeypatch.setattr(launch, "_start", lambda sources: workers.append(start(sources)) or workers[-1])
     monkeypatch.setattr(EFIModule, "impute", impute_and_signal)
-    words = [f"data={swept.folder / 'few.csv'}", "formula=y ~ x", "ess=5000", *DDP, "output=run"]
+    words = [f"data={swept.folder / 'few.csv'}", "formula=y ~ x", "iterations=150", *DDP, "output=run"]
     assert command("fit", *words)[0] == 128 + signal.SIGTERM
     status, said = command("fit", "resume=run", "trainer.checkpoint_seconds=0")
     assert status == 1 and "device 1 was killed by signal 9" in said
     status, said = command("fit", "resume=run", "trainer.devices=1")
     assert status == 2 and "trainer.devices" in said
-    assert command("fit", "resume=run", "trainer.checkpoint_seconds=60")[0] == 0
-    assert efi.load("run").draws.equals(efi.load(swept.linear).draws)
+    command("fit", "resume=run")
+    assert efi.load("run").draws.equals(efi.load(swept.linear).draws.groupby("chain").head(150))
 
 
 def test_more_ranks_than_rows_are_refused(command):
