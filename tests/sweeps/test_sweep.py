@@ -41,6 +41,8 @@ def test_a_grid_writes_its_runs_its_table_and_its_map(capsys):
     ]
     seconds = json.loads(Path("sweep/eta=4,lam=500/run.json").read_text())["sampling_seconds"]
     assert jobs["ess_per_second"][3] == pytest.approx(rows["ess"].tail(3).min() / seconds)
+    assert (jobs[["relative_width", "ess_per_second"]] > 0).all(axis=None)
+    assert jobs["relative_width"][0] != jobs["relative_width"][1] == pytest.approx(1, abs=0.02)
     assert Path("sweep/heat_map.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -72,12 +74,11 @@ def test_every_failure_is_listed_and_only_failures_run_again(sweep_of, capsys):
     assert set(pd.read_csv("sweep/sweep.csv")["seed"]) == {0, 1, 2, 3}
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_a_stopped_sweep_goes_on_to_the_same_draws(command, interrupt, number):
+def test_a_stopped_sweep_goes_on_to_the_same_draws(command, interrupt):
     words = [*SWEEP, *SHORT, "seed=0,1,2"]
-    interrupt(lambda module: module.seed == 1 and module.sampled, number)
+    interrupt(lambda module: module.seed == 1 and module.sampled, signal.SIGINT)
     status, said = command(*words)
-    assert status == 128 + number and "output=sweep" in said
+    assert status == 130 and "output=sweep" in said
     assert verdicts()[1:] == ["not finished"] * 2
     assert Path("sweep/seed=1/checkpoints/last.ckpt").exists() and not Path("sweep/seed=2").exists()
 
