@@ -201,9 +201,12 @@ class EFIModule(LightningModule):
         return {"draws": self.problem.report(draws)[:, :, kept], "iterations": numbers[kept]}
 
     def _take_back(self, diverged: Tensor, before: list[Tensor], draws: Tensor) -> None:
-        """A chain that diverged stays where the block began, as after a rejected proposal."""
+        """A chain that diverged holds its last draw through the block, and goes on from its neighbour's state.
+
+        Its own start may already have been on the way out, and would then diverge again and again.
+        """
         for tensor, old in zip(self._chain_state(), before, strict=True):
-            tensor[diverged] = old[diverged]
+            tensor[diverged] = torch.where(diverged[..., None], old, tensor).roll(1, dims=1)[diverged]
         fresh = self.sampler.initial_memory(self._noise.normal_(generator=self._local).to(self.memory.dtype))
         self.memory[diverged] = fresh[diverged]
         draws[diverged] = self.estimate[diverged][:, None]

@@ -16,7 +16,7 @@ from efi_lightning.warm_up import BLOCK
 FIRST_CHECK = 100
 GROWTH = 1.2  # checks cost time in proportion to the draws so far, so they come at growing intervals
 PATIENCE = 1000  # iterations before a run may be given up as hopeless
-DIVERGENT_SHARE = 0.005  # of the chains' blocks: more would cut the tails of the draws
+DIVERGENT_SHARE = 0.01  # of the chains' blocks: more would cut the tails of the draws
 CRAWLING = 0.1  # a step that warm-up has cut to this share of the usual one makes a long run
 FINISHED_TABLES = 0.98  # in a batch, the last few tables may keep the others running only so long
 
@@ -67,7 +67,9 @@ class Convergence(Callback):
         if self._crawling(module):
             return True
         hopeless = self._checked >= PATIENCE and self._needed * self._checked > 2 * self.max_iterations
-        return sampled >= self.max_iterations or (sampled == self._checked and (self._needed <= 1 or hopeless))
+        whole = self.latest is not None and self.latest.r_hat.shape[1] == len(module.problem.names)
+        reached = whole and self._needed <= 1
+        return sampled >= self.max_iterations or (sampled == self._checked and (reached or hopeless))
 
     def _crawling(self, module: EFIModule) -> bool:
         if not self.impatient or self.iterations or module.warming_up or not module.adapts:

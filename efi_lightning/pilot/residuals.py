@@ -1,7 +1,10 @@
 """Whether the noise that the pilot imputes looks like the noise law."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from efi_lightning.noise import Noise
@@ -12,11 +15,11 @@ VISIBLE_GAP = 0.02  # between the distribution functions: a large table is not f
 OUTLIER_CHANCE = 0.002
 
 
-def noise_quantiles(noise: Noise, latent: Tensor) -> np.ndarray:
+def noise_quantiles(quantile: Callable[[np.ndarray], ArrayLike], z: Tensor) -> np.ndarray:
     """(point, 2): quantiles of the noise law and of the imputed noise, both extremes included."""
-    imputed = np.sort(noise.value(latent).numpy())
+    imputed = np.sort(z.numpy())
     ranks = np.unique(np.linspace(0, len(imputed) - 1, MOST_POINTS).round().astype(int))
-    return np.column_stack([noise.quantile((ranks + 0.5) / len(imputed)).numpy(), imputed[ranks]])
+    return np.column_stack([quantile((ranks + 0.5) / len(imputed)), imputed[ranks]])
 
 
 def noise_warnings(noise: Noise, latent: Tensor) -> list[str]:
@@ -33,5 +36,5 @@ def noise_warnings(noise: Noise, latent: Tensor) -> list[str]:
     return [
         f"The data fit the model's noise law ({type(noise.law).__name__}) badly: the imputed noise {finding}. "
         "The intervals assume that law. Look at the Q-Q plot, check for wrong rows, and consider a transformed "
-        "response or heavier tails (model=robust)."
+        "response or heavier tails (for a linear model, model=robust)."
     ]

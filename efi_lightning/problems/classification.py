@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from efi_lightning.exact.logit import LogitDensity
+from efi_lightning.pilot.residuals import noise_quantiles
 from efi_lightning.problems.base import ALL, Problem, Rows, Solution
 from efi_lightning.problems.links import Binary, Link, Slopes, with_reference
 from efi_lightning.problems.metric import Metric, project
@@ -138,6 +139,11 @@ class ClassificationProblem(Problem):
         # The smooth hinge adds noise of the same law at the scale 1/λ. Z shrinks so that their sum has π₀'s variance.
         stretch = 1.0 if lam is None else max(0.5, 1 - lam**-2) ** -0.5
         return force.add_(self.link.score(latent * stretch), alpha=stretch)
+
+    def noise_quantiles(self) -> np.ndarray:
+        """A class only confines its noise to a range, so this is one imputation of many."""
+        latent = self.cpu().initial_latent(1, self.lam, torch.Generator().manual_seed(0))
+        return noise_quantiles(self.link.quantile, latent.flatten().double())
 
     def impute_labels(self, draws: np.ndarray) -> np.ndarray | None:
         if not len(self._unlabelled) or not len(draws):

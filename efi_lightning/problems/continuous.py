@@ -103,4 +103,4 @@ class ContinuousProblem(Problem):
         return 0.75 * float(chdtri(max(self.rows - self.size, 1), 1e-9))
 
     def noise_quantiles(self) -> np.ndarray:
-        return noise_quantiles(self.noise, self.pilot_latent.flatten().double().cpu())
+        return noise_quantiles(self.noise.quantile, self.noise.value(self.pilot_latent.flatten().double().cpu()))

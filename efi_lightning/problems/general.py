@@ -10,6 +10,8 @@ from efi_lightning.pilot.general import Pilot
 from efi_lightning.problems.base import ALL, Rows
 from efi_lightning.problems.continuous import ContinuousProblem
 
+HARMLESS_BIAS = 0.04  # in standard deviations
+
 
 class EquationProblem(ContinuousProblem):
     """`generate` runs in the user's units, so this problem stays in float64."""
@@ -23,9 +25,9 @@ class EquationProblem(ContinuousProblem):
         super().__init__(self.equation.names, len(mode.free), len(mode.latent))
         self.noise = self.equation.noise
         self.doubts, self.warnings = list(pilot.doubts), list(pilot.warnings)
-        # A finite λ moves the scale by about 0.35 √n / λ standard deviations, and a large one makes a curved
-        # tube hard to follow.
-        self.lam = float(max(40, round(12 * math.sqrt(self.rows))))
+        # A large λ makes a curved tube hard to follow. The first figure suits additive normal noise.
+        usual = max(40, 12 * math.sqrt(self.rows))
+        self.lam = float(round(min(max(usual, likelihood.blur_bias(mode) / HARMLESS_BIAS), 5 * usual)))
         self.chains = max(4, min(32, 2**12 // self.rows))
         self.step_size = 0.3
         self.density = EquationDensity(pilot)

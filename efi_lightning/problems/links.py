@@ -8,6 +8,7 @@ The hinge is smoothed at the scale 1/λ, so that it has a Hessian.
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
@@ -35,6 +36,9 @@ class Link:
     def score(self, latent: Tensor) -> Tensor:
         """`∇ log π₀`, for logistic noise."""
         return latent.sigmoid().mul_(-2).add_(1)
+
+    def quantile(self, probability: np.ndarray) -> np.ndarray:
+        return np.log(probability / (1 - probability))
 
     def from_gumbel(self, noise: Tensor) -> Tensor:
         """The latent values that go with one Gumbel variable for each class."""
@@ -90,6 +94,9 @@ class Gumbel(Link):
 
     def score(self, latent: Tensor) -> Tensor:
         return latent.neg().expm1_()
+
+    def quantile(self, probability: np.ndarray) -> np.ndarray:
+        return -np.log(-np.log(probability))
 
     def from_gumbel(self, noise: Tensor) -> Tensor:
         return noise

@@ -17,6 +17,7 @@ from tests.references import nist
 from tests.references.compare import errors, limits
 
 WIDTH, CENTRE = 0.07, 0.2
+REFERENCE_ESS = 3000
 CACHE = Path("outputs/nist-reference")
 
 
@@ -24,10 +25,13 @@ def reference(name: str, problem: nist.NistProblem) -> tuple[np.ndarray, float]:
     """The reference's limits and its smallest effective sample size."""
     path = CACHE / f"{name}.npz"
     if not path.exists():
-        draws = nist.sample(problem, sweeps=max(1000, min(5000, 120_000 // len(problem.table))))
-        diagnostics = diagnose(np.moveaxis(draws, -1, 0))
+        for sweeps in (600, 3000):
+            draws = nist.sample(problem, sweeps)
+            diagnostics = diagnose(np.moveaxis(draws, -1, 0))
+            if (ess := np.minimum(diagnostics.ess_bulk, diagnostics.ess_tail).min()) > REFERENCE_ESS:
+                break
         CACHE.mkdir(parents=True, exist_ok=True)
-        np.savez(path, limits=limits(draws), ess=np.minimum(diagnostics.ess_bulk, diagnostics.ess_tail).min())
+        np.savez(path, limits=limits(draws), ess=ess)
     with np.load(path) as saved:
         return saved["limits"], float(saved["ess"])
 
