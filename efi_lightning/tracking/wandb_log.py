@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 from efi_lightning.config.files import Config
 from efi_lightning.notices import say
 from efi_lightning.tracking.backend import Backend
-from efi_lightning.tracking.wandb_start import start
+from efi_lightning.tracking.wandb_start import reset_client, start
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -83,6 +83,11 @@ class WandbLog(Backend):
         if isinstance(error, SystemExit):  # A signal: the run is saved, and will be back.
             run.mark_preempting()
         run.finish(exit_code=int(error is not None))
+
+    def abandon(self, error: BaseException) -> None:
+        super().abandon(error)
+        with suppress(Exception):  # If the service has died, the later jobs of a sweep need a new one.
+            reset_client(self._id)
 
     def _started(self) -> Any:
         if self._run is None:

@@ -3,6 +3,7 @@
 import os
 import urllib.error
 import urllib.request
+from contextlib import suppress
 from http.client import HTTPException
 from typing import Any
 
@@ -42,12 +43,20 @@ def start(offline: bool, timeout: float, **arguments: Any) -> tuple[Any, str | N
             except wandb.Error as error:
                 cause = str(error).partition("\n")[0].rstrip(".")
                 obstacle = f"the server did not start a run ({cause})"
-                # Until it is restarted, the client refuses the id of a run that failed to start.
-                if wandb.setup().most_recent_active_run is None:
-                    wandb.teardown()
-                else:  # A restart would end the user's own run.
+                if not reset_client(arguments["id"]):  # Until then, it refuses the id of a run that failed to start.
                     arguments["id"] = None
         return init(mode="offline"), obstacle
+
+
+def reset_client(own_id: str) -> bool:
+    """Stop the client's service, so that the next run gets a new one. Not if that would end a run of the user's."""
+    import wandb
+
+    latest = wandb.setup().most_recent_active_run
+    if idle := wandb.run is None and (latest is None or latest.id == own_id):
+        with suppress(OSError, SystemExit):  # The client's ways of saying that the service had died.
+            wandb.teardown()
+    return idle
 
 
 def _obstacle(server: str, seconds: float) -> str | None:

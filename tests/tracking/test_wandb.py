@@ -136,6 +136,19 @@ def test_with_a_login_rows_go_to_the_server_under_one_id(server, monkeypatch, ca
     assert [(row["_step"], row["r_hat"]) for row in rows] == [(0, 1.5), (1, 1.5)]
 
 
+def test_the_death_of_the_clients_service_does_not_outlast_its_job(capsys, read_back):
+    import wandb
+
+    with Tracker(compose(["logger=wandb"]), Path.cwd()) as tracker:
+        tracker.log({"iteration": 25})
+        service = wandb.setup().ensure_service()._proc._process
+        service.kill()
+        service.wait()
+    assert capsys.readouterr().err.count("Logging to W&B has stopped") == 1
+    log_a_row()
+    assert read_back(Path("run"))[0].rows[0]["r_hat"] == 1.5
+
+
 @pytest.mark.parametrize("broken", ["wandb.init", "wandb.Run.log", "wandb.Run.finish"])
 def test_a_failure_of_the_client_loses_no_fit(command, monkeypatch, no_plots, broken):
     def fail(*_, **__):
