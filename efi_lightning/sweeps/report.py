@@ -62,7 +62,7 @@ def _relative_widths(jobs: Sequence[Job], findings: dict[str, Finding]) -> dict[
         if job.name in findings:
             question = tuple(value for key, value in job.values.items() if key.partition(".")[0] in _QUESTION)
             groups.setdefault(question, []).append(job.name)
-    relative = {}
+    relative: dict[str, float] = {}
     for names in groups.values():
         widths = pd.DataFrame({name: findings[name].widths for name in names}, dtype=float)
         sound = [name for name in names if not findings[name].note] or names
