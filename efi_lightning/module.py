@@ -53,6 +53,9 @@ class EFIModule(LightningModule):
     step_ceiling: Tensor
     divergences: Tensor
     energies: Tensor
+    _noise: Tensor
+    _drift: Tensor | None
+    _rates: tuple[Any, ...]
 
     def __init__(
         self,
@@ -170,8 +173,7 @@ class EFIModule(LightningModule):
         self._metric = self.problem.metric(self._lam) if self.precondition else Metric()
         if self._local.device != self.latent.device:
             self._make_generators(self.latent.device)
-        self._rates: tuple[Any, ...] = ()
-        self._drift: Tensor | None = None
+        self._rates, self._drift = (), None
         self._noise = torch.empty_like(self.latent, dtype=torch.float32)
         rule = PreconditionedStep if self.precondition else PlainStep
         self._weight_step = rule(self.problem, self.networks, self.energy, self.schedule, self.eta, self._local)

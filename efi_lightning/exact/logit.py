@@ -43,15 +43,17 @@ class LogitDensity(Density):
         weights = chance[:, None] * (torch.eye(len(chance))[..., None] - chance)
         return torch.cat([torch.cat([(self.basis * w) @ self.basis.T for w in row], 1) for row in weights])
 
-    def score(self, points: Tensor) -> Tensor:
-        """Includes the gradient of `½ log det(information)`, the discrete form of the fiducial Jacobian.
+    def jacobian_score(self, points: Tensor) -> Tensor:
+        """The gradient of `½ log det(information)`, which stands in for the fiducial Jacobian, averaged over `points`.
 
-        That term is small and varies slowly, so its mean over a few points serves for all.
+        Under a ridge, θ is a linear function of the noise, and the Jacobian is constant.
         """
+        total = torch.zeros_like(points[0])
+        if self.penalty.any():
+            return total
         some = points[:: max(1, len(points) // JEFFREYS_POINTS)]
-        jeffreys = torch.zeros_like(points[0])
         with torch.enable_grad():
             for point in some:
                 leaf = point.clone().requires_grad_()
-                jeffreys += torch.autograd.grad(torch.logdet(self.information(leaf) + self.penalty) / 2, leaf)[0]
-        return super().score(points) + jeffreys / len(some)
+                total += torch.autograd.grad(torch.logdet(self.information(leaf)) / 2, leaf)[0]
+        return total / len(some)

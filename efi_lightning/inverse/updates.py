@@ -80,7 +80,7 @@ class PreconditionedStep(WeightStep):
         share = self.schedule.step("weight_step", iteration) or 1.0
         bias = networks.bias.detach()
         coupled = self.energy.per_row and bool(networks.sizes)
-        offset = self.outputs(latent, ALL, problem.rows, False)[1].to(latent.dtype) if coupled else None
+        offset = self.outputs(problem.select(latent, ALL), ALL, problem.rows, False)[1].to(latent) if coupled else None
         start = bias if drift is None else bias - drift
         solution = problem.solve(latent, start, lam, self.schedule.newton_steps, offset)
         if share < 1:
@@ -116,11 +116,11 @@ class PreconditionedStep(WeightStep):
                 total = spread.sum() * (lam * self.eta * problem.rows / count)
             to_weights, to_latent = torch.autograd.grad(total, (weights, leaf))
         weights.grad = problem.shard.total(to_weights)
+        to_latent = to_latent.unflatten(-1, (problem.channels, -1))
         if isinstance(rows, Tensor):
-            by_row = force.unflatten(-1, (problem.channels, -1))
-            by_row.index_add_(-1, rows, to_latent.unflatten(-1, (problem.channels, -1)), alpha=-1)
+            problem.by_row(force).index_add_(-1, rows, to_latent, alpha=-1)
         else:
-            force.sub_(to_latent)
+            problem.by_row(force).sub_(to_latent)
         return problem.shard.total(spread.detach()) * (self.eta * problem.rows / count)
 
 

@@ -15,6 +15,7 @@ from efi_lightning.pilot.logit import maximise, separating_columns
 from efi_lightning.problems.base import Problem, Unsolvable
 from efi_lightning.problems.classification import ClassificationProblem
 from efi_lightning.problems.links import Link, with_reference
+from efi_lightning.problems.penalised import PenalisedProblem
 from efi_lightning.settings import check_flag, check_number
 
 MOST_COEFFICIENTS = 1000
@@ -77,7 +78,8 @@ class Classifier(Model):
                 "The labelled rows do not identify every coefficient. Check that each class and each category occurs "
                 "among them, or add a penalty with model.ridge=1.",
             )
-        problem = ClassificationProblem(names, data.x, classes, self.link(count), density, point)
+        kind = PenalisedProblem if self.ridge else ClassificationProblem
+        problem = kind(names, data.x, classes, self.link(count), density, point)
         if self.ridge:
             problem.warnings.append(
                 "The ridge pulls the slopes towards zero, so the intervals describe the penalised fit. "

@@ -101,7 +101,8 @@ def _compare(pilot: Pilot, chosen: Mode, modes: list[Mode], started: bool) -> No
     equation = pilot.likelihood.equation
     here = equation.constrain(chosen.free)
     spread = ((chosen.covariance @ chosen.whitening) * chosen.whitening).sum(0).sqrt()
-    mirrors, rivals = [], []
+    mirrors: list[Tensor] = []
+    rivals: list[Tensor] = []
     for mode in modes:
         apart = bool(((mode.free - chosen.free).abs() > spread).any())
         if apart and mode.converged and not mode.flat.any() and mode.height > chosen.height - RIVAL_GAP:

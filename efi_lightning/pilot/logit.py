@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from efi_lightning.exact.density import Density
 from efi_lightning.exact.logit import LogitDensity
 from efi_lightning.problems.newton import Trial, newton, solve
 
@@ -15,7 +14,7 @@ def maximise(density: LogitDensity, steps: int) -> Tensor | None:
     """The maximum by Newton's method, or None if it is still running off after `steps` steps."""
 
     def evaluate(point: Tensor) -> Trial[None]:
-        gradient = Density.score(density, point)
+        gradient = density.score(point)
         step = solve(density.information(point[0]) + density.penalty, gradient)
         change = step.unflatten(-1, (-1, len(density.basis))) @ density.basis
         return Trial(step, change.abs().amax((-2, -1)) / 1e-5, None, -density.log_prob(point))

@@ -135,9 +135,13 @@ class Problem(nn.Module):
         inputs = torch.cat([features[:, None].expand(-1, latent.shape[1], -1, -1), noise], dim=2).mT
         return inputs if raw else inputs.clamp(-INPUT_BOUND, INPUT_BOUND)
 
+    def by_row(self, latent: Tensor) -> Tensor:
+        """A view of the rows' part of Z, as (table, chain, channel, row). A problem may keep more values after it."""
+        return latent[..., : self.channels * self.local_rows].unflatten(-1, (self.channels, -1))
+
     def select(self, latent: Tensor, rows: Rows) -> Tensor:
         """The part of Z that belongs to `rows`."""
-        return latent.unflatten(-1, (self.channels, -1))[..., rows].flatten(-2)
+        return self.by_row(latent)[..., rows].flatten(-2)
 
     def unconstrained(self, coordinates: Tensor) -> Tensor:
         """(table, ..., coordinate) in the parameters' own units, in float64."""

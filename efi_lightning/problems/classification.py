@@ -15,8 +15,10 @@ from efi_lightning.problems.links import Binary, Link, Slopes, with_reference
 from efi_lightning.problems.metric import Metric, project
 from efi_lightning.problems.newton import Trial, newton, solve
 
+LAM = 3.0  # the noise law allows for the smoothing exactly, so a larger λ would only cost iterations
 MOST_STEPS = 40
 TOLERANCE = 0.3  # of the last step's mean move of the rows at the hinge, in units of its width 1/λ
+MOST_BLUR = 0.8
 MOST_PAIRS = 2**23
 IMPUTING_DRAWS = 500
 
@@ -34,8 +36,6 @@ class ClassificationProblem(Problem):
     pairs: Tensor
     labels: Tensor
     pilot_scores: Tensor
-    penalty: Tensor
-    pull: Tensor
 
     def __init__(
         self, names: Sequence[str], x: Tensor, classes: Tensor, link: Link, density: LogitDensity, point: Tensor
@@ -44,15 +44,13 @@ class ClassificationProblem(Problem):
         self.link, self.channels, self.density = link, link.channels, density
         self.columns, self.contrasts = x.shape[1], len(density.labels) - 1
         self._unlabelled = x[classes < 0]
-        # Smoothing changes the noise law's shape by about 1/λ², which must stay below the error 1/√n of the fit.
-        self.lam = round(max(3.0, density.rows**0.25), 1)
+        self.lam = LAM
         self.chains = max(4, min(32, 2**15 // (self.rows * self.channels)))
         self.step_size = 0.6
         basis = density.whitening[: self.columns, : self.columns] @ x.T
         labels = (classes == torch.arange(self.contrasts + 1)[:, None]).float()
         scores = point.view(-1, self.columns) @ basis
         self.hold(by_row=True, basis=basis.float(), labels=labels[None], pilot_scores=scores[None].float())
-        self.hold(penalty=density.penalty[None].float(), pull=(density.penalty @ point)[None].float())
         self._has_pairs = self.rows * self.columns**2 <= MOST_PAIRS
         if self._has_pairs:
             self.hold(by_row=True, pairs=(basis[:, None] * basis).flatten(0, 1).float())
@@ -73,6 +71,9 @@ class ClassificationProblem(Problem):
         if by_class.shape[2] == 1:
             return torch.bmm(by_class.flatten(1, 3), basis).unflatten(1, (-1, self.contrasts))
         return torch.einsum("tcnkp,tpn->tckn", by_class, basis)
+
+    def _base(self, offset: Tensor | None) -> Tensor:
+        return self.pilot_scores if offset is None else self.pilot_scores + self._change(offset)
 
     def _parts(self, latent: Tensor, coordinates: Tensor, rows: Rows) -> tuple[Tensor, Tensor, Tensor]:
         scores = self.pilot_scores[..., rows] + self._change(coordinates, rows)
@@ -100,19 +101,17 @@ class ClassificationProblem(Problem):
     ) -> Solution:
         total = self.shard.total
         noise = latent.unflatten(-1, (self.channels, -1))
-        base = self.pilot_scores if offset is None else self.pilot_scores + self._change(offset)
+        base = self._base(offset)
 
         def evaluate(point: Tensor) -> Trial[tuple[Slopes, Tensor, Tensor]]:
             slopes = self.link.slopes(self._change(point[:, :, None]).add_(base), noise, self.labels, lam)
-            ridge = self.pull + point @ self.penalty[:, 0]
-            gradient = total(project(slopes.gradient.flatten(1, 2), self.basis)).reshape(point.shape) * lam + ridge
-            hessian = total(self._hessian(slopes.hessian)) * lam**2 + self.penalty
+            gradient = total(project(slopes.gradient.flatten(1, 2), self.basis)).reshape(point.shape) * lam
+            hessian = total(self._hessian(slopes.hessian)) * lam**2
             step = -solve(hessian, gradient)
             # The rows at the hinge have a total weight of about Σ d, and the decrement is their weighted move.
             loss = total(slopes.loss.sum(-1))
             error = ((step * gradient).sum(-1).abs() / (loss.clamp(max=self.rows) + 1) * 2).sqrt() / TOLERANCE
-            penalised = loss + (point * (self.pull + ridge)).sum(-1) / 2
-            return Trial(step, error, (slopes, hessian, loss), penalised)
+            return Trial(step, error, (slopes, hessian, loss), loss)
 
         point, trial = newton(evaluate, start, steps or MOST_STEPS, fixed=steps is not None)
         slopes, hessian, loss = trial.extra
@@ -136,14 +135,14 @@ class ClassificationProblem(Problem):
         return Metric(across, slowest=0.6 * across)
 
     def add_score(self, force: Tensor, latent: Tensor, lam: float | None) -> Tensor:
-        # The smooth hinge adds noise of the same law at the scale 1/λ. Z shrinks so that their sum has π₀'s variance.
-        stretch = 1.0 if lam is None else max(0.5, 1 - lam**-2) ** -0.5
-        return force.add_(self.link.score(latent * stretch), alpha=stretch)
+        rows = self.by_row(latent)
+        self.by_row(force).add_(self.link.score(rows, 0.0 if lam is None else min(1 / lam, MOST_BLUR)))
+        return force
 
     def noise_quantiles(self) -> np.ndarray:
         """A class only confines its noise to a range, so this is one imputation of many."""
         latent = self.cpu().initial_latent(1, self.lam, torch.Generator().manual_seed(0))
-        return noise_quantiles(self.link.quantile, latent.flatten().double())
+        return noise_quantiles(self.link.quantile, self.by_row(latent).flatten().double())
 
     def impute_labels(self, draws: np.ndarray) -> np.ndarray | None:
         if not len(self._unlabelled) or not len(draws):

@@ -3,9 +3,12 @@
 Scores are (table, chain, class − 1, row), as the first class scores 0. Latent values are (table, chain, channel,
 row). Labels are one-hot, (table, 1, class, row), and all zero where the label is missing.
 
-The hinge is smoothed at the scale 1/λ, so that it has a Hessian.
+The hinge is smoothed at the scale 1/λ, so that it has a Hessian. That is the same as adding noise of the model's own
+law at the scale 1/λ, the *blur*. Z has the law that makes up the rest, so the class probabilities are exact.
 """
 
+import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +17,8 @@ from torch import Tensor
 from torch.nn.functional import pad, softplus
 
 LABEL_SOFTNESS = 1 / 50  # the paper's τ, in tanh(v / τ)
+GRID = (-3.0, 12.0, 1500)  # first value, last value and intervals of a tabulated score
+ANGLES = 400
 
 
 class Slopes(NamedTuple):
@@ -25,6 +30,22 @@ class Slopes(NamedTuple):
     chance: Tensor
 
 
+@lru_cache(maxsize=4)
+def _stable_score(blur: float, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """The score, on a grid, of the law that becomes Gumbel when the smoothing adds its own Gumbel noise.
+
+    That is `blur` times the log of a positive stable variable. By Kanter's representation it is a mixture, over a
+    uniform angle, of Gumbel laws with the scale `1 − blur`.
+    """
+    angle = (torch.arange(ANGLES, dtype=torch.float64) + 0.5) / ANGLES
+    # The right tail comes from angles close to π, so the nodes crowd there.
+    angle, weight = math.pi * (1 - (1 - angle) ** 4), (1 - angle) ** 3
+    place = blur * (blur * angle).sin().log() + (1 - blur) * ((1 - blur) * angle).sin().log() - angle.sin().log()
+    z = (torch.linspace(GRID[0], GRID[1], GRID[2] + 1, dtype=torch.float64)[:, None] - place) / (1 - blur)
+    shares = torch.softmax(weight.log() - z - z.neg().exp(), dim=1)
+    return ((shares * z.neg().expm1()).sum(1) / (1 - blur)).to(device, dtype)
+
+
 def with_reference(scores: Tensor) -> Tensor:
     return pad(scores, (0, 0, 1, 0))
 
@@ -33,9 +54,14 @@ class Link:
     channels = 1
     stiffness = 0.25  # the largest curvature of λd in Z, over λ²
 
-    def score(self, latent: Tensor) -> Tensor:
-        """`∇ log π₀`, for logistic noise."""
-        return latent.sigmoid().mul_(-2).add_(1)
+    def score(self, latent: Tensor, blur: float) -> Tensor:
+        """`∇ log π₀` of the law that becomes logistic when the smoothing adds its own logistic noise.
+
+        That law's density is proportional to `1 / (cosh z + cos(π blur))`.
+        """
+        half = latent.mul(0.5).tanh_()
+        sharpness = math.cos(math.pi * blur / 2) ** 2
+        return half.div_(half.square().mul_(sharpness - 1).sub_(sharpness))
 
     def quantile(self, probability: np.ndarray) -> np.ndarray:
         return np.log(probability / (1 - probability))
@@ -92,8 +118,13 @@ class Gumbel(Link):
     def __init__(self, classes: int) -> None:
         self.channels = classes
 
-    def score(self, latent: Tensor) -> Tensor:
-        return latent.neg().expm1_()
+    def score(self, latent: Tensor, blur: float) -> Tensor:
+        if not blur:
+            return latent.neg().expm1_()
+        table = _stable_score(blur, latent.device, latent.dtype)
+        place = latent.sub(GRID[0]).mul_(GRID[2] / (GRID[1] - GRID[0])).nan_to_num_().clamp_(0, GRID[2] - 1)
+        index = place.long()
+        return table.take(index).lerp_(table[1:].take(index), place.frac_())
 
     def quantile(self, probability: np.ndarray) -> np.ndarray:
         return -np.log(-np.log(probability))

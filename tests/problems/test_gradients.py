@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 import torch
+from scipy import integrate, special, stats
 from torch.distributions import Beta, Exponential, Gamma, Normal, StudentT, Uniform
 
 from efi_lightning.noise import Noise
 from efi_lightning.problems.continuous import ContinuousProblem
+from efi_lightning.problems.links import Binary, Gumbel
 from efi_lightning.problems.metric import Metric
 from tests.references import cases
 from tests.references.engine import imputation, problem_of
@@ -78,14 +80,31 @@ def test_the_latent_variable_gives_the_noise_law_and_its_score(law):
     np.testing.assert_allclose(mass / mass[-1], (below - below[0]) / (below[-1] - below[0]), atol=1e-3)
 
 
-@pytest.mark.parametrize(("make", "density"), [(cases.logistic, "logistic"), (cases.multinomial, "gumbel_r")])
-def test_the_score_of_a_classifier_s_noise(make, density):
-    from scipy import stats
+@pytest.mark.parametrize("blur", [0.0, 0.05, 1 / 3])
+@pytest.mark.parametrize(("link", "law"), [(Binary(), stats.logistic), (Gumbel(3), stats.gumbel_r)])
+def test_a_classifier_s_noise_and_its_blur_add_up_to_the_model_s_law(link, law, blur):
+    z = np.linspace(-25, 25, 10_001)
+    log_density = integrate.cumulative_trapezoid(
+        link.score(torch.as_tensor(z).clamp(min=law.ppf(1e-15)), blur), z, initial=0
+    )
+    mass = special.softmax(log_density)
+    for point in (-1.5, 0.0, 1.0, 4.0):
+        with np.errstate(over="ignore"):
+            below = law.cdf((point - z) / blur) if blur else np.heaviside(np.round(point - z, 9), 0.5)
+        assert mass @ below == pytest.approx(law.cdf(point), abs=2e-4)
 
-    problem, law = problem_of(make(np.random.default_rng(0), rows=100)), getattr(stats, density)
-    z = np.linspace(-3, 3, 13)
-    score = problem.add_score(torch.zeros(13, dtype=torch.float64), torch.as_tensor(z), None)
-    np.testing.assert_allclose(score, (law.logpdf(z + 1e-6) - law.logpdf(z - 1e-6)) / 2e-6, atol=1e-6)
+
+def test_the_force_on_a_ridge_s_noise_is_the_gradient_of_the_energy():
+    case = cases.multinomial(np.random.default_rng(0), rows=100)
+    case.settings["model.ridge"] = 2.0
+    problem = problem_of(case)
+    latent, start = imputation(problem)
+    leaf = latent.clone().requires_grad_()
+    point = leaf[..., -problem.size :] @ problem.stride
+    slopes = problem.unconstrained(point).unflatten(-1, (2, 3))[..., 1:] * torch.tensor(case.table.std()[:2].to_numpy())
+    fit = problem.discrepancy(problem.select(leaf, slice(None)), point[:, :, None], 3.0)
+    (gradient,) = torch.autograd.grad(3 * fit.sum() + slopes.square().sum(), leaf)
+    torch.testing.assert_close(problem.solve(latent, start, 3.0, None).force, -gradient, rtol=1e-3, atol=1e-4)
 
 
 def test_the_metric_is_the_root_of_the_preconditioner():
