@@ -33,8 +33,8 @@ class WarmUp:
         """
         self.quiet = self.quiet + 1 if shrinkage > SETTLED and iteration > arrival else 0
         elapsed = iteration - arrival
-        ready = (
-            self.quiet >= QUIET_BLOCKS and network_energy < NEGLIGIBLE_ENERGY and elapsed >= RELAXATIONS * relaxation
-        )
+        # The energy is NaN when every chain has diverged, which waiting will not cure.
+        pushing = network_energy >= NEGLIGIBLE_ENERGY
+        ready = self.quiet >= QUIET_BLOCKS and not pushing and elapsed >= RELAXATIONS * relaxation
         if ready or elapsed >= max(LONGEST, min(RELAXATIONS * relaxation, 4 * LONGEST)):
             self.end = iteration
