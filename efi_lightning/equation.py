@@ -5,17 +5,17 @@ from collections.abc import Callable, Mapping, Sequence
 
 import torch
 from torch import Tensor
-from torch.distributions import biject_to, constraints
+from torch.distributions import constraints
 
 from efi_lightning.errors import InputError
-from efi_lightning.noise import Noise
+from efi_lightning.noise import Noise, bijection
 
 Generate = Callable[[Mapping[str, Tensor], Tensor, Mapping[str, Tensor]], Tensor]
 
 QUICK_STEPS, SEARCH_STEPS = 5, 50
 LONGEST_STEP = 2.0
 NARROWEST = 0.01  # a bracket this narrow, from which Newton still points far away, is at the edge of what f can reach
-ROOT_TOLERANCE = 1e-4  # of the last Newton step, which leaves an error of about its square
+ROOT_TOLERANCE = 1e-3  # of the last Newton step, which leaves an error of about its square
 
 
 class Named(dict[str, Tensor]):
@@ -42,7 +42,7 @@ class GeneratingEquation:
     ) -> None:
         self.generate, self.noise = generate, noise
         self.names, self.columns = tuple(space), tuple(columns)
-        self.transforms = [biject_to(constraint) for constraint in space.values()]
+        self.transforms = [bijection(constraint) for constraint in space.values()]
 
     def constrain(self, free: Tensor) -> Tensor:
         return torch.stack([t(value) for t, value in zip(self.transforms, free.unbind(-1), strict=True)], dim=-1)
@@ -64,7 +64,7 @@ class GeneratingEquation:
             leaf = latent.detach().requires_grad_()
             value = self(x, leaf, copies)
             *columns, slope = torch.autograd.grad(value.sum(), [*copies, leaf], materialize_grads=True)
-        return value.detach(), torch.stack(columns, dim=-2), slope
+        return value.detach(), torch.stack(columns).movedim(0, -2), slope
 
     def slope(self, x: Tensor, latent: Tensor, free: Tensor, differentiable: bool = False) -> tuple[Tensor, Tensor]:
         """f and its slope in each row's latent value."""

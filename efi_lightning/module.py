@@ -197,7 +197,9 @@ class EFIModule(LightningModule):
             self._tick = time.perf_counter()
             self.sampling_seconds += self._tick - started
         else:
-            self._adapt(None if forces[0] is None else torch.stack(forces, 2), diverged)
+            # The forces that follow the start, or a change of step, are not yet typical.
+            typical = forces[BLOCK // 2 :] if self.iteration > BLOCK and forces[0] is not None else None
+            self._adapt(None if typical is None else torch.stack(typical, 2), diverged)
         numbers = torch.arange(self.sampled - BLOCK, self.sampled) + 1
         kept = (numbers > 0) & (numbers % self.schedule.thin == 0)
         return {"draws": self.problem.report(draws)[:, :, kept], "iterations": numbers[kept]}
@@ -218,7 +220,6 @@ class EFIModule(LightningModule):
         new = old
         if self.adapts:
             new, self.step_ceiling = adapt_step(old, self.step_ceiling, forces, diverged, self.largest_step)
-            self.step_size.copy_(new[:, None, None])
         if self.warm_up.end is None:
             # Among many tables some step is always shrinking by chance, so a few may.
             shrinkage = float((new / old).quantile(0.1))
@@ -226,6 +227,9 @@ class EFIModule(LightningModule):
             self.warm_up.review(
                 self.iteration, self._arrival, shrinkage, self._lam * float(self.energies[0]), relaxation
             )
+        # A new step jolts every row at once, and with many rows σ feels it. So the last block's step stays.
+        if self.adapts and self.warming_up:
+            self.step_size.copy_(new[:, None, None])
 
     def metrics(self) -> dict[str, float]:
         """The state of the run after the last block, averaged over chains."""

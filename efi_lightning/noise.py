@@ -7,11 +7,18 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Normal, StudentT, biject_to
+from torch.distributions import Distribution, ExpTransform, Normal, StudentT, Transform, biject_to, constraints
 
 from efi_lightning.errors import InputError
 
 NORMAL_QUARTILE = 0.6744897501960817
+
+
+def bijection(constraint: constraints.Constraint) -> Transform:
+    """From the whole line to a constraint's range. torch's own adds two idle passes over every positive value."""
+    if constraint is constraints.positive or constraint is constraints.nonnegative:
+        return ExpTransform()
+    return biject_to(constraint)
 
 
 def _lenient_double(law: Distribution) -> Distribution:
@@ -44,7 +51,7 @@ class Noise:
         if law.support is None or law.support.is_discrete:
             raise InputError(f"The model's `noise` must be continuous, and {type(law).__name__} is not.")
         self.law = _lenient_double(law)
-        self._transform = biject_to(law.support)
+        self._transform = bijection(law.support)
         self._plain = isinstance(law, Normal | StudentT) and float(law.loc) == 0 and float(law.scale) == 1
         self._gaussian = self._plain and isinstance(law, Normal)
         self._centre, self._spread = 0.0, 1.0
@@ -55,20 +62,15 @@ class Noise:
     def value(self, latent: Tensor) -> Tensor:
         return latent if self._plain else self._transform(self._centre + self._spread * latent)
 
-    def log_stretch(self, latent: Tensor) -> Tensor:
-        """log |dz / d latent|, up to a constant."""
-        if self._plain:
-            return torch.zeros_like(latent)
-        free = self._centre + self._spread * latent
-        return self._transform.log_abs_det_jacobian(free, self._transform(free))
-
     def log_prob(self, latent: Tensor) -> Tensor:
         """The log density of the latent variable, up to a constant."""
         if self._gaussian:
             return -0.5 * latent.square()
         if self._plain:
             return -0.5 * (self._df + 1) * torch.log1p(latent.square() / self._df)
-        return self.law.log_prob(self.value(latent)) + self.log_stretch(latent)
+        free = self._centre + self._spread * latent
+        z = self._transform(free)
+        return self.law.log_prob(z) + self._transform.log_abs_det_jacobian(free, z)
 
     def add_score(self, force: Tensor, latent: Tensor) -> Tensor:
         """Add the gradient of `log_prob` to `force`, in place."""

@@ -30,7 +30,9 @@ class EquationDensity(Density):
     def _linearise(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         latent = self._root(points)
         _, jacobian, slope = self._equation.linearise(self._likelihood.x, latent, self._free(points)[:, None])
-        return latent, self._mode.whitening @ jacobian, slope
+        # The Jacobian is stored parameter by parameter, so one large product whitens it.
+        whitened = self._mode.whitening @ jacobian.transpose(0, 1).flatten(1)
+        return latent, whitened.unflatten(1, latent.shape).transpose(0, 1), slope
 
     def parameters(self, points: Tensor) -> Tensor:
         return self._equation.constrain(self._free(points))

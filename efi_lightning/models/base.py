@@ -14,6 +14,7 @@ from efi_lightning.data.suggest import nearest
 from efi_lightning.design import Design, Reading
 from efi_lightning.equation import GeneratingEquation, Named
 from efi_lightning.errors import InputError
+from efi_lightning.memory import reuse_freed_blocks
 from efi_lightning.noise import Noise
 from efi_lightning.pilot.checks import check_space
 from efi_lightning.pilot.general import run_pilot
@@ -60,6 +61,7 @@ class Model:
         """Check the model against the data and run the pilot fit."""
         names = self.names(design)
         check_start(start or {}, names)
+        reuse_freed_blocks()
         with torch.inference_mode(False), torch.no_grad():
             return self._problem(design, start or {})
 

@@ -5,6 +5,7 @@ from torch import Tensor
 
 # ε times the curvature along the tube. The step is unstable at 2. The normal linear model has curvature 4.
 STIFFNESS = 1.1
+NOISE = 0.1  # a smaller change of the step is not worth the jolt
 SMALLEST_SHARE = 5e-3  # of the largest step: below it a run could not finish anyway
 
 
@@ -29,6 +30,7 @@ def adapt_step(
         squares = (sound @ stiffest)[..., 0].square()
         curvature = squares.square().sum(-1) / (3 * squares.sum(-1)).clamp(min=1e-300)
         # One block gives a noisy curvature, so the step goes half way, on a log scale.
-        wanted = torch.minimum(ceiling, (step * STIFFNESS / curvature).sqrt().clamp(step / 2, step * 1.5))
+        factor = (STIFFNESS / curvature / step).sqrt().clamp(0.5, 1.5)
+        wanted = torch.minimum(ceiling, step * factor.masked_fill((factor - 1).abs() < NOISE, 1.0))
     floor = SMALLEST_SHARE * largest
     return wanted.clamp(min=floor), ceiling.clamp(min=floor)
