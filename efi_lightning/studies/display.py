@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from efi_lightning.studies.study import Study
 
 FALSE_ALARM = 0.01  # the chance that a calibrated method is flagged for any of its quantities
+HIDDEN_SHORTFALL = 0.1  # a study that could miss one so large reassures nobody
 MOST_REASONS = 3
 
 
@@ -106,11 +107,14 @@ def verdict(study: "Study") -> Verdict:
     # With few replicates nothing can be flagged, so say how low the coverage could be and still pass.
     fewest = int(own["replicates"].min())
     floor = stats.binom.ppf(FALSE_ALARM / len(own), fewest, level) / fewest
+    flagged = f"only a quantity below {floor:.1%} would be flagged" if floor else "no quantity could be flagged"
     sentence = (
         f"{method} covered {own['coverage'].mean():.1%} on average, at a level of {percent(level)}. "
-        f"With {counted(fewest, 'replicate')}, only a quantity below {floor:.1%} would be flagged."
+        f"With {counted(fewest, 'replicate')}, {flagged}."
     )
-    return Verdict("doubt" if doubted or floor < level - 0.1 else "good", "No shortfall found", sentence, lines)
+    if floor < level - HIDDEN_SHORTFALL:
+        return Verdict("doubt", "Too few replicates to tell", sentence, lines)
+    return Verdict("doubt" if doubted else "good", "No shortfall found", sentence, lines)
 
 
 def _troubles(study: "Study") -> list[str]:

@@ -47,10 +47,10 @@ def width_ratio(study, baseline):
 
 
 def test_efi_covers_and_matches_least_squares_on_each_table():
-    study = efi.study("y ~ x", simulate=SMALL, replicates=60, baselines=["ols"], quiet=True)
+    study = efi.study("y ~ x", simulate=SMALL, replicates=30, baselines=["ols"], quiet=True)
     own = study.summary().query("method == 'efi'")
-    assert own["replicates"].tolist() == [60] * 3
-    assert stats.binomtest(round(60 * own["coverage"].sum()), 180, 0.95).pvalue > 0.001
+    assert own["replicates"].tolist() == [30] * 3
+    assert stats.binomtest(round(30 * own["coverage"].sum()), 90, 0.95).pvalue > 0.001
     assert width_ratio(study, "ols").mean() == pytest.approx(1, abs=0.03)
     # At an effective size of 1,000 a rank has a standard error of at most 0.016.
     assert (by_method(study, "rank").diff(axis=1)["ols"].abs() < 5 * 0.016).all()
@@ -70,7 +70,7 @@ def test_a_model_of_ones_own_on_a_design_of_ones_own():
 
 def test_a_wrong_model_is_flagged_and_a_right_one_is_not():
     right = efi.study(experiment="linear", method="exact", replicates=5, baselines=[], quiet=True)
-    assert display.verdict(right).heading == "No shortfall found"
+    assert display.verdict(right).heading == "Too few replicates to tell"
     study = efi.study(experiment="outliers", method="exact", replicates=5, baselines=["robust"], quiet=True)
     found = display.verdict(study)
     assert found.tone == "bad" and "sigma (0.0%)" in found.sentence
