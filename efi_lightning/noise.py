@@ -100,6 +100,13 @@ class Noise:
         return self.quantile(rng.uniform(math.ulp(1.0), 1.0, shape))
 
     @cached_property
+    def kinked(self) -> bool:
+        """Whether the score jumps, as Laplace's does, so that the curvature at one point means nothing."""
+        grid = torch.linspace(-2, 2, 4000, dtype=torch.float64)
+        changes = self.add_score(torch.zeros_like(grid), grid).diff().abs()
+        return bool(changes.max() > 0.05 * changes.sum())
+
+    @cached_property
     def _df(self) -> float:
         assert isinstance(self.law, StudentT)
         return float(self.law.df)

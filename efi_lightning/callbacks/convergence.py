@@ -18,6 +18,7 @@ GROWTH = 1.2  # checks cost time in proportion to the draws so far, so they come
 PATIENCE = 1000  # iterations before a run may be given up as hopeless
 DIVERGENT_SHARE = 0.01  # of the chains' blocks: more would cut the tails of the draws
 CRAWLING = 0.1  # a step that warm-up has cut to this share of the usual one makes a long run
+SLUGGISH = 40  # and so do this many times the usual iterations per effective draw
 FINISHED_TABLES = 0.98  # in a batch, the last few tables may keep the others running only so long
 
 
@@ -28,7 +29,7 @@ class Convergence(Callback):
     plainly out of reach, and when the chains keep diverging. All of these count iterations after burn-in.
 
     Args:
-        impatient: Give up at once if warm-up ends with a tiny step, because another method is waiting.
+        impatient: Give up as soon as the chains prove very slow, because another method is waiting.
 
     Attributes:
         latest: The most recent diagnostics, each (table, parameter). While the parameter that was worst at the last
@@ -74,6 +75,10 @@ class Convergence(Callback):
     def _crawling(self, module: EFIModule) -> bool:
         if not self.impatient or self.iterations or module.warming_up or not module.adapts:
             return False
+        if self.latest is not None and self._checked >= PATIENCE and self._needed > 2:
+            usual = module.sampler.relaxation(module.largest_step, 1.0)
+            if self._checked * module.chains > SLUGGISH * usual * self.latest.ess_bulk.min():
+                return True
         return float(module.step_size.max()) < CRAWLING * module.largest_step
 
     def _check(self) -> None:
@@ -124,7 +129,7 @@ class Convergence(Callback):
                     "iterations. Try a smaller sampler.step_size or lam, or method=exact."
                 ]
             elif self._crawling(module):
-                reasons = ["The latent step had to be very small, so EFI would be slow. Set method=efi to wait for it."]
+                reasons = ["The chains move very slowly on these data. Set method=efi to wait for them."]
             else:
                 own = Diagnostics(*(statistic[table] for statistic in diagnostics))
                 reasons = mixing_reasons(names, own, self.ess, bool(self.iterations), advice)

@@ -112,13 +112,17 @@ class Likelihood:
         return mode
 
     def _derivatives(self, free: Tensor, whitening: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient in whitened coordinates, and minus the Hessian by differences of gradients."""
+        """The gradient in whitened coordinates, and minus the Hessian, or at a kink the scores' covariance."""
         size, spacing = len(free), 1e-3
         eye = torch.eye(size, dtype=torch.float64)
         with torch.enable_grad():
             shifts = torch.cat([0 * eye[:1], spacing * eye, -spacing * eye]).requires_grad_()
             points = free + shifts @ whitening
-            (gradients,) = torch.autograd.grad(self.terms(points, self.root(points, latent)).sum(), shifts)
+            terms = self.terms(points, self.root(points, latent))
+            (gradients,) = torch.autograd.grad(terms.sum(), shifts)
+        if self.equation.noise.kinked:
+            scores = (terms[1 : 1 + size] - terms[1 + size :]).detach() / (2 * spacing)
+            return gradients[0], scores @ scores.T
         precision = (gradients[1 + size :] - gradients[1 : 1 + size]) / (2 * spacing)
         return gradients[0], (precision + precision.T) / 2
 

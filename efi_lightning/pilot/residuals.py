@@ -24,12 +24,14 @@ def noise_quantiles(quantile: Callable[[np.ndarray], ArrayLike], z: Tensor) -> n
 
 def noise_warnings(noise: Noise, latent: Tensor) -> list[str]:
     ordered = torch.as_tensor(np.sort(noise.value(latent).numpy()))
-    below = noise.probability(ordered).clip(1e-15, 1 - 1e-15)
-    rows = len(below)
-    positions = (np.arange(rows) + 0.5) / rows
-    statistic = -rows - 2 * positions @ (np.log(below) + np.log1p(-below[::-1]))
+    below, rows = noise.probability(ordered), len(latent)
+    positions, tame = (np.arange(rows) + 0.5) / rows, below.clip(0.1 / rows, 1 - 0.1 / rows)
+    statistic = -rows - 2 * positions @ (np.log(tame) + np.log1p(-tame[::-1]))
     misshapen = statistic > ANDERSON_DARLING and np.abs(below - positions).max() > VISIBLE_GAP
-    outliers = int((2 * rows * np.minimum(below, 1 - below) < OUTLIER_CHANCE).sum())
+    # Where the support ends, the best fit may put a row right at that end.
+    tails = {"lower_bound": below, "upper_bound": 1 - below}
+    open_tails = [tail for bound, tail in tails.items() if not hasattr(noise.law.support, bound)]
+    outliers = sum(int((2 * rows * tail < OUTLIER_CHANCE).sum()) for tail in open_tails)
     if not misshapen and not outliers:
         return []
     finding = "has the wrong shape or spread" if misshapen else f"is far out in the tail in {outliers} of {rows} rows"

@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from torch.distributions import Exponential, Normal, Poisson, Uniform, constraints
+from torch.distributions import Exponential, Laplace, Normal, Poisson, Uniform, constraints
 
 import efi_lightning as efi
 from tests.references import cases
 from tests.references.compare import assert_agrees
+from tests.references.quadrature import quadrature_limits
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame({"x": RNG.uniform(1, 2, 40), "y": RNG.normal(3, 1, 40)})
@@ -58,6 +59,16 @@ def test_uniform_noise_through_an_inverse_distribution_function():
     waiting = model(lambda x, z, t: -torch.log(z) / t["rate"], Uniform(0.0, 1.0), rate=constraints.positive)
     fit = efi.fit("y ~ 1", pd.DataFrame({"y": y}), model=waiting, method="efi", quiet=True)
     assert_agrees(fit, stats.gamma.ppf(cases.LEVELS, len(y))[:, None] / y.sum())
+
+
+def test_noise_with_a_kink_in_its_density():
+    y = np.random.default_rng(1).laplace(1, 2, 50)
+
+    def log_density(theta):
+        return -np.abs(y - theta[:, :1]).sum(1) / theta[:, 1] - 51 * np.log(theta[:, 1])
+
+    fit = efi.fit("y ~ 1", pd.DataFrame({"y": y}), model=model(line, Laplace(0.0, 1.0)), method="efi", quiet=True)
+    assert_agrees(fit, quadrature_limits(log_density, [1, 2]))
 
 
 def test_a_support_that_moves_with_the_parameters_falls_back_to_the_exact_method():

@@ -5,7 +5,7 @@ from tests.references.compare import errors, summary_limits
 WIDTH, CENTRE = 0.15, 0.3
 FAULTS = {
     "λ far too small": {"lam": 0.7},
-    "λ too small": {"lam": 3},
+    "λ too small": {"lam": 2},
     "step too large": {"sampler.step_size": 0.48},
     "Euler step too large": {"sampler": "sgld", "sampler.step_size": 0.2},
     "step too small": {"sampler.step_size": 1e-4},
