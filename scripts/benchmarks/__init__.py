@@ -1,0 +1,1 @@
+"""The speed comparison behind docs/performance.md. `scripts/benchmark` runs it."""
