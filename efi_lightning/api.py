@@ -16,6 +16,13 @@ if TYPE_CHECKING:
     from efi_lightning.studies.study import Study
 
 
+def _pass_on(stop: Interrupted) -> NoReturn:
+    # The signal was meant for the caller, whose handlers are back in place: Ctrl-C becomes KeyboardInterrupt.
+    if callable(signal.getsignal(stop.signal)):
+        signal.raise_signal(stop.signal)
+    raise stop
+
+
 def fit(formula: str | None = None, data: "pd.DataFrame | str | Path | None" = None, **settings: Any) -> "Fit":
     """Fit a model to a table.
 
@@ -78,13 +85,6 @@ def study(
     except Interrupted as interrupted:
         stop = interrupted
     _pass_on(stop)
-
-
-def _pass_on(stop: Interrupted) -> NoReturn:
-    # The signal was meant for the caller, whose handlers are back in place: Ctrl-C becomes KeyboardInterrupt.
-    if callable(signal.getsignal(stop.signal)):
-        signal.raise_signal(stop.signal)
-    raise stop
 
 
 def load(folder: str | Path, model: "Model | type[Model] | str | None" = None) -> "Fit":
