@@ -126,12 +126,12 @@ class Likelihood:
         precision = (gradients[1 + size :] - gradients[1 : 1 + size]) / (2 * spacing)
         return gradients[0], (precision + precision.T) / 2
 
-    def blur_bias(self, mode: Mode) -> float:
-        """λ times the largest shift of any function of θ that a finite λ causes, in its standard deviations.
+    def blur_gradient(self, mode: Mode) -> Tensor:
+        """λ times the slope, in whitened coordinates, that a finite λ adds to the log density of θ.
 
         A finite λ blurs each response by noise of variance s² / 2λ, which adds s² p″ / 4λ to its density p.
         """
-        spacing = 0.01
+        spacing = 0.05
         with torch.enable_grad():
             shift = torch.zeros_like(mode.free[None]).requires_grad_()
             free = mode.free + shift @ mode.whitening
@@ -139,7 +139,7 @@ class Likelihood:
             below, at, above = (one.terms(free, one.root(free, mode.latent)) for one in moved)
             blur = ((below - at).exp() + (above - at).exp()).sum() / (4 * spacing**2)
             (gradient,) = torch.autograd.grad(blur, shift)
-        return float((gradient @ mode.covariance @ gradient.T).sqrt().nan_to_num(math.inf))
+        return gradient[0]
 
     def scale_freedom(self, mode: Mode) -> float | None:
         """The degrees of freedom of a χ² with the spread that the least certain row's noise scale has."""

@@ -10,7 +10,8 @@ from efi_lightning.pilot.general import Pilot
 from efi_lightning.problems.base import ALL, Rows
 from efi_lightning.problems.continuous import ContinuousProblem
 
-HARMLESS_BIAS = 0.04  # in standard deviations
+CORRECTABLE = 0.25  # the shift, in standard deviations, up to which a first-order correction is enough
+LARGEST_SHIFT = 10.0  # times √n / λ. Normal noise gives 0.35, and a figure beyond this one is not believed
 
 
 class EquationProblem(ContinuousProblem):
@@ -18,6 +19,7 @@ class EquationProblem(ContinuousProblem):
 
     x: Tensor
     y: Tensor
+    tilt: Tensor
 
     def __init__(self, pilot: Pilot) -> None:
         mode, likelihood = pilot.mode, pilot.likelihood
@@ -25,9 +27,13 @@ class EquationProblem(ContinuousProblem):
         super().__init__(self.equation.names, len(mode.free), len(mode.latent))
         self.noise = self.equation.noise
         self.doubts, self.warnings = list(pilot.doubts), list(pilot.warnings)
-        # A large λ makes a curved tube hard to follow. The first figure suits additive normal noise.
-        usual = max(40, 12 * math.sqrt(self.rows))
-        self.lam = float(round(min(max(usual, likelihood.blur_bias(mode) / HARMLESS_BIAS), 5 * usual)))
+        # A large λ makes a curved tube hard to follow, and a small one shifts θ. A constant force undoes the shift.
+        gradient = likelihood.blur_gradient(mode)
+        shift = float(gradient @ mode.covariance @ gradient) ** 0.5
+        if self.noise.kinked or not shift < LARGEST_SHIFT * math.sqrt(self.rows):
+            gradient, shift = torch.zeros_like(gradient), 3 * math.sqrt(self.rows)
+        self.lam = float(round(max(40, 4 * math.sqrt(self.rows), shift / CORRECTABLE)))
+        self.hold(by_row=True, tilt=(gradient @ mode.basis)[None])
         self.chains = max(4, min(32, 2**12 // self.rows))
         self.step_size = 0.3
         self.density = EquationDensity(pilot)
@@ -38,6 +44,9 @@ class EquationProblem(ContinuousProblem):
 
     def report(self, coordinates: Tensor) -> Tensor:
         return self.equation.constrain(self.unconstrained(coordinates)).cpu()
+
+    def add_score(self, force: Tensor, latent: Tensor, lam: float | None) -> Tensor:
+        return super().add_score(force if lam is None else force.add_(self.tilt, alpha=1 / lam), latent, lam)
 
     def residual(self, latent: Tensor, coordinates: Tensor, rows: Rows = ALL) -> Tensor:
         value = self.equation(self.x[..., rows], latent, self.unconstrained(coordinates))

@@ -7,13 +7,12 @@ import efi_lightning as efi
 from tests.references import cases, public
 from tests.references.compare import assert_agrees
 
-BY_ENGINE = [case for case in cases.CONTINUOUS if case is not cases.g_and_k]
 
-
-@pytest.mark.parametrize("make", BY_ENGINE)
+@pytest.mark.parametrize("make", cases.CONTINUOUS)
 def test_the_engine_gives_the_fiducial_intervals(make):
     case = make(np.random.default_rng(1))
-    fit = case.fit(method="efi")
+    # The g-and-k law mixes slowly, and many short chains cost less than an R-hat of 1.01.
+    fit = case.fit(method="efi", **({"chains": 64, "iterations": 2500} if make is cases.g_and_k else {}))
     assert fit.method == "efi"
     assert_agrees(fit, case.reference())
 
@@ -24,6 +23,12 @@ def test_the_exact_method_gives_the_fiducial_intervals(make):
     fit = case.fit(method="exact", ess=4000)
     assert fit.method == "exact"
     assert_agrees(fit, case.reference(), bias=0.01)
+
+
+def test_the_shift_from_a_finite_lambda_is_undone():
+    """Left alone, it would move σ by 0.35 √300 / 20 = 0.3 standard deviations."""
+    case = cases.nonlinear(np.random.default_rng(1), rows=300)
+    assert_agrees(case.fit(method="efi", lam=20), case.reference())
 
 
 @pytest.mark.parametrize("make", cases.CLASSIFIERS)
