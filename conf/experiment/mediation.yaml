@@ -1,6 +1,6 @@
 # @package _global_
 # Is the indirect effect, beta times gamma, zero? The published cases have 500, 1000 or 2000 rows.
-# The paper does not give the treatment's law. Its MaxP powers match a fair coin's.
+# The paper does not give the treatment's law. Its MaxP powers at 500 rows are near a fair coin's.
 defaults:
   - override /model: mediation
   - _self_

@@ -1,11 +1,12 @@
-"""Each study's name and its arguments for `efi study`.
+"""Each run's name and its arguments: for `efi fit` under fit/, and otherwise for `efi study`.
 
 default/  The product's default settings.
 recipe/   The published recipes, on as few tables and iterations as show how they behave.
+fit/      Single fits, to one table.
 full/     The published recipes at their published lengths and counts, which take weeks on one core.
 """
 
-ON_THE_PAGE = ["default/*", "recipe/*"]
+ON_THE_PAGE = ["default/*", "recipe/*", "fit/*"]
 TABLE_FILES = {
     "gauss2": "Gauss2.dat",
     "divorce": "divorce.csv",
@@ -25,11 +26,27 @@ TWO_SAMPLES = {
 }
 NULLS, EFFECTS = [(0.2, 0), (0, 0.2), (0, 0)], [(0.1, 0.4), (-0.1, 0.4), (0.2, 0.2)]
 MEDIATION_ROWS = (500, 1000, 2000)
+# The engine's cost grows with the rows, so in the other large cases only the baselines run.
+_LARGE_WITH_ENGINE = [(1000, 0.2, 0), (1000, 0, 0.2), (1000, 0.1, 0.4), (2000, 0.1, 0.4)]
 
 _VARIANCE = "derive='{variance: sigma**2}'"
 _QUICK_COOLING = "schedule.cooling=0.998 schedule.burn_in=3000 iterations=3000"
-_SHORT = "schedule.burn_in=2000 iterations=3000"
-_SMALL_STEP = "schedule.latent_step.scale=5000000"
+# From where the published step has led, go on with about a tenth of it.
+_SMALL_STEP = (
+    "schedule.cooling=0.998 schedule.burn_in=5000 iterations=1000 "
+    "schedule.later='{after: 3000, latent_step: 0.5, weight_step: 0.005}'"
+)
+# The burn-in and the iterations after it, for the recipes that run on one table only to show where they go.
+_SHORT = {
+    **dict.fromkeys([*TWO_SAMPLES.values(), "bivariate_normal"], (2000, 2000)),
+    **dict.fromkeys(["linear_efi_a", *WEIGHTS.values(), "logistic"], (600, 400)),
+    **{f"mediation_null{case}_{rows}": (300, 200) for rows in MEDIATION_ROWS for case in (1, 2, 3)},
+}
+
+
+def _length(burn_in: int, iterations: int) -> str:
+    """A shortened run. As in the published ones, no gradient is clipped once the draws have begun."""
+    return f"schedule.burn_in={burn_in} iterations={iterations}" + f" schedule.clip_until={burn_in}" * (burn_in < 2000)
 
 
 def _effects(rows: int, beta: float, gamma: float) -> str:
@@ -41,19 +58,21 @@ def _default() -> dict[str, str]:
     return {
         "linear": f"linear replicates=1000 {_VARIANCE}",
         "linear_known_sigma": "linear_known_sigma",
-        **{f"linear_{name}": f"{known} replicates=100 inverse.activation={name}" for name in ACTIVATIONS},
-        "linear_efi_a": f"{known} replicates=20 energy=efi_a",
+        **{f"linear_{name}": f"{known} replicates=40 inverse.activation={name}" for name in ACTIVATIONS},
+        "linear_efi_a": f"{known} replicates=10 energy=efi_a",
         **{
-            f"linear_{eta}_{lam}": f"linear baselines=[ols] replicates=100 eta={eta} lam={lam} {_VARIANCE}"
+            f"linear_{eta}_{lam}": f"linear baselines=[ols] replicates=40 eta={eta} lam={lam} {_VARIANCE}"
             for eta, lam in WEIGHTS
         },
         **{
             name: f"behrens_fisher simulate.rows={rows} simulate.given.sigma={sigma}"
             for (rows, sigma), name in TWO_SAMPLES.items()
         },
-        **{name: name for name in ("bivariate_normal", "outliers", "gauss2", "logistic", *LABELLED_SETS)},
+        **{name: name for name in ("bivariate_normal", "outliers", "gauss2", "logistic")},
+        **{name: f"{name} iterations=1500" for name in LABELLED_SETS},
         **{
             f"mediation_{rows}_{beta}_{gamma}": f"mediation {_effects(rows, beta, gamma)}"
+            + " method=exact" * (rows > 500 and (rows, beta, gamma) not in _LARGE_WITH_ENGINE)
             for rows in MEDIATION_ROWS
             for beta, gamma in NULLS + EFFECTS
         },
@@ -61,21 +80,35 @@ def _default() -> dict[str, str]:
 
 
 def _recipe() -> dict[str, str]:
-    outliers = {"outliers": "", "outliers_clean": "simulate.outliers=null", "outliers_small_step": _SMALL_STEP}
-    short = ["linear_efi_a", *WEIGHTS.values(), *TWO_SAMPLES.values(), "bivariate_normal", "gauss2", "logistic"]
-    short += [f"mediation_null{case}_500" for case in (1, 2, 3)]
+    outliers = {
+        "outliers": _QUICK_COOLING,
+        "outliers_clean": f"{_QUICK_COOLING} simulate.outliers=null",
+        "outliers_small_step": _SMALL_STEP,
+    }
+    null = f"mediation {_effects(500, 0, 0.4)}"
     return {
-        "linear_known_sigma": "linear_known_sigma replicates=1",
-        **{
-            f"{name}_bias": f"outliers inverse=constant replicates=20 {_QUICK_COOLING} {more}"
-            for name, more in outliers.items()
-        },
-        **{f"{name}_network": f"outliers replicates=1 {_QUICK_COOLING} {more}" for name, more in outliers.items()},
-        "mediation_null_bias": f"mediation inverse=constant replicates=100 {_effects(500, 0, 0.4)}",
-        "mediation_effect_bias": "mediation inverse=constant replicates=100",
-        "mediation_null_network": f"mediation replicates=1 {_effects(500, 0, 0.4)}",
-        **{f"short_{name}": f"{name} replicates=1 {_SHORT}" for name in short},
-        **{f"short_{name}": f"{name} folds=2 schedule.burn_in=1000 iterations=1000" for name in LABELLED_SETS},
+        **{f"{name}_bias": f"outliers inverse=constant replicates=20 {more}" for name, more in outliers.items()},
+        **{f"{name}_network": f"outliers replicates=1 {more}" for name, more in outliers.items()},
+        "behrens_fisher_bias": "behrens_fisher inverse=constant replicates=100",
+        "mediation_null_bias": f"{null} inverse=constant replicates=50",
+        "mediation_effect_bias": "mediation inverse=constant replicates=50",
+        # With one table and one seed, these two get the same noise, so that only the network differs.
+        "mediation_paired_network": f"{null} replicates=1 {_length(5000, 10000)}",
+        "mediation_paired_bias": f"{null} replicates=1 {_length(5000, 10000)} inverse=constant",
+        **{f"short_{name}": f"{name} replicates=1 {_length(*length)}" for name, length in _SHORT.items()},
+        "short_logistic_bias": f"logistic inverse=constant replicates=1 {_length(10000, 5000)}",
+        "short_logistic_bias_lam_30": f"logistic inverse=constant replicates=1 {_length(4000, 3000)} lam=30",
+    }
+
+
+def _fits() -> dict[str, str]:
+    return {
+        "known_sigma_recipe": "paper/linear_known_sigma iterations=70000",
+        "known_sigma_exact": "linear_known_sigma method=exact ess=40000",
+        "gauss2": "gauss2 method=efi",
+        "gauss2_exact": "gauss2 method=exact ess=20000",
+        **{f"{name}_recipe": f"paper/{name} {_length(2500, 1000)}" for name in LABELLED_SETS},
+        "gauss2_recipe": f"paper/gauss2 schedule.later.after=4000 {_length(6000, 4000)}",
     }
 
 
@@ -101,7 +134,12 @@ STUDIES = {
     for tier, folder, studies in (
         ("default", "", _default()),
         ("recipe", "paper/", _recipe()),
+        ("fit", "", _fits()),
         ("full", "paper/", _full()),
     )
     for name, arguments in studies.items()
 }
+
+
+def command(name: str) -> str:
+    return "fit" if name.startswith("fit/") else "study"

@@ -1,64 +1,21 @@
 """The tables of docs/paper.md, from whichever studies have finished."""
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
-import pandas as pd
-
 from paper import plan, published
+from paper.result import NOT_RUN, Result, fit_cell, fitted
 
-NOT_RUN = "not run"
 SIGNAL, NULL = ["Intercept", "x1", "x2", "x3", "x4"], ["x5", "x6", "x7", "x8", "x9"]
+PATHS = ["y:t", "y:m", "y:x1", "y:x2", "m:t", "m:x1", "m:x2"]
+WALD_WIDTH = 3.92  # in standard deviations
+_MARKED = re.compile(r"^<!-- table: (\w+) -->\n(?:\|.*\n)*", re.MULTILINE)
 
 
-class Result:
-    """One study's folder. Every figure of a study that has not finished reads `not run`."""
-
-    def __init__(self, folder: Path) -> None:
-        self.folder, self.finished = folder, (folder / "study.csv").exists()
-
-    def rows(self, method: str, names: Sequence[str] | None = None, file: str = "study.csv") -> pd.DataFrame:
-        table = pd.read_csv(self.folder / file)
-        return table[(table["method"] == method) & (names is None or table["parameter"].isin(names or []))]
-
-    def cell(self, form: str, method: str, names: Sequence[str] | None = None, file: str = "study.csv") -> str:
-        """Fill `form` with the columns' means over the named quantities."""
-        if not self.finished:
-            return NOT_RUN
-        means = self.rows(method, names, file).select_dtypes("number").mean()
-        return "-" if means.isna().all() or "nan" in form.format(**means) else form.format(**means)
-
-    def interval(self, method: str, *names: str) -> str:
-        return self.cell("{coverage:.3f} ({width:#.3g})", method, names)
-
-    def counts(self) -> str:
-        """EFI's replicates, with how many of them were not trusted and how many failed."""
-        if not self.finished:
-            return NOT_RUN
-        row = self.rows("efi").iloc[0]
-        troubles = [f"{row[kind]} {kind}" for kind in ("untrusted", "failed") if row[kind]]
-        return ", ".join([f"{row['replicates'] + row['failed']:,}", *troubles])
-
-    def against(self, baseline: str) -> tuple[str, str]:
-        """The range over quantities of EFI's mean width over the baseline's, and the typical gap between centres."""
-        if not self.finished:
-            return NOT_RUN, NOT_RUN
-        ours, theirs = (
-            self.rows(method, file="replicates.csv").dropna(subset="lower").set_index(["replicate", "parameter"])
-            for method in ("efi", baseline)
-        )
-        both = ours.join(theirs.add_suffix("_base"), how="inner")
-        if both.empty:
-            return "-", "-"
-        width, base = both["upper"] - both["lower"], both["upper_base"] - both["lower_base"]
-        ratio = width.groupby("parameter").mean() / base.groupby("parameter").mean()
-        gap = ((3.92 * (both["estimate"] - both["estimate_base"]) / base) ** 2).mean() ** 0.5
-        return f"{ratio.min():.3f} to {ratio.max():.3f}", f"{gap:.2f}"
-
-
-def markdown(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+def markdown(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
-    return f"## {title}\n\n" + "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
+    return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
 
 
 def linear(default: Path) -> str:
@@ -72,7 +29,7 @@ def linear(default: Path) -> str:
             if cells[0] != "-" and (result.finished or method == "efi"):
                 first = method == "efi" and name not in published.LINEAR
                 rows.append([f"`{name}`" * first, method, *cells, result.counts() * (method == "efi")])
-    return markdown("Linear", ["Study", "Method", "Signal", "Null", "σ²", "Replicates"], rows)
+    return markdown(["Study", "Method", "Signal", "Null", "σ²", "Replicates"], rows)
 
 
 def two_samples(default: Path) -> str:
@@ -81,46 +38,86 @@ def two_samples(default: Path) -> str:
         result = Result(default / name)
         ours = [result.interval(method, "difference") for method in methods]
         rows.append([size // 2, f"{sigma**2:g}, 1", published.TWO_SAMPLES[name], *ours, result.counts()])
-    return markdown("Behrens-Fisher", ["n", "Variances", "Published", *methods, "Replicates"], rows)
+    return markdown(["n", "Variances", "Published", *methods, "Replicates"], rows)
 
 
-def by_parameter(folder: Path, figures: dict[str, str], methods: Sequence[str]) -> str:
+def two_sample_recipe(recipe: Path) -> str:
+    result = Result(recipe / "behrens_fisher_bias")
+    names = ("difference", "sigma[a]", "sigma[b]")
+    rows = [
+        [f"`{name}`", *(result.interval(method, name) for method in ("efi", "exact"))]
+        + [*_medians(result, name, ("efi", "exact")), result.counts()]
+        for name in names
+    ]
+    return markdown(["Quantity", "Recipe", "exact", "Estimate, recipe", "Estimate, exact", "Replicates"], rows)
+
+
+def by_parameter(folder: Path, figures: Mapping[str, str], methods: Sequence[str]) -> str:
     result = Result(folder)
-    rows = [[name, figure, *(result.interval(method, name) for method in methods)] for name, figure in figures.items()]
-    return markdown(f"{folder.name}: {result.counts()}", ["Parameter", "Published", *methods], rows)
+    rows = [
+        [f"`{name}`", figure, *(result.interval(method, name) for method in methods), result.counts()]
+        for name, figure in figures.items()
+    ]
+    return markdown(["Parameter", "Published", *methods, "Replicates"], rows)
+
+
+def gauss2(output: Path) -> str:
+    fits = [fitted(output / "fit" / name) for name in ("gauss2", "gauss2_exact")]
+    study, rows = Result(output / "default/gauss2"), []
+    for name, (value, deviation) in published.GAUSS2_CERTIFIED.items():
+        on_nist = [fit_cell("{estimate:#.5g} ({width:#.3g})", fit, name) for fit in fits]
+        simulated = [study.interval(method, name) for method in ("efi", "exact", "nls")]
+        rows.append([f"`{name}`", f"{value:#.5g} ({WALD_WIDTH * deviation:#.3g})", published.GAUSS2[name]])
+        rows[-1] += [*on_nist, *simulated]
+    simulated = [f"Simulated, {method}" for method in ("efi", "exact", "nls")]
+    return markdown(["Parameter", "Certified", "Published", "efi", "exact", *simulated], rows)
+
+
+def known_sigma(fits: Path) -> str:
+    recipe, exact = (fitted(fits / f"known_sigma_{name}") for name in ("recipe", "exact"))
+    names = [*SIGNAL, *NULL]
+    if recipe.empty or exact.empty:
+        return markdown(["", *names], [["Width over exact", *[NOT_RUN] * len(names)]])
+    lines = {
+        "Width over exact": (recipe["width"] / exact["width"], ".2f"),
+        "Centre less exact, in sd": (WALD_WIDTH * (recipe["estimate"] - exact["estimate"]) / exact["width"], "+.2f"),
+        "Effective sample size": (recipe["ess"], ".0f"),
+    }
+    rows = [
+        [title, *(format(value, form) for value in (*values[names], values[names].mean()))]
+        for title, (values, form) in lines.items()
+    ]
+    return markdown(["", *names, "Mean"], rows)
 
 
 def outliers(default: Path) -> str:
     result = Result(default / "outliers")
     rows = [
-        [method, result.interval(method, "Intercept"), result.interval(method, *SIGNAL[1:], *NULL)]
-        + [result.cell("{bias:+.2f}", method, [name]) for name in ("Intercept", "variance")]
+        [method, result.interval(method, *SIGNAL[1:], *NULL), result.interval(method, "Intercept")]
+        + [*_medians(result, "Intercept", [method]), *_medians(result, "variance", [method]), result.counts()]
         for method in ("efi", "exact", "ols", "robust")
     ]
-    return markdown(
-        f"Outliers: {result.counts()}", ["Method", "Intercept", "Slopes", "Intercept's bias", "σ²'s bias"], rows
-    )
+    rows[1:] = [[*row[:-1], ""] for row in rows[1:]]
+    return markdown(["Method", "Slopes", "Intercept", "Its estimate", "σ²'s estimate", "Replicates"], rows)
 
 
 def outlier_recipe(recipe: Path) -> str:
     rows = []
-    for name in (name.removeprefix("recipe/") for name in plan.STUDIES if name.startswith("recipe/outliers")):
+    for name in _named("recipe/outliers"):
         result = Result(recipe / name)
-        variances = [result.cell("{estimate:.2f}", method, ["variance"], "replicates.csv") for method in ("efi", "ols")]
-        slopes = [result.interval(method, *SIGNAL[1:], *NULL) for method in ("efi", "ols")]
-        rows.append([f"`{name}`", *variances, *slopes, result.counts()])
-    header = ["Study", "σ², recipe", "σ², ols", "Slopes, recipe", "Slopes, ols", "Replicates"]
-    return markdown("The outlier recipe", header, rows)
+        medians = [_medians(result, quantity, ("efi", "ols")) for quantity in ("variance", "Intercept")]
+        rows.append([f"`{name}`", *medians[0], *medians[1], result.counts()])
+    header = ["Study", "σ², recipe", "σ², ols", "Intercept, recipe", "Intercept, ols", "Replicates"]
+    return markdown(header, rows)
 
 
-def accuracy(default: Path, recipe: Path) -> str:
+def accuracy(default: Path) -> str:
     methods, rows = ("efi", "all_labels", "labelled_only", "self_training", "label_propagation"), []
     for name, figure in published.ACCURACY.items():
-        result, short = Result(default / name), Result(recipe / f"short_{name}")
+        result = Result(default / name)
         ours = [result.cell("{accuracy:.1%} ± {accuracy_se:.1%}", method).replace("%", "") for method in methods]
-        literal = short.cell("{accuracy:.1%}", "efi").replace("%", "")
-        rows.append([name, figure, *ours, result.counts(), literal])
-    return markdown("Semi-supervised", ["Table", "Published", *methods, "Folds", "Short recipe"], rows)
+        rows.append([f"`{name}`", figure, *ours, result.counts()])
+    return markdown(["Table", "Published", *methods, "Folds"], rows)
 
 
 def mediation(default: Path) -> str:
@@ -130,56 +127,66 @@ def mediation(default: Path) -> str:
             result = Result(default / f"mediation_{size}_{beta}_{gamma}")
             ours = [_rejection(result, method) * result.finished for method in methods]
             rows.append([size, f"{beta}, {gamma}", figure, *ours, result.counts()])
-    return markdown("Mediation", ["n", "β, γ", "Published", *methods, "Replicates"], rows)
+    return markdown(["n", "β, γ", "Published", *methods, "Replicates"], rows)
 
 
 def mediation_recipe(recipe: Path) -> str:
     rows = []
-    for name in (name.removeprefix("recipe/") for name in plan.STUDIES if name.startswith("recipe/mediation")):
+    for name in _named("recipe/mediation"):
         result = Result(recipe / name)
-        rates = [_rejection(result, method) for method in ("efi", "exact", "maxp")]
-        rows.append(
-            [
-                f"`{name}`",
-                *rates,
-                *(result.interval(method, "indirect") for method in ("efi", "exact")),
-                result.counts(),
-            ]
-        )
-    header = ["Study", "Rejects, recipe", "Rejects, exact", "Rejects, maxp", "βγ, recipe", "βγ, exact", "Replicates"]
-    return markdown("The mediation recipe", header, rows)
+        rates = [_rejection(result, method) for method in ("efi", "exact")]
+        intervals = [result.interval(method, *names) for names in (["indirect"], PATHS) for method in ("efi", "exact")]
+        rows.append([f"`{name}`", *rates, *intervals, result.counts()])
+    header = [f"{what}, {method}" for what in ("Rejects", "βγ", "Coefficients") for method in ("recipe", "exact")]
+    return markdown(["Study", *header, "Replicates"], rows)
+
+
+def overview(output: Path, prefix: str, coverage: bool = True) -> str:
+    """Every finished study of EFI's intervals, against its exact baseline or else its classical one."""
+    rows = []
+    for name in _named(prefix):
+        result = Result(output / prefix.partition("/")[0] / name)
+        if result.finished and (result.folder / "tests.csv").exists() and len(result.rows("efi")):
+            base = next(method for method in ("exact", "ols", "wald") if len(result.rows(method)))
+            covered = [result.cell("{coverage:.3f}", method) for method in ("efi", base)] * coverage
+            rows.append([f"`{name}`", result.counts(), base, *covered, *result.against(base)])
+    header = ["Study", "Replicates", "Baseline", *["Coverage", "Baseline's"] * coverage, "Width ratio", "Centre gap"]
+    return markdown(header, rows)
+
+
+def tables(output: Path) -> dict[str, str]:
+    default, recipe = output / "default", output / "recipe"
+    return {
+        "defaults": overview(output, "default/"),
+        "linear": linear(default),
+        "known_sigma": known_sigma(output / "fit"),
+        "two_samples": two_samples(default),
+        "two_sample_recipe": two_sample_recipe(recipe),
+        "bivariate_normal": by_parameter(default / "bivariate_normal", published.BIVARIATE_NORMAL, ("efi", "exact")),
+        "outliers": outliers(default),
+        "outlier_recipe": outlier_recipe(recipe),
+        "gauss2": gauss2(output),
+        "logistic": by_parameter(default / "logistic", published.LOGISTIC, ("efi", "wald")),
+        "accuracy": accuracy(default),
+        "mediation": mediation(default),
+        "mediation_recipe": mediation_recipe(recipe),
+        "short_recipes": overview(output, "recipe/short_", coverage=False),
+        "full_recipes": overview(output, "full/"),
+    }
+
+
+def fill(page: str, found: Mapping[str, str]) -> str:
+    """Replace the table under each `<!-- table: NAME -->` line."""
+    return _MARKED.sub(lambda mark: f"<!-- table: {mark[1]} -->\n{found[mark[1]]}", page)
+
+
+def _named(prefix: str) -> list[str]:
+    return [name.partition("/")[2] for name in plan.STUDIES if name.startswith(prefix)]
+
+
+def _medians(result: Result, quantity: str, methods: Sequence[str]) -> list[str]:
+    return [result.cell("{estimate:.2f}", method, [quantity], "replicates.csv") for method in methods]
 
 
 def _rejection(result: Result, method: str) -> str:
     return result.cell("{rejection:.3f}", method, ["indirect"], "tests.csv")
-
-
-def overview(output: Path, tier: str) -> str:
-    """Every finished study of intervals, against its exact baseline or else its classical one."""
-    rows = []
-    for name in (name for name in plan.STUDIES if name.startswith(tier)):
-        result = Result(output / name)
-        if result.finished and (result.folder / "tests.csv").exists():
-            base = next(method for method in ("exact", "ols", "wald") if len(result.rows(method)))
-            coverage = [result.cell("{coverage:.3f}", method) for method in ("efi", base)]
-            rows.append([f"`{name.removeprefix(tier)}`", result.counts(), base, *coverage, *result.against(base)])
-    header = ["Study", "Replicates", "Baseline", "Coverage", "Baseline's", "Width ratio", "Centre gap"]
-    return markdown(f"Overview of {tier}", header, rows)
-
-
-def tables(output: Path) -> str:
-    default, recipe = output / "default", output / "recipe"
-    parts = [
-        linear(default),
-        two_samples(default),
-        by_parameter(default / "bivariate_normal", published.BIVARIATE_NORMAL, ("efi", "exact")),
-        outliers(default),
-        outlier_recipe(recipe),
-        by_parameter(default / "gauss2", published.GAUSS2, ("efi", "exact", "nls")),
-        by_parameter(default / "logistic", published.LOGISTIC, ("efi", "wald")),
-        accuracy(default, recipe),
-        mediation(default),
-        mediation_recipe(recipe),
-        *(overview(output, tier) for tier in ("default/", "recipe/", "full/")),
-    ]
-    return "\n".join(parts)

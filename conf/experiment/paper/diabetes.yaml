@@ -1,5 +1,6 @@
 # @package _global_
 # The published semi-supervised recipe for the diabetes data.
+# Read as the other recipes are, these steps diverge. See docs/paper.md.
 defaults:
   - /experiment/diabetes
   - override /inverse: paper/90_30

@@ -1,5 +1,6 @@
 # @package _global_
 # The published recipe for Gauss2, with the noise variance known to be 6.25.
+# Read as the other recipes are, these steps diverge. See docs/paper.md.
 defaults:
   - /experiment/gauss2
   - override /inverse: paper/150_50

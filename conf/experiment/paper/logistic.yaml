@@ -1,5 +1,6 @@
 # @package _global_
 # The published recipe for logistic regression. The paper gives no network for it, so this is the linear example's.
+# Read as the other recipes are, these steps give coefficients several times too large. See docs/paper.md.
 defaults:
   - /experiment/logistic
   - override /inverse: paper/300_100
