@@ -21,6 +21,7 @@ REFERENCE_ESS = 8000
 RIDGE_REFERENCE_ESS = 2000
 LEAST_REFERENCE_ESS = 1000
 REFERENCE_CELLS = 4e6
+CLOSE_CALL = (0.75, 1.4)  # as a share of the error that is allowed
 
 
 def infer(problem: Problem, config: Mapping[str, Any], run_efi: Callable[[], list[Outcome]]) -> Outcome:
@@ -37,7 +38,9 @@ def infer(problem: Problem, config: Mapping[str, Any], run_efi: Callable[[], lis
             )
         return finish(problem, run_exact(problem, config))
     (outcome,) = run_efi()
-    check_bias(problem, outcome, config)
+    # A step that warm-up had to cut shows a curved tube, whose tails EFI may miss. A fall-back costs little.
+    curved = outcome.details["step_size"] < problem.step_size / 2
+    check_bias(problem, outcome, config, strict=curved and may_fall_back(problem, config))
     if outcome.reasons and may_fall_back(problem, config):
         fallback = run_exact(problem, config)
         fallback.details["efi"] = {**outcome.details, **_compared(outcome, fallback), "reasons": outcome.reasons}
@@ -97,7 +100,7 @@ def run_exact(problem: Problem, config: Mapping[str, Any]) -> Outcome:
 
 
 @torch.no_grad()
-def check_bias(problem: Problem, outcome: Outcome, config: Mapping[str, Any]) -> None:
+def check_bias(problem: Problem, outcome: Outcome, config: Mapping[str, Any], strict: bool = False) -> None:
     """Compare draws that seem to have mixed with the law that they should follow, and add any reason found."""
     density = problem.density
     if outcome.reasons:
@@ -111,18 +114,20 @@ def check_bias(problem: Problem, outcome: Outcome, config: Mapping[str, Any]) ->
         errors = errors_against_score(outcome.draws, diagnostics, density)
         against, advice = "the likelihood", f"{advice}. With few rows for each coefficient, add model.ridge=1."
     else:
-        ess = max(LEAST_REFERENCE_ESS, _affordable(density))
-        rng = np.random.default_rng([config["seed"], 2])
-        reference = sample_exact(
-            density, rng, ess, 10 * REFERENCE_ESS, None, FIXED_R_HAT, min(ess, RIDGE_REFERENCE_ESS)
-        )
-        if shortfall(reference.diagnostics, LEAST_REFERENCE_ESS, FIXED_R_HAT).max() > 1:
-            outcome.reasons.append(
-                "The draws could not be checked, because the exact sampler did not mix on this density. "
-                "The data may barely identify a parameter. Try a simpler model, other parameters, or more data."
-            )
-            return
-        errors = errors_against_exact(outcome.draws, diagnostics, reference)
+        first, rng = max(LEAST_REFERENCE_ESS, _affordable(density)), np.random.default_rng([config["seed"], 2])
+        for ess in (first, 3 * first):
+            longest, ridge_ess = 10 * REFERENCE_ESS, min(ess, RIDGE_REFERENCE_ESS)
+            reference = sample_exact(density, rng, ess, longest, None, FIXED_R_HAT, ridge_ess)
+            if shortfall(reference.diagnostics, LEAST_REFERENCE_ESS, FIXED_R_HAT).max() > 1:
+                outcome.reasons.append(
+                    "The draws could not be checked, because the exact sampler did not mix on this density. "
+                    "The data may barely identify a parameter. Try a simpler model, other parameters, or more data."
+                )
+                return
+            errors = errors_against_exact(outcome.draws, diagnostics, reference, strict)
+            # A close call should not turn on the yardstick's own Monte Carlo error.
+            if reference.sampler == "ridge" or not CLOSE_CALL[0] < errors.width_excess.max() < CLOSE_CALL[1]:
+                break
         against, advice = "the exact fiducial density", f"{advice}, or use method=exact."
     outcome.details["check"] = {
         "against": against,

@@ -20,7 +20,7 @@ class Tolerance(NamedTuple):
     """An error passes when it is within `harmless` plus its Monte Carlo error, and never past `limit`."""
 
     harmless: float
-    limit: float
+    limit: float | np.ndarray
 
     def excess(self, error: np.ndarray, standard_error: np.ndarray) -> np.ndarray:
         allowed = np.minimum(self.harmless + STANDARD_ERRORS * standard_error, self.limit)
@@ -28,6 +28,8 @@ class Tolerance(NamedTuple):
 
 
 WIDTH, CENTRE = Tolerance(0.03, 0.12), Tolerance(0.08, 0.25)
+PROMISED_WIDTH, STRICT_WIDTH = 0.07, 0.045
+NORMAL_WIDTH_ERRORS = 3.5  # over √ESS: about 3.6 standard errors of the width of a normal law
 # The likelihood only approximates the law of a classifier's draws.
 SCORE_WIDTH, SCORE_CENTRE = Tolerance(0.08, 0.12), Tolerance(0.1, 0.2)
 AMBIGUITY = 0.25  # in standard deviations
@@ -52,7 +54,7 @@ def _quantiles(draws: np.ndarray, diagnostics: Diagnostics) -> tuple[np.ndarray,
     return middle, (high - low) / (2 * reach[:, None]) * np.sqrt((LEVELS * (1 - LEVELS))[:, None] / ess)
 
 
-def errors_against_exact(draws: np.ndarray, diagnostics: Diagnostics, reference: ExactRun) -> Errors:
+def errors_against_exact(draws: np.ndarray, diagnostics: Diagnostics, reference: ExactRun, strict: bool) -> Errors:
     ours, our_errors = _quantiles(draws, diagnostics)
     theirs, their_errors = _quantiles(reference.draws, reference.diagnostics)
     span = theirs[2] - theirs[0]
@@ -62,7 +64,10 @@ def errors_against_exact(draws: np.ndarray, diagnostics: Diagnostics, reference:
     centres = WIDTH_IN_SD * np.stack([gaps[1], (gaps[0] + gaps[2]) / 2])
     excess = CENTRE.excess(centres, WIDTH_IN_SD * np.stack([np.sqrt(variances[1]), width_error / 2]))
     centre = np.take_along_axis(centres, excess.argmax(0)[None], 0)[0]
-    return Errors(width, WIDTH.excess(width, width_error), centre, excess.max(0))
+    # A heavy tail has a large standard error, and is also where a chain falls short. It earns no extra allowance.
+    ess = np.minimum(np.minimum(diagnostics.ess_bulk, diagnostics.ess_tail), reference.diagnostics.ess_tail)
+    limit = STRICT_WIDTH if strict else np.clip(NORMAL_WIDTH_ERRORS / np.sqrt(ess), PROMISED_WIDTH, WIDTH.limit)
+    return Errors(width, WIDTH._replace(limit=limit).excess(width, width_error), centre, excess.max(0))
 
 
 def errors_against_score(draws: np.ndarray, diagnostics: Diagnostics, density: LogitDensity) -> Errors:
