@@ -32,8 +32,8 @@ class Convergence(Callback):
         impatient: Give up as soon as the chains prove very slow, because another method is waiting.
 
     Attributes:
-        latest: The most recent diagnostics, each (table, parameter). While the parameter that was worst at the last
-            full check still falls short, a check looks at that one alone.
+        latest: The most recent diagnostics, each (table, parameter). While the parameter whose chains differ most
+            falls short, a check looks at that one alone.
         fraction_done: An estimate of how much of the sampling is done.
     """
 
@@ -47,7 +47,6 @@ class Convergence(Callback):
         self._next_check = FIRST_CHECK
         self._checked = 0
         self._needed = math.inf
-        self._worst: int | None = None
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: EFIModule, *_: Any) -> None:  # type: ignore[override]
         if pl_module.sampled >= self._next_check:
@@ -68,9 +67,11 @@ class Convergence(Callback):
         if self._crawling(module):
             return True
         hopeless = self._checked >= PATIENCE and self._needed * self._checked > 2 * self.max_iterations
-        whole = self.latest is not None and self.latest.r_hat.shape[1] == len(module.problem.names)
-        reached = whole and self._needed <= 1
+        reached = self._covers_all(module) and self._needed <= 1
         return sampled >= self.max_iterations or (sampled == self._checked and (reached or hopeless))
+
+    def _covers_all(self, module: EFIModule) -> bool:
+        return self.latest is not None and self.latest.r_hat.shape[1] == len(module.problem.names)
 
     def _crawling(self, module: EFIModule) -> bool:
         if not self.impatient or self.iterations or module.warming_up or not module.adapts:
@@ -84,16 +85,13 @@ class Convergence(Callback):
     def _check(self) -> None:
         if not self.collector.blocks:
             return
-        if self._worst is not None:
-            self.latest = self._diagnose(slice(self._worst, self._worst + 1))
+        draws = self.collector.values().numpy()
+        worst = _least_mixed(draws)
+        for some in (draws[..., worst : worst + 1], draws):
+            self.latest = diagnose(some.transpose(0, 3, 1, 2))
             self._needed = self._shortfall()
             if self._needed > 1:
                 return
-        self.latest = self._diagnose(slice(None))
-        self._needed, self._worst = self._shortfall(), int(shortfall(self.latest, self.ess).mean(0).argmax())
-
-    def _diagnose(self, parameters: slice) -> Diagnostics:
-        return diagnose(self.collector.values(parameters=parameters).permute(0, 3, 1, 2).numpy())
 
     def _shortfall(self) -> float:
         assert self.latest is not None
@@ -112,7 +110,8 @@ class Convergence(Callback):
         draws = self.collector.values(until=length).numpy()
         if not draws.size:
             draws = np.zeros((module.problem.tables, module.chains, 0, len(names)))
-        diagnostics = diagnose(draws.transpose(0, 3, 1, 2))
+        current = self.latest if self._checked == length and self._covers_all(module) else None
+        diagnostics = current or diagnose(draws.transpose(0, 3, 1, 2))
         advice = (
             "Raise iterations, or leave it unset."
             if self.iterations
@@ -149,11 +148,18 @@ class Convergence(Callback):
 
     def state_dict(self) -> dict[str, Any]:
         latest = None if self.latest is None else [statistic.tolist() for statistic in self.latest]
-        return {"latest": latest, "next_check": self._next_check, "checked": self._checked, "worst": self._worst}
+        return {"latest": latest, "next_check": self._next_check, "checked": self._checked}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._next_check, self._checked = state_dict["next_check"], state_dict["checked"]
-        self._worst = state_dict["worst"]
         if state_dict["latest"] is not None:
             self.latest = Diagnostics(*(np.array(statistic) for statistic in state_dict["latest"]))
             self._needed = self._shortfall()
+
+
+def _least_mixed(draws: np.ndarray) -> int:
+    """The parameter whose half chains differ most, from (table, chain, draw, parameter). It needs no sorting."""
+    half = draws.shape[2] // 2
+    sums = np.concatenate([draws[:, :, :half].sum(2), draws[:, :, half : 2 * half].sum(2)], axis=1)
+    with np.errstate(all="ignore"):
+        return int((sums.var(1) / draws[:, :, :: half // 16 + 1].var((1, 2))).mean(0).argmax())
