@@ -16,6 +16,7 @@ QUICK_STEPS, SEARCH_STEPS = 5, 50
 LONGEST_STEP = 2.0
 NARROWEST = 0.01  # a bracket this narrow, from which Newton still points far away, is at the edge of what f can reach
 ROOT_TOLERANCE = 1e-3  # of the last Newton step, which leaves an error of about its square
+SEARCH_TOLERANCE = 1e-4  # the search ends up in the tails, where f bends more and that error is larger
 
 
 class Named(dict[str, Tensor]):
@@ -101,7 +102,7 @@ class GeneratingEquation:
         for _ in range(SEARCH_STEPS):
             value, slope = self.slope(x, latent, free[at])
             step = ((y - value) / slope).nan_to_num_(math.nan, math.nan, math.nan)
-            far = ~(step.abs() <= ROOT_TOLERANCE)
+            far = ~(step.abs() <= SEARCH_TOLERANCE)
             root[at] = (latent + step).masked_fill_(far, math.nan)
             # f overflows or goes flat only far out in a tail, so from there the way to a root is inwards.
             lost = step.isnan()
