@@ -89,6 +89,9 @@ class Noise:
             values, probabilities = self._table
             return torch.as_tensor(np.interp(probability, probabilities, values))
 
+    def latent_quantile(self, probability: np.ndarray) -> Tensor:
+        return (self._transform.inv(self.quantile(probability)) - self._centre) / self._spread
+
     def probability(self, z: Tensor) -> np.ndarray:
         try:
             return self.law.cdf(z).numpy()

@@ -12,6 +12,8 @@ from efi_lightning.pilot.checks import check_generate, check_monotone
 from efi_lightning.pilot.likelihood import NO_ROOT, Likelihood, Mode
 from efi_lightning.pilot.modes import RIVAL_GAP, describe, mirror_mode, second_mode
 from efi_lightning.pilot.regression import refuse_perfect_fit
+from efi_lightning.pilot.residuals import pattern_warnings
+from efi_lightning.pilot.screen import widen
 from efi_lightning.pilot.search import levenberg_marquardt, starting_points
 
 SEARCH_ROWS = 2000  # the search for modes needs no more; the best is then refined on every row
@@ -45,11 +47,16 @@ def run_pilot(equation: GeneratingEquation, x: Tensor, y: Tensor, response: str,
             f"The model is not finite at its start ({first}), or at any of {len(starts) - 1} others. "
             "Check the equation for logs, roots and divisions that fail on these data, or give a better `start`."
         )
+    ends, losses = widen(equation, search.x, search.y, ends, losses)
     best = ends[int(losses.argmin())]
     if not _scale_is_fixed(search, best):
         refuse_perfect_fit(losses.min().sqrt(), search.y, response)
 
-    modes = _climb(search, ends, losses, starts[0] if start else None)
+    modes = _climb(search, ends, losses, torch.zeros_like(search.y))
+    if start and not any(mode.converged for mode in modes):
+        modes = _possible([search.climb(starts[0])]) + modes
+    if (ranked := _ranked_noise(search, best, modes)) is not None:
+        modes += _climb(search, *levenberg_marquardt(equation, search.x, search.y, starts, ranked), ranked)
     if not modes:
         check_monotone(equation, search.x, best)
         raise InputError(
@@ -66,6 +73,7 @@ def run_pilot(equation: GeneratingEquation, x: Tensor, y: Tensor, response: str,
             f"The model is not finite on some rows at ({describe(names, equation.constrain(chosen.free))})."
         )
     pilot = Pilot(refined, whole, check_monotone(equation, x, refined.free))
+    pilot.warnings += pattern_warnings(equation.columns, x, refined.latent)
     _compare(pilot, chosen, modes, bool(start))
     return pilot
 
@@ -77,24 +85,42 @@ def _scale_is_fixed(search: Likelihood, free: Tensor) -> bool:
     return bool((slope == slope[:1]).all())
 
 
-def _climb(search: Likelihood, ends: Tensor, losses: Tensor, given: Tensor | None) -> list[Mode]:
-    """Climb from the user's start and from the best of the others that differ in where they put the median."""
+def _ranked_noise(search: Likelihood, best: Tensor, modes: list[Mode]) -> Tensor | None:
+    """Latent values that follow the noise law exactly, in the order of the best fit so far. None for additive noise.
+
+    Least squares on the median cannot see a shape parameter, and leaves it at its start, from which the climb may
+    reach only a poor local mode. With these values in place of zeros, it sees every parameter.
+    """
+    equation, rows = search.equation, len(search.y)
+    value, slope = equation.slope(search.x, search.y.new_tensor([[0.0], [1.0]]).expand(-1, rows), best[None, None])
+    if torch.allclose(slope, slope[0, 0], rtol=1e-10, atol=0):
+        return None
+    latent = max(modes, key=lambda mode: mode.height).latent if modes else (search.y - value[0]) * slope[0].sign()
+    return equation.noise.latent_quantile((latent.argsort(stable=True).argsort().numpy() + 0.5) / rows)
+
+
+def _possible(modes: list[Mode | None]) -> list[Mode]:
+    return [mode for mode in modes if mode is not None and mode.height > -NO_ROOT]
+
+
+def _climb(search: Likelihood, ends: Tensor, losses: Tensor, latent: Tensor) -> list[Mode]:
+    """Climb from the user's start and from the best of the others that differ in their fit at `latent`."""
     equation = search.equation
     order = [int(index) for index in losses.argsort(stable=True)]
     limit = float(losses.min()) * (1 + 10 * RIVAL_GAP / len(search.y))
     queue = [0] * bool(losses[0].isfinite()) + [index for index in order if index and losses[index] <= limit]
-    _, jacobians, _ = equation.linearise(search.x, search.y.new_zeros(len(ends), len(search.y)), ends[:, None])
+    _, jacobians, _ = equation.linearise(search.x, latent.expand(len(ends), -1), ends[:, None])
+    reach = jacobians.norm(dim=-1)
     tried: list[int] = []
     modes = []
     for index in queue:
         spread = float(losses[index] / len(search.y)) ** 0.5
-        distances = [float(((ends[index] - ends[other]) * jacobians[other].norm(dim=-1)).norm()) for other in tried]
-        if len(tried) < CANDIDATES and not any(distance < spread for distance in distances):
+        # Measured from both ends: seen from one where a term has vanished, every other end is near.
+        distances = ((ends[index] - ends[tried]) * torch.maximum(reach[index], reach[tried])).norm(dim=-1)
+        if len(tried) < CANDIDATES and not (distances < spread).any():
             tried.append(index)
             modes.append(search.climb(search.scan(ends[index])))
-    if given is not None and not any(mode and mode.converged for mode in modes):
-        modes.insert(0, search.climb(given))
-    return [mode for mode in modes if mode is not None and mode.height > -NO_ROOT]
+    return _possible(modes)
 
 
 def _compare(pilot: Pilot, chosen: Mode, modes: list[Mode], started: bool) -> None:

@@ -1,6 +1,6 @@
-"""Whether the noise that the pilot imputes looks like the noise law."""
+"""Whether the noise that the pilot imputes looks like the noise law, and is free of the predictors."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -13,6 +13,8 @@ MOST_POINTS = 400
 ANDERSON_DARLING = 2.0  # exceeded by fewer than 1 in 200 well-specified fits that estimate a location
 VISIBLE_GAP = 0.02  # between the distribution functions: a large table is not flagged for a trifle
 OUTLIER_CHANCE = 0.002
+PATTERN_SCORE = 4.0  # standard errors, which chance exceeds in 1 of 30,000 columns
+VISIBLE_PATTERN = 0.1  # the correlation between neighbours
 
 
 def noise_quantiles(quantile: Callable[[np.ndarray], ArrayLike], z: Tensor) -> np.ndarray:
@@ -39,4 +41,21 @@ def noise_warnings(noise: Noise, latent: Tensor) -> list[str]:
         f"The data fit the model's noise law ({type(noise.law).__name__}) badly: the imputed noise {finding}. "
         "The intervals assume that law. Look at the Q-Q plot, check for wrong rows, and consider a transformed "
         "response or heavier tails (for a linear model, model=robust)."
+    ]
+
+
+def pattern_warnings(columns: Sequence[str], x: Tensor, latent: Tensor) -> list[str]:
+    """Whether neighbours along a column have like noise, as they do under a wrong mean or at a poor local fit."""
+    rows = len(latent)
+    scores = torch.special.ndtri((latent.argsort().argsort().double() + 0.5) / rows)
+    # Ties are shuffled, since a table may well be sorted by its response.
+    shuffled = torch.randperm(rows, generator=torch.Generator().manual_seed(0))
+    ordered = scores[shuffled[x[:, shuffled].argsort(dim=-1, stable=True)]]
+    likeness = (ordered[:, 1:] * ordered[:, :-1]).sum(-1) / scores.square().sum()
+    if not (likeness > max(PATTERN_SCORE / rows**0.5, VISIBLE_PATTERN)).any():
+        return []
+    return [
+        f"The fit misses a pattern along '{columns[int(likeness.argmax())]}': neighbouring rows err the same way. "
+        "The equation may be wrong, the rows may depend on each other, or the search may have stopped at a poor fit. "
+        "Look at the fitted curve before using the intervals, and try a `start`."
     ]

@@ -42,14 +42,17 @@ def starting_points(equation: GeneratingEquation, x: Tensor, y: Tensor, start: M
     return torch.stack(columns, dim=-1)
 
 
-def levenberg_marquardt(equation: GeneratingEquation, x: Tensor, y: Tensor, starts: Tensor) -> tuple[Tensor, Tensor]:
-    """Fit the equation's median to y from every start. Gives the ends and their sums of squares.
+def levenberg_marquardt(
+    equation: GeneratingEquation, x: Tensor, y: Tensor, starts: Tensor, latent: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Fit the equation at `latent`, or its median, to y from every start. Gives the ends and their sums of squares.
 
     SciPy would take the starts one by one. As a batch, all of them cost about as much as one.
     """
+    held = torch.zeros_like(y) if latent is None else latent
 
     def linearise(free: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        value, jacobian, _ = equation.linearise(x, y.new_zeros(len(free), len(y)), free[:, None])
+        value, jacobian, _ = equation.linearise(x, held.expand(len(free), -1), free[:, None])
         residual = y - value
         gram, gradient = jacobian @ jacobian.mT, (jacobian @ residual[..., None])[..., 0]
         finite = gram.isfinite().all(-1).all(-1) & gradient.isfinite().all(-1)
