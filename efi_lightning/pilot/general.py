@@ -66,6 +66,7 @@ def run_pilot(equation: GeneratingEquation, x: Tensor, y: Tensor, response: str,
     top = max(modes, key=lambda mode: mode.height)
     # Among equals the user's start decides, and it comes first.
     chosen = next(mode for mode in modes if mode.height > top.height - 0.01)
+    chosen = _positive_twin(search, chosen, start) or chosen
     whole = Likelihood(equation, x, y)
     refined = chosen if len(some) == len(y) else whole.climb(chosen.free) or whole.climb(whole.scan(chosen.free))
     if refined is None:
@@ -121,6 +122,18 @@ def _climb(search: Likelihood, ends: Tensor, losses: Tensor, latent: Tensor) -> 
             tried.append(index)
             modes.append(search.climb(search.scan(ends[index])))
     return _possible(modes)
+
+
+def _positive_twin(search: Likelihood, mode: Mode, start: Mapping[str, float]) -> Mode | None:
+    """The same fit with a positive value for each parameter whose sign does not matter, such as a squared width."""
+    equation = search.equation
+    flipped = mode.free * (1 - 2 * torch.eye(len(mode.free)))
+    values = equation(
+        search.x, mode.latent.expand(len(flipped) + 1, -1), torch.cat([mode.free[None], flipped])[:, None]
+    )
+    unstated = torch.tensor([name not in start for name in equation.names])
+    idle = (values[1:] == values[:1]).all(-1) & (equation.constrain(mode.free) < 0) & unstated & ~mode.flat
+    return search.climb(torch.where(idle, -mode.free, mode.free)) if idle.any() else None
 
 
 def _compare(pilot: Pilot, chosen: Mode, modes: list[Mode], started: bool) -> None:

@@ -52,6 +52,19 @@ def test_a_narrow_basin_is_found(name, seed):
     assert all("exactly the same fit" in doubt for doubt in problem.doubts)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_squared_width_comes_out_positive(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(400, 700, ROWS)
+    y = 1 + 3 * np.exp(-(((x - 656) / 6) ** 2)) + 0.3 * rng.standard_normal(ROWS)
+
+    def peak(x, z, t):
+        return t["c"] + t["a"] * torch.exp(-(((x["x"] - t["m"]) / t["s"]) ** 2)) + 0.3 * z
+
+    _, (*_, width) = pilot(peak, dict.fromkeys("cams", constraints.real), Normal(0.0, 1.0), x, y)
+    assert width == pytest.approx(6, abs=2)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_a_shape_that_the_median_ignores_is_found(seed):
     def tukey(x, z, t):
