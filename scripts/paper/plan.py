@@ -26,8 +26,6 @@ TWO_SAMPLES = {
 }
 NULLS, EFFECTS = [(0.2, 0), (0, 0.2), (0, 0)], [(0.1, 0.4), (-0.1, 0.4), (0.2, 0.2)]
 MEDIATION_ROWS = (500, 1000, 2000)
-# The engine's cost grows with the rows, so in the other large cases only the baselines run.
-_LARGE_WITH_ENGINE = [(1000, 0.2, 0), (1000, 0, 0.2), (1000, 0.1, 0.4), (2000, 0.1, 0.4)]
 
 _VARIANCE = "derive='{variance: sigma**2}'"
 _QUICK_COOLING = "schedule.cooling=0.998 schedule.burn_in=3000 iterations=3000"
@@ -58,21 +56,16 @@ def _default() -> dict[str, str]:
     return {
         "linear": f"linear replicates=1000 {_VARIANCE}",
         "linear_known_sigma": "linear_known_sigma",
-        **{f"linear_{name}": f"{known} replicates=40 inverse.activation={name}" for name in ACTIVATIONS},
-        "linear_efi_a": f"{known} replicates=10 energy=efi_a",
-        **{
-            f"linear_{eta}_{lam}": f"linear baselines=[ols] replicates=40 eta={eta} lam={lam} {_VARIANCE}"
-            for eta, lam in WEIGHTS
-        },
+        **{f"linear_{name}": f"{known} inverse.activation={name}" for name in ACTIVATIONS},
+        "linear_efi_a": f"{known} energy=efi_a",
+        **{f"linear_{eta}_{lam}": f"linear baselines=[ols] eta={eta} lam={lam} {_VARIANCE}" for eta, lam in WEIGHTS},
         **{
             name: f"behrens_fisher simulate.rows={rows} simulate.given.sigma={sigma}"
             for (rows, sigma), name in TWO_SAMPLES.items()
         },
-        **{name: name for name in ("bivariate_normal", "outliers", "gauss2", "logistic")},
-        **{name: f"{name} iterations=1500" for name in LABELLED_SETS},
+        **{name: name for name in ("bivariate_normal", "outliers", "gauss2", "logistic", *LABELLED_SETS)},
         **{
             f"mediation_{rows}_{beta}_{gamma}": f"mediation {_effects(rows, beta, gamma)}"
-            + " method=exact" * (rows > 500 and (rows, beta, gamma) not in _LARGE_WITH_ENGINE)
             for rows in MEDIATION_ROWS
             for beta, gamma in NULLS + EFFECTS
         },
@@ -103,7 +96,7 @@ def _recipe() -> dict[str, str]:
 
 def _fits() -> dict[str, str]:
     return {
-        "known_sigma_recipe": "paper/linear_known_sigma iterations=70000",
+        "known_sigma_recipe": "paper/linear_known_sigma",
         "known_sigma_exact": "linear_known_sigma method=exact ess=40000",
         "gauss2": "gauss2 method=efi",
         "gauss2_exact": "gauss2 method=exact ess=20000",
