@@ -22,15 +22,16 @@ class NormalRegressionDensity(Density):
         ]
 
     def draw(self, count: int, rng: np.random.Generator) -> Tensor:
+        # In NumPy: the work takes two milliseconds, and waking torch's threads for it can take thirty.
         coefficients, scales = [], []
         for centre, whitening, sigma, freedom in self._fits:
-            shift = torch.as_tensor(rng.standard_normal((count, len(centre))))
+            shift = rng.standard_normal((count, len(centre)))
             if freedom is not None:
-                ratio = torch.as_tensor(np.sqrt(freedom / rng.chisquare(freedom, (count, 1))))
+                ratio = np.sqrt(freedom / rng.chisquare(freedom, (count, 1)))
                 shift *= ratio
                 scales.append(sigma * ratio)
-            coefficients.append(torch.addmm(centre, shift, whitening))
-        return self._derive(torch.cat(coefficients + scales, dim=-1))
+            coefficients.append(centre.numpy() + shift @ whitening.numpy())
+        return self._derive(torch.as_tensor(np.concatenate(coefficients + scales, axis=-1)))
 
 
 class RegressionDensity(Density):
