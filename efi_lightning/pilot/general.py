@@ -12,7 +12,7 @@ from efi_lightning.pilot.checks import check_generate, check_monotone
 from efi_lightning.pilot.likelihood import NO_ROOT, Likelihood, Mode
 from efi_lightning.pilot.modes import RIVAL_GAP, describe, mirror_mode, second_mode
 from efi_lightning.pilot.regression import refuse_perfect_fit
-from efi_lightning.pilot.residuals import pattern_warnings
+from efi_lightning.pilot.residuals import pattern_warnings, rank_positions
 from efi_lightning.pilot.screen import widen
 from efi_lightning.pilot.search import levenberg_marquardt, starting_points
 
@@ -97,7 +97,7 @@ def _ranked_noise(search: Likelihood, best: Tensor, modes: list[Mode]) -> Tensor
     if torch.allclose(slope, slope[0, 0], rtol=1e-10, atol=0):
         return None
     latent = max(modes, key=lambda mode: mode.height).latent if modes else (search.y - value[0]) * slope[0].sign()
-    return equation.noise.latent_quantile((latent.argsort(stable=True).argsort().numpy() + 0.5) / rows)
+    return equation.noise.latent_quantile(rank_positions(latent).numpy())
 
 
 def _possible(modes: list[Mode | None]) -> list[Mode]:

@@ -17,6 +17,11 @@ PATTERN_SCORE = 4.0  # standard errors, which chance exceeds in 1 of 30,000 colu
 VISIBLE_PATTERN = 0.1  # the correlation between neighbours
 
 
+def rank_positions(values: Tensor) -> Tensor:
+    """Each value's place among them all, as a probability."""
+    return (values.argsort(stable=True).argsort().double() + 0.5) / len(values)
+
+
 def noise_quantiles(quantile: Callable[[np.ndarray], ArrayLike], z: Tensor) -> np.ndarray:
     """(point, 2): quantiles of the noise law and of the imputed noise, both extremes included."""
     imputed = np.sort(z.numpy())
@@ -47,7 +52,7 @@ def noise_warnings(noise: Noise, latent: Tensor) -> list[str]:
 def pattern_warnings(columns: Sequence[str], x: Tensor, latent: Tensor) -> list[str]:
     """Whether neighbours along a column have like noise, as they do under a wrong mean or at a poor local fit."""
     rows = len(latent)
-    scores = torch.special.ndtri((latent.argsort().argsort().double() + 0.5) / rows)
+    scores = torch.special.ndtri(rank_positions(latent))
     # Ties are shuffled, since a table may well be sorted by its response.
     shuffled = torch.randperm(rows, generator=torch.Generator().manual_seed(0))
     ordered = scores[shuffled[x[:, shuffled].argsort(dim=-1, stable=True)]]

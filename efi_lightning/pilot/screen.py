@@ -23,17 +23,20 @@ CHUNK = 2**15  # guesses times rows at once
 
 def widen(equation: GeneratingEquation, x: Tensor, y: Tensor, ends: Tensor, losses: Tensor) -> tuple[Tensor, Tensor]:
     """The ends of least squares and their sums of squares, followed by those of the wider search."""
+    varying = x[x.std(-1) > 0].numpy()
+    if not varying.size:
+        return ends, losses
     rng = np.random.default_rng(0)
     some = torch.as_tensor(rng.permutation(len(y))[:SCREEN_ROWS])
-    varying = x[x.std(-1) > 0].numpy()
-    linear = _linear_parameters(equation, x[:, some[:PROBE_ROWS]], ends[losses.isfinite()])
-    if linear.all() or not varying.size:
+    some_x, some_y = x[:, some], y[some]
+    linear = _linear_parameters(equation, some_x[:, :PROBE_ROWS], ends[losses.isfinite()])
+    if linear.all():
         return ends, losses
     for _ in range(ROUNDS):
         before, best = float(losses.min()), ends[int(losses.argmin())]
         vague = _vague(equation, x, best, before)
         guesses = _guesses(equation, varying, best, _redrawn(linear, vague, rng), rng)
-        looks = [_look(equation, x[:, some], y[some], part, linear) for part in guesses.split(CHUNK // len(some))]
+        looks = [_look(equation, some_x, some_y, part, linear) for part in guesses.split(CHUNK // len(some))]
         points, scores = (torch.cat(parts) for parts in zip(*looks, strict=True))
         more, theirs = levenberg_marquardt(equation, x, y, points[scores.argsort(stable=True)[:PROMISING]])
         ends, losses = torch.cat([ends, more]), torch.cat([losses, theirs])
@@ -63,7 +66,7 @@ def _vague(equation: GeneratingEquation, x: Tensor, free: Tensor, loss: float) -
     relative = jacobian * free[:, None] / math.sqrt(loss / x.shape[-1] + 1e-280)
     gram = relative @ relative.T
     gram += torch.diag(1e-12 * gram.diagonal() + 1e-6)
-    return ~(solve(gram.expand(len(free), -1, -1), torch.eye(len(free), dtype=gram.dtype)).diagonal() < 1 / 9)
+    return ~(torch.linalg.inv_ex(gram).inverse.diagonal() < 1 / 9)
 
 
 def _redrawn(linear: Tensor, vague: Tensor, rng: np.random.Generator) -> Tensor:
