@@ -3,7 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from efi_lightning.errors import InputError
+from efi_lightning.core.errors import InputError
+from efi_lightning.released import OldPaths
 
 if TYPE_CHECKING:
     from efi_lightning.api import fit, load, study
@@ -12,7 +13,7 @@ if TYPE_CHECKING:
     from efi_lightning.callbacks.dashboard import Dashboard
     from efi_lightning.callbacks.draws import DrawCollector
     from efi_lightning.callbacks.progress import Progress
-    from efi_lightning.data.datamodule import EFIDataModule
+    from efi_lightning.datamodule import EFIDataModule
     from efi_lightning.models.base import Model
     from efi_lightning.module import EFIModule
     from efi_lightning.results.fit import Fit
@@ -40,7 +41,7 @@ _HOMES = {
     "Convergence": "callbacks.convergence",
     "Dashboard": "callbacks.dashboard",
     "DrawCollector": "callbacks.draws",
-    "EFIDataModule": "data.datamodule",
+    "EFIDataModule": "datamodule",
     "EFIModule": "module",
     "Fit": "results.fit",
     "Model": "models.base",
@@ -49,6 +50,8 @@ _HOMES = {
     "load": "api",
     "study": "api",
 }
+
+OldPaths.install()
 
 
 def __getattr__(name: str) -> Any:

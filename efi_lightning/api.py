@@ -5,8 +5,8 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
+from efi_lightning.core.signals import Interrupted
 from efi_lightning.runs.isolation import isolated
-from efi_lightning.runs.signals import Interrupted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,8 +41,8 @@ def fit(formula: str | None = None, data: "pd.DataFrame | str | Path | None" = N
     """
     try:
         with isolated():
+            from efi_lightning.inputs.request import from_python
             from efi_lightning.runs.folder import folder_of
-            from efi_lightning.runs.request import from_python
             from efi_lightning.runs.run import run
 
             config, frame, model = from_python(formula, data, settings)
@@ -51,7 +51,7 @@ def fit(formula: str | None = None, data: "pd.DataFrame | str | Path | None" = N
         stop = interrupted
     else:
         if not result.trusted:
-            from efi_lightning.results.wording import printable
+            from efi_lightning.core.wording import printable
 
             warnings.warn(printable(f"This fit is not trusted. {' '.join(result.reasons)}"), stacklevel=2)
         return result
@@ -98,7 +98,7 @@ def load(folder: str | Path, model: "Model | type[Model] | str | None" = None) -
 
     if model is None:
         return storage.load(folder)
-    from efi_lightning.runs import model_choice
+    from efi_lightning.inputs import model_choice
 
     return storage.load(
         folder, model_choice.from_file(model) if isinstance(model, str) else model_choice.from_object(model)

@@ -10,20 +10,20 @@ import torch
 from lightning import LightningModule
 from torch import Tensor
 
-from efi_lightning.components import build
-from efi_lightning.energy import Energy
-from efi_lightning.errors import InputError
+from efi_lightning.config.components import build
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.metric import Metric
+from efi_lightning.core.problem import Problem, Unsolvable
+from efi_lightning.core.shard import Shard
+from efi_lightning.inverse.energy import Energy
 from efi_lightning.inverse.network import InverseNetworks, Network
 from efi_lightning.inverse.optimizer import PriorSGD
 from efi_lightning.inverse.prior import Prior
 from efi_lightning.inverse.updates import PlainStep, PreconditionedStep, Update
-from efi_lightning.problems.base import Problem, Unsolvable
-from efi_lightning.problems.metric import Metric
-from efi_lightning.problems.shard import Shard
 from efi_lightning.samplers.adaptation import adapt_step
 from efi_lightning.samplers.base import Kernel, Pace, Sampler
 from efi_lightning.samplers.schedules import Schedule
-from efi_lightning.warm_up import BLOCK, WarmUp
+from efi_lightning.samplers.warm_up import BLOCK, WarmUp
 
 BY_ROW = ("latent", "force", "memory")  # the buffers of which each rank holds its own part
 

@@ -5,8 +5,8 @@ from lightning import Callback, Trainer
 
 import efi_lightning as efi
 from efi_lightning.callbacks import draws
-from efi_lightning.diagnostics import diagnose
-from efi_lightning.problems.base import Problem
+from efi_lightning.core.diagnostics import diagnose
+from efi_lightning.core.problem import Problem
 from tests.references import cases
 from tests.references.compare import errors, limits
 from tests.references.engine import module_of, problem_of

@@ -1,2 +1,2 @@
-_target_: efi_lightning.energy.Energy
+_target_: efi_lightning.inverse.energy.Energy
 per_row: false

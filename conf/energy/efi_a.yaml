@@ -1,3 +1,3 @@
 # Each row's own estimate goes into its discrepancy.
-_target_: efi_lightning.energy.Energy
+_target_: efi_lightning.inverse.energy.Energy
 per_row: true

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from lightning import Callback, LightningModule, Trainer
 
+from efi_lightning.checkpoints import state_file
+from efi_lightning.checkpoints.draw_file import PATTERN, DrawFile
 from efi_lightning.config.files import keys_of
-from efi_lightning.runs import checkpoints
-from efi_lightning.runs.draw_file import PATTERN, DrawFile
-from efi_lightning.runs.signals import Interrupted, SignalWatch
+from efi_lightning.core.signals import Interrupted, SignalWatch
 
 
 class Checkpoint(Callback):
@@ -46,7 +46,7 @@ class Checkpoint(Callback):
         """The whole state, draws included. Every rank must call it."""
         # `Trainer.save_checkpoint` can only write to a file, and may swallow a failure to do so.
         checkpoint = trainer._checkpoint_connector.dump_checkpoint(weights_only=False)
-        return checkpoint | {checkpoints.STAMP: self._stamp}
+        return checkpoint | {state_file.STAMP: self._stamp}
 
     def save(self, trainer: Trainer) -> None:
         """Save now. Every rank must call it, and rank 0 writes."""
@@ -64,24 +64,24 @@ class Checkpoint(Callback):
     def _write(self, checkpoint: dict[str, Any], directory: Path) -> None:
         directory.mkdir(parents=True, exist_ok=True)
         file, stride = self._file, self._stride
-        if state := checkpoint["callbacks"].get(checkpoints.COLLECTOR):
+        if state := checkpoint["callbacks"].get(state_file.COLLECTOR):
             # A collector that has thinned its draws holds different blocks, which need a file of their own.
             if state["stride"] != stride:
                 file, stride = DrawFile(), state["stride"]
             file = file.extended(directory, state.pop("blocks"))
-            checkpoint[checkpoints.DRAW_FILE] = asdict(file)
-        checkpoints.write(checkpoint, directory / "last.ckpt")
+            checkpoint[state_file.DRAW_FILE] = asdict(file)
+        state_file.write(checkpoint, directory / "last.ckpt")
         self._file, self._stride = file, stride
         for stale in set(directory.glob(PATTERN)) - {directory / file.name}:
             stale.unlink()
 
     def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         path = Path(str(trainer.ckpt_path))
-        checkpoints.attach_draws(checkpoint, path)
-        self._stamp = self._stamp or checkpoint.get(checkpoints.STAMP)
-        if checkpoints.DRAW_FILE in checkpoint and self.directory and path.parent.resolve() == self.directory.resolve():
-            self._file = DrawFile(**checkpoint[checkpoints.DRAW_FILE])
-            self._stride = checkpoint["callbacks"][checkpoints.COLLECTOR]["stride"]
+        state_file.attach_draws(checkpoint, path)
+        self._stamp = self._stamp or checkpoint.get(state_file.STAMP)
+        if state_file.DRAW_FILE in checkpoint and self.directory and path.parent.resolve() == self.directory.resolve():
+            self._file = DrawFile(**checkpoint[state_file.DRAW_FILE])
+            self._stride = checkpoint["callbacks"][state_file.COLLECTOR]["stride"]
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._watch.install()

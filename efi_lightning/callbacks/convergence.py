@@ -7,11 +7,11 @@ import numpy as np
 from lightning import Callback, Trainer
 
 from efi_lightning.callbacks.draws import DrawCollector
-from efi_lightning.diagnostics import Diagnostics, diagnose
-from efi_lightning.mixing import mixing_reasons, shortfall
+from efi_lightning.core.diagnostics import Diagnostics, diagnose
+from efi_lightning.core.mixing import mixing_reasons, shortfall
+from efi_lightning.core.outcome import Outcome
 from efi_lightning.module import EFIModule
-from efi_lightning.outcome import Outcome
-from efi_lightning.warm_up import BLOCK
+from efi_lightning.samplers.warm_up import BLOCK
 
 FIRST_CHECK = 100
 GROWTH = 1.2  # checks cost time in proportion to the draws so far, so they come at growing intervals

@@ -1,20 +1,29 @@
 """Logging the state of the chains while they run."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Protocol
 
 import numpy as np
 from lightning import Callback, Trainer
 
 from efi_lightning.callbacks.convergence import Convergence
 from efi_lightning.config.files import keys_of
+from efi_lightning.core.intervals import MOST_PARAMETERS, interval_metrics, tail_probabilities
 from efi_lightning.module import EFIModule
-from efi_lightning.results.quantities import tail_probabilities
-from efi_lightning.tracking.fit_results import MOST_PARAMETERS, interval_metrics
-from efi_lightning.tracking.tracker import Tracker
-from efi_lightning.warm_up import BLOCK
+from efi_lightning.samplers.warm_up import BLOCK
 
 GROWTH = 1.5  # intervals cost time in proportion to the draws so far, so they come at growing gaps
 MOST_DRAWS = 20_000  # behind a running interval
+
+
+class Log(Protocol):
+    """A log that a checkpoint can continue."""
+
+    def log(self, metrics: Mapping[str, float]) -> None: ...
+
+    def state_dict(self) -> dict[str, Any]: ...
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None: ...
 
 
 class Dashboard(Callback):
@@ -34,7 +43,7 @@ class Dashboard(Callback):
         every: int | None = None,
         level: float | None = None,
         *,
-        tracker: Tracker | None = None,
+        tracker: Log | None = None,
     ) -> None:
         self.convergence, self._tracker = convergence, tracker
         self.every = every or keys_of("logger/csv")["every"]

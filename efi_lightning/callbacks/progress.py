@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 from lightning import Callback, LightningModule, Trainer
 
 from efi_lightning.callbacks.convergence import Convergence
+from efi_lightning.core.notices import say
 from efi_lightning.module import EFIModule
-from efi_lightning.notices import say
 
 if TYPE_CHECKING:
     import rich.progress

@@ -10,8 +10,8 @@ import yaml
 from efi_lightning.config.compose import compose, hydra_errors, search_path
 from efi_lightning.config.files import Config
 from efi_lightning.config.overrides import key_of, rewrite
-from efi_lightning.data.suggest import nearest
-from efi_lightning.errors import InputError
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.suggest import nearest
 
 _INFO = ["all", "config", "defaults", "defaults-tree", "plugins", "searchpath"]
 

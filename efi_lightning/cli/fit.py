@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 
 from efi_lightning.cli.main import UNTRUSTED
 from efi_lightning.config.files import GROUPS, Config, options
+from efi_lightning.config.saved import saved_config
 from efi_lightning.config.text import shell_word
-from efi_lightning.notices import say
+from efi_lightning.core.notices import say
 
 if TYPE_CHECKING:
     from efi_lightning.cli.arguments import Arguments
@@ -82,16 +83,16 @@ def main(words: list[str]) -> int:
 
 def configure(arguments: "Arguments") -> Config:
     """The checked config of a command line, which starts from a saved config when it names one."""
+    from efi_lightning.config import resume
     from efi_lightning.config.check import absolute, check
     from efi_lightning.config.compose import compose
-    from efi_lightning.runs import folder, resume
 
     # `--config-path RUN` runs a saved config again. It is data from elsewhere, so Hydra does not interpret it.
     again = next((path for path in arguments.folders if (path / "run.json").exists()), None)
     config = compose(arguments.overrides) if again else arguments.compose()
     if saved := config.get("resume") or again:
-        saved_config = folder.saved_config(Path(absolute(str(saved))))
-        config = resume.with_changes(saved_config, config, arguments.keys)
+        before = saved_config(Path(absolute(str(saved))))
+        config = resume.with_changes(before, config, arguments.keys)
     for argument in arguments.typed:
         if argument.startswith("hydra.run.dir=") and not config.get("output"):
             config["output"] = compose([f"++output={argument.partition('=')[2]}"])["output"]

@@ -8,10 +8,10 @@ import signal
 import sys
 
 from efi_lightning import __version__
-from efi_lightning.data.suggest import nearest
-from efi_lightning.errors import InputError
-from efi_lightning.notices import say
-from efi_lightning.runs.start_up import spare_imports_from_collection
+from efi_lightning.cli.start_up import spare_imports_from_collection
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.notices import say
+from efi_lightning.core.suggest import nearest
 
 COMMANDS = {
     "fit": "Fit a model to a table, or resume a run",

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from efi_lightning.cli.main import UNTRUSTED
 from efi_lightning.config.files import Config, keys_of
-from efi_lightning.errors import InputError
-from efi_lightning.notices import say
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.notices import say
 
 HELP = """\
 Examples:
@@ -79,9 +79,9 @@ def _predict(config: Config) -> int:
     import warnings
 
     from efi_lightning.api import load
-    from efi_lightning.data.suggest import counted
-    from efi_lightning.data.table import read_table
+    from efi_lightning.core.suggest import counted
     from efi_lightning.results.spreadsheet import csv_text, write_csv
+    from efi_lightning.tables.table import read_table
 
     fit = load(config["run"], config["model"]["file"])
     with warnings.catch_warnings(record=True) as doubts:

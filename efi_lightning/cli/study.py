@@ -3,7 +3,7 @@
 import sys
 
 from efi_lightning.config.files import Config, options
-from efi_lightning.notices import say
+from efi_lightning.core.notices import say
 
 HELP = """\
 Examples:

@@ -11,8 +11,8 @@ from efi_lightning.config.check import absolute
 from efi_lightning.config.files import Config
 from efi_lightning.config.grid import Grid, Point
 from efi_lightning.config.overrides import key_of
-from efi_lightning.errors import InputError
-from efi_lightning.notices import say
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.notices import say
 from efi_lightning.runs.folder import new_folder
 from efi_lightning.sweeps import findings
 from efi_lightning.sweeps.job import FINISHED, RECORDS, REFUSED, Job, folder_name

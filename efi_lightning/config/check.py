@@ -8,9 +8,10 @@ from typing import Any
 
 from efi_lightning.config.files import COMPONENTS, GROUPS, Config, group_keys, keys_of, options
 from efi_lightning.config.text import parse_list, parse_mapping
-from efi_lightning.data.options import ReadOptions
-from efi_lightning.data.suggest import nearest
-from efi_lightning.errors import InputError
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.suggest import nearest
+from efi_lightning.released import with_current_targets
+from efi_lightning.tables.options import ReadOptions
 
 METHODS = ("auto", "efi", "exact")
 # Words that people bring from the paper or from other libraries, which no spelling check would find.
@@ -72,7 +73,7 @@ def check(config: Config, name: str = "config") -> Config:
     Raises:
         InputError: A key is unknown or missing, or a value is impossible.
     """
-    config = copy.deepcopy(config)
+    config = with_current_targets(copy.deepcopy(config))
     _check_keys(config, {**keys_of("config"), **keys_of(name)})
     for key, rule in _RULES.items():
         if config[key] is not None or keys_of("config")[key] is not None:

@@ -18,8 +18,8 @@ from omegaconf.errors import OmegaConfBaseException
 from packaging.version import Version
 
 from efi_lightning.config.files import CONF, Config
-from efi_lightning.data.suggest import nearest
-from efi_lightning.errors import InputError
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.suggest import nearest
 
 
 def search_path(folders: Sequence[Path] = ()) -> ConfigSearchPathImpl:

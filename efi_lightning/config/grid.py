@@ -19,7 +19,7 @@ from omegaconf import DictConfig, OmegaConf, open_dict
 from efi_lightning.config.compose import hydra_errors, plain, search_path
 from efi_lightning.config.files import Config
 from efi_lightning.config.overrides import key_of, rewrite
-from efi_lightning.errors import InputError
+from efi_lightning.core.errors import InputError
 
 MOST_JOBS = 10_000
 TICKET = "sweep_job"

@@ -9,8 +9,8 @@ from typing import Any
 from efi_lightning.config.compose import compose
 from efi_lightning.config.files import GROUPS, Config, options
 from efi_lightning.config.overrides import names_a_file
-from efi_lightning.data.suggest import nearest
-from efi_lightning.errors import InputError
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.suggest import nearest
 
 
 def flatten(keywords: Mapping[str, Any]) -> dict[str, Any]:

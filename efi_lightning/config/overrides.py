@@ -9,7 +9,7 @@ from hydra.errors import HydraException
 
 from efi_lightning.config.files import GROUPS
 from efi_lightning.config.text import split, unquote
-from efi_lightning.errors import InputError
+from efi_lightning.core.errors import InputError
 
 PATHS = ("data", "output", "resume", "run")
 # Under -m a comma in these is still a comma, since nobody sweeps over them and their values often hold one.

@@ -3,7 +3,7 @@
 import re
 import shlex
 
-from efi_lightning.errors import InputError
+from efi_lightning.core.errors import InputError
 
 _QUOTES = "'\"`"
 

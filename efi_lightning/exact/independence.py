@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from efi_lightning.exact.density import Density
+from efi_lightning.core.density import Density
 from efi_lightning.exact.mixture import Mixture
 from efi_lightning.exact.surface import TangentChart
 
@@ -67,7 +67,7 @@ class IndependenceSampler:
         return torch.cat(points), torch.cat(log_probs) - self.proposal.log_prob(proposals)
 
     def run(self, length: int) -> Tensor:
-        """The next `length` points of every chain: (chain, draw, coordinate)."""
+        """The next `length` draws of every chain: (chain, draw, parameter)."""
         points, log_weights = self._weigh(self.proposal.sample(length * CHAINS, self.rng))
         weights = torch.softmax(log_weights, 0)
         # Rare heavy weights show up only in a long run. They matter once they carry a visible share of the mass.
@@ -82,4 +82,4 @@ class IndependenceSampler:
         pool = torch.cat([self.state[None], points.view(length, CHAINS, -1)])
         chains = pool[latest, np.arange(CHAINS)].transpose(0, 1)
         self.state = chains[:, -1]
-        return chains
+        return self.density.parameters(chains)

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from efi_lightning.exact.density import Density
+from efi_lightning.core.density import Density
 from efi_lightning.exact.surface import TOLERANCE, project
 
 WARM_UP = 60
@@ -44,12 +44,12 @@ class RidgeSampler:
             self.step *= math.exp((self._advance() - ACCEPTANCE) * min(1.0, 10 / (1 + sweep)))
 
     def run(self, length: int) -> Tensor:
-        """The next `length` points of every chain: (chain, draw, coordinate)."""
+        """The next `length` draws of every chain: (chain, draw, parameter)."""
         points = []
         for _ in range(length):
             self._advance()
             points.append(self.state.point)
-        return torch.stack(points, dim=1)
+        return self.density.parameters(torch.stack(points, dim=1))
 
     def _place(self, point: Tensor) -> Place:
         latent, jacobian = self.density.embed(point)

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from efi_lightning.diagnostics import Diagnostics, diagnose
-from efi_lightning.exact.density import Density
+from efi_lightning.core.density import Chains, Density
+from efi_lightning.core.diagnostics import Diagnostics, diagnose
+from efi_lightning.core.mixing import R_HAT, shortfall
 from efi_lightning.exact.independence import IndependenceSampler
 from efi_lightning.exact.ridge import RidgeSampler
 from efi_lightning.exact.surface import TangentChart
-from efi_lightning.mixing import R_HAT, shortfall
 
 DIRECT_CHAINS = 4
 LONGEST_RIDGE = 3000  # iterations, each of which solves for z some twenty times
@@ -62,6 +62,13 @@ def sample_exact(
         return _extend(
             DirectSampler(density, rng), "closed form", ess, r_hat, length or first, length or max(longest, 2 * first)
         )
+    run = None
+    for name, own in density.samplers(rng):
+        run = _extend(own, name, ess, r_hat, length or math.ceil(ess / 10), length or longest)
+        if own.suitable:
+            break
+    if run is not None:
+        return run
     for name, sampler in _independence_samplers(density, rng):
         if sampler.suitable:
             run = _extend(sampler, name, ess, r_hat, length or math.ceil(ess / 10), length or longest)
@@ -82,7 +89,7 @@ def _independence_samplers(density: Density, rng: np.random.Generator) -> Iterat
 
 
 def _extend(
-    sampler: DirectSampler | IndependenceSampler | RidgeSampler,
+    sampler: Chains,
     name: str,
     ess: float,
     r_hat: float,
@@ -92,8 +99,7 @@ def _extend(
     parts, done, more, seconds = [], 0, min(first, longest), 0.0
     while True:
         started = time.perf_counter()
-        points = sampler.run(more)
-        parts.append((points if isinstance(sampler, DirectSampler) else sampler.density.parameters(points)).numpy())
+        parts.append(sampler.run(more).numpy())
         seconds += time.perf_counter() - started
         done += more
         draws = np.concatenate(parts, axis=1)

@@ -8,8 +8,8 @@ import math
 import torch
 from torch import Tensor
 
-from efi_lightning.exact.density import Density
-from efi_lightning.problems.newton import solve
+from efi_lightning.core.density import Density
+from efi_lightning.core.newton import solve
 
 NEWTON_STEPS = 10
 TOLERANCE = 1e-4

@@ -8,8 +8,8 @@ from itertools import pairwise
 import torch
 from torch import Tensor, nn
 
-from efi_lightning.errors import InputError
-from efi_lightning.settings import check_choice, check_number
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.validation import check_choice, check_number
 
 ACTIVATIONS = {"relu": torch.relu, "softplus": nn.functional.softplus, "tanh": torch.tanh, "sigmoid": torch.sigmoid}
 PUBLISHED_SPREAD = 0.02

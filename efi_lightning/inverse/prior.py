@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from efi_lightning.errors import InputError
-from efi_lightning.settings import check_number
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.validation import check_number
 
 
 @dataclass

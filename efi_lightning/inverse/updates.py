@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from efi_lightning.energy import Energy
+from efi_lightning.core.problem import ALL, Problem, Rows
+from efi_lightning.inverse.energy import Energy
 from efi_lightning.inverse.network import InverseNetworks
-from efi_lightning.problems.base import ALL, Problem, Rows
 from efi_lightning.samplers.schedules import Schedule
 
 NETWORK_BATCH = 32

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal, constraints
 
-from efi_lightning.design import Design
-from efi_lightning.errors import InputError
+from efi_lightning.core.design import Design
+from efi_lightning.core.errors import InputError
 from efi_lightning.models.base import Model
 
 Mean = Callable[[Mapping[str, Tensor], Mapping[str, Tensor]], Tensor]

@@ -10,16 +10,16 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from efi_lightning.data.suggest import nearest
-from efi_lightning.design import Design, Reading
-from efi_lightning.equation import GeneratingEquation, Named
-from efi_lightning.errors import InputError
-from efi_lightning.memory import reuse_freed_blocks
-from efi_lightning.noise import Noise
-from efi_lightning.pilot.checks import check_space
-from efi_lightning.pilot.general import run_pilot
-from efi_lightning.problems.base import Problem, Unsolvable
-from efi_lightning.problems.general import EquationProblem
+from efi_lightning.core.design import Design, Reading
+from efi_lightning.core.equation import GeneratingEquation, Named
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.memory import reuse_freed_blocks
+from efi_lightning.core.noise import Noise
+from efi_lightning.core.problem import Problem, Unsolvable
+from efi_lightning.core.suggest import nearest
+from efi_lightning.families.general.checks import check_space
+from efi_lightning.families.general.pilot import run_pilot
+from efi_lightning.families.general.problem import EquationProblem
 
 QUADRATURE_NODES = 41
 

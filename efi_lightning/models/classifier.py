@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from efi_lightning.design import Design, Reading
-from efi_lightning.errors import InputError
-from efi_lightning.exact.logit import LogitDensity
+from efi_lightning.core.design import Design, Reading
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.problem import Problem, Unsolvable
+from efi_lightning.core.validation import check_flag, check_number
+from efi_lightning.families.classification.density import LogitDensity
+from efi_lightning.families.classification.links import Link, with_reference
+from efi_lightning.families.classification.penalised import PenalisedProblem
+from efi_lightning.families.classification.pilot import maximise, separating_columns
+from efi_lightning.families.classification.problem import ClassificationProblem
 from efi_lightning.models.base import Model, single_draw
-from efi_lightning.pilot.logit import maximise, separating_columns
-from efi_lightning.problems.base import Problem, Unsolvable
-from efi_lightning.problems.classification import ClassificationProblem
-from efi_lightning.problems.links import Link, with_reference
-from efi_lightning.problems.penalised import PenalisedProblem
-from efi_lightning.settings import check_flag, check_number
 
 MOST_COEFFICIENTS = 1000
 QUICK_STEPS = 25  # Newton's method needs about ten, unless the coefficients are running off

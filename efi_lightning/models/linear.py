@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from efi_lightning.design import Design, Reading
+from efi_lightning.core.design import Design, Reading
+from efi_lightning.core.problem import Problem
+from efi_lightning.core.validation import check_number
+from efi_lightning.families.regression.pilot import least_squares
+from efi_lightning.families.regression.problem import RegressionProblem
 from efi_lightning.models.additive import AdditiveEquation, AdditiveModel
-from efi_lightning.pilot.regression import least_squares
-from efi_lightning.problems.base import Problem
-from efi_lightning.problems.regression import RegressionProblem
-from efi_lightning.settings import check_number
 
 
 def linear_mean(x: Mapping[str, Tensor], theta: Mapping[str, Tensor]) -> Tensor:

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, replace
 
-from efi_lightning.design import Design, Reading
-from efi_lightning.errors import InputError
+from efi_lightning.core.design import Design, Reading
+from efi_lightning.core.errors import InputError
+from efi_lightning.families.classification.links import Binary, Link
 from efi_lightning.models.classifier import Classifier
-from efi_lightning.problems.links import Binary, Link
 
 
 @dataclass

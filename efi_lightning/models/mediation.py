@@ -11,14 +11,14 @@ import torch
 from torch import Tensor
 from torch.distributions import Normal
 
-from efi_lightning.design import Design, Equation, Reading
-from efi_lightning.errors import InputError
+from efi_lightning.core.design import Design, Equation, Reading
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.problem import Problem
+from efi_lightning.core.validation import check_flag
+from efi_lightning.families.regression.pilot import least_squares
+from efi_lightning.families.regression.problem import RegressionProblem
 from efi_lightning.models.base import Model
 from efi_lightning.models.linear import Linear
-from efi_lightning.pilot.regression import least_squares
-from efi_lightning.problems.base import Problem
-from efi_lightning.problems.regression import RegressionProblem
-from efi_lightning.settings import check_flag
 
 FINEST_LEVEL = 1000  # the minimax test is tried at the levels 1/2, 1/3, ..., 1/1000
 

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from efi_lightning.design import Design
-from efi_lightning.errors import InputError
+from efi_lightning.core.design import Design
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.problem import Problem
+from efi_lightning.core.validation import check_flag
+from efi_lightning.families.classification.links import Gumbel, Link, Rivals
 from efi_lightning.models.classifier import Classifier
-from efi_lightning.problems.base import Problem
-from efi_lightning.problems.links import Gumbel, Link, Rivals
-from efi_lightning.settings import check_flag
 
 
 @dataclass

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from efi_lightning.design import Design, Reading
-from efi_lightning.errors import InputError
+from efi_lightning.core.design import Design, Reading
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.validation import check_number
 from efi_lightning.models.additive import AdditiveEquation, AdditiveModel
-from efi_lightning.settings import check_number
 
 
 @dataclass

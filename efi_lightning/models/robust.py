@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 from torch.distributions import StudentT
 
-from efi_lightning.design import Design, Reading
+from efi_lightning.core.design import Design, Reading
+from efi_lightning.core.problem import Problem
+from efi_lightning.core.validation import check_number
+from efi_lightning.families.regression.pilot import least_squares, student_t
+from efi_lightning.families.regression.problem import RegressionProblem
 from efi_lightning.models.additive import AdditiveEquation, AdditiveModel
 from efi_lightning.models.linear import linear_mean
-from efi_lightning.pilot.regression import least_squares, student_t
-from efi_lightning.problems.base import Problem
-from efi_lightning.problems.regression import RegressionProblem
-from efi_lightning.settings import check_number
 
 
 @dataclass

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
-from efi_lightning.design import Design, Reading
-from efi_lightning.errors import InputError
+from efi_lightning.core.design import Design, Reading
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.problem import Problem
+from efi_lightning.families.regression.pilot import least_squares
+from efi_lightning.families.regression.problem import RegressionProblem
 from efi_lightning.models.additive import AdditiveModel
-from efi_lightning.pilot.regression import least_squares
-from efi_lightning.problems.base import Problem
-from efi_lightning.problems.regression import RegressionProblem
 
 
 @dataclass

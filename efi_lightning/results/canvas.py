@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from efi_lightning.results.wording import printable
+from efi_lightning.core.wording import printable
 
 INK, MUTED, RULE, PALE = "#1c2430", "#5b6675", "#c9d0d9", "#f3f5f8"
 # Okabe and Ito's colours, which stay distinct under colour blindness.

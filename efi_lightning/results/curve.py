@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 import pandas as pd
 
-from efi_lightning.design import Design
-from efi_lightning.errors import InputError
+from efi_lightning.core.design import Design
+from efi_lightning.core.errors import InputError
 
 if TYPE_CHECKING:
-    from efi_lightning.data.prepare import Prepared
+    from efi_lightning.formulas.prepare import Prepared
 
 Predictor = Callable[[Design], np.ndarray]
 """From rows to their estimates and ends, as (3, row, output)."""

@@ -3,7 +3,7 @@
 import re
 from typing import TYPE_CHECKING
 
-from efi_lightning.results.wording import fixed, p_value_text, percent, printable, rounded, rounded_interval
+from efi_lightning.core.wording import fixed, p_value_text, percent, printable, rounded, rounded_interval
 
 if TYPE_CHECKING:
     from efi_lightning.results.fit import Fit

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import torch
 
-from efi_lightning.design import Design
-from efi_lightning.errors import InputError
-from efi_lightning.results.wording import printable
+from efi_lightning.core.design import Design
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.wording import printable
 
 if TYPE_CHECKING:
     from efi_lightning.models.base import Model

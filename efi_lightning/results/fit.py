@@ -11,20 +11,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from efi_lightning.design import Design
-from efi_lightning.errors import InputError
-from efi_lightning.outcome import Outcome
+from efi_lightning.core.design import Design
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.outcome import Outcome
+from efi_lightning.core.wording import printable
 from efi_lightning.results import p_values, prediction, quantities
 from efi_lightning.results.curve import Curve, fitted_curve
 from efi_lightning.results.fingerprint import Fingerprint
 from efi_lightning.results.provenance import Provenance
-from efi_lightning.results.wording import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from torch import Tensor
 
-    from efi_lightning.data.prepare import Prepared
+    from efi_lightning.formulas.prepare import Prepared
     from efi_lightning.models.base import Model
 
 _SUMMARY_COLUMNS = ["estimate", "sd", "lower", "upper", "ess", "r_hat"]
@@ -191,7 +191,7 @@ class Fit:
             model: Your own model, if the fit was loaded without it.
             read: Options for reading a file, as in `efi.fit`.
         """
-        from efi_lightning.data.prepare import Encoder
+        from efi_lightning.formulas.prepare import Encoder
 
         if kind not in ("mean", "observation"):
             raise InputError(f"kind must be 'mean' or 'observation', not {kind!r}.")
@@ -297,7 +297,7 @@ class Fit:
         """The model to predict with. Only a built-in one is made from the config, so a run cannot name code to run."""
         if given is None and self.loaded_from is None and self.model is not None:
             return self.model
-        from efi_lightning.components import build
+        from efi_lightning.config.components import build
 
         node, model = self.config["model"], self.model if given is None else given
         if "_target_" in node:

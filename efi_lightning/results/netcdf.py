@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from efi_lightning.core.wording import printable
 from efi_lightning.results.quantities import Draws
-from efi_lightning.results.wording import printable
 
 _DIMENSIONS = ("chain", "draw")
 _RESERVED = {*_DIMENSIONS, "", "."}

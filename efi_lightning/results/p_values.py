@@ -7,8 +7,8 @@ from typing import Literal
 
 import numpy as np
 
-from efi_lightning.errors import InputError
-from efi_lightning.results.wording import p_value_text, printable
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.wording import p_value_text, printable
 
 Alternative = Literal["two-sided", "greater", "less"]
 _RELATIONS = {"two-sided": "!=", "greater": ">", "less": "<"}

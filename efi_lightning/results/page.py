@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import jinja2
 
-from efi_lightning.results.wording import printable
+from efi_lightning.core.wording import printable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

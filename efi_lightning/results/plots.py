@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 
-from efi_lightning.errors import InputError
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.wording import fixed, printable, rounded_interval
 from efi_lightning.results.canvas import INK, MUTED, PALE, WIDTH, chart, colour, folded, legend, literal, sheet
 from efi_lightning.results.curve import LARGEST_DRAWN, Curve
-from efi_lightning.results.wording import fixed, printable, rounded_interval
 
 if TYPE_CHECKING:
     from efi_lightning.results.fit import Fit
@@ -39,7 +39,7 @@ def plot(fit: "Fit", kind: str, parameters: Sequence[str] | None = None) -> Figu
     names = [parameters] if isinstance(parameters, str) else list(fit.values if parameters is None else parameters)
     for name in names:
         if name not in fit.values:
-            from efi_lightning.data.suggest import nearest
+            from efi_lightning.core.suggest import nearest
 
             raise InputError(f"This fit has no parameter {name!r}.{nearest(str(name), list(fit.values))}")
     if not (names := drawable(fit, names)):

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from efi_lightning.design import Design
-from efi_lightning.results.quantities import Draws, tail_probabilities
+from efi_lightning.core.design import Design
+from efi_lightning.core.intervals import tail_probabilities
+from efi_lightning.results.quantities import Draws
 
 if TYPE_CHECKING:
     from efi_lightning.models.base import Model

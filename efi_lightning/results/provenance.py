@@ -8,7 +8,7 @@ from importlib import metadata
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from efi_lightning.data.prepare import Prepared
+    from efi_lightning.formulas.prepare import Prepared
 
 _PACKAGES = ("efi-lightning", "torch", "lightning", "numpy", "scipy", "pandas", "formulaic")
 

@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 import torch
 
-from efi_lightning.diagnostics import diagnose
-from efi_lightning.errors import InputError
-from efi_lightning.mixing import FIXED_ESS, FIXED_R_HAT
-from efi_lightning.results.wording import percent
+from efi_lightning.core.diagnostics import diagnose
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.intervals import tail_probabilities
+from efi_lightning.core.mixing import FIXED_ESS, FIXED_R_HAT
+from efi_lightning.core.wording import percent
 
 if TYPE_CHECKING:
-    from efi_lightning.data.expression import Expression
+    from efi_lightning.formulas.expression import Expression
 
 Draws = Mapping[str, np.ndarray]
 """The draws of each quantity by name, as (chain, draw)."""
@@ -46,11 +47,6 @@ def check_level(level: float) -> float:
     if not isinstance(level, Real) or not 0 < level < 1:
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     return float(level)
-
-
-def tail_probabilities(level: float) -> list[float]:
-    """The probabilities of the estimate and of the lower and upper ends."""
-    return [0.5, (1 - level) / 2, (1 + level) / 2]
 
 
 def describe(draws: Draws, level: float) -> pd.DataFrame:
@@ -125,7 +121,7 @@ def _parse_derive(derive: Mapping[str, str] | None, names: Iterable[str]) -> dic
 
 
 def _parse(text: str, names: Iterable[str]) -> "Expression":
-    from efi_lightning.data.expression import Expression
+    from efi_lightning.formulas.expression import Expression
 
     expression = Expression(text, list(names))
     if not expression.names:

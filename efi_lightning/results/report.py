@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
+from efi_lightning.core.wording import fixed, percent
 from efi_lightning.results import display
 from efi_lightning.results.page import image, render
-from efi_lightning.results.wording import fixed, percent
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

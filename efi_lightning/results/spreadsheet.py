@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from efi_lightning.results.files import write_text
+from efi_lightning.core.files import write_text
 
 _FORMULA_START = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")

@@ -15,9 +15,9 @@ import pandas as pd
 import torch
 import yaml
 
-from efi_lightning.errors import InputError
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.files import FORMAT_VERSION, scratch_folder, write_text
 from efi_lightning.results.curve import Curve, Series
-from efi_lightning.results.files import scratch_folder, write_text
 from efi_lightning.results.fingerprint import Fingerprint
 from efi_lightning.results.fit import Fit
 from efi_lightning.results.netcdf import read_draws, write_draws
@@ -26,8 +26,6 @@ from efi_lightning.results.spreadsheet import write_csv
 
 if TYPE_CHECKING:
     from efi_lightning.models.base import Model
-
-FORMAT_VERSION = 1
 
 _RECORD = "run.json"
 _CHECKPOINTS = "checkpoints"

@@ -11,8 +11,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from efi_lightning.core.wording import printable
 from efi_lightning.results import display
-from efi_lightning.results.wording import printable
 
 if TYPE_CHECKING:
     from efi_lightning.results.fit import Fit

@@ -7,20 +7,21 @@ from typing import Any
 import pandas as pd
 import torch
 
-from efi_lightning.components import build
-from efi_lightning.config.files import COMPONENTS, Config
-from efi_lightning.errors import InputError
-from efi_lightning.inference import infer
+from efi_lightning.checkpoints import state_file
+from efi_lightning.checks.inference import infer
+from efi_lightning.config.files import Config
+from efi_lightning.config.settings import Engine, Question, Sampling
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.notices import say
+from efi_lightning.core.outcome import Outcome
+from efi_lightning.core.signals import SignalWatch
+from efi_lightning.inputs import model_choice
+from efi_lightning.inputs.table import prepare_input
 from efi_lightning.models.base import Model
-from efi_lightning.notices import say
-from efi_lightning.outcome import Outcome
 from efi_lightning.results.fit import Fit
 from efi_lightning.results.quantities import check_derive
-from efi_lightning.runs import checkpoints, model_choice
 from efi_lightning.runs.folder import CHECKPOINT
-from efi_lightning.runs.signals import SignalWatch
-from efi_lightning.runs.start_up import import_lightning
-from efi_lightning.studies.simulation import prepare_input
+from efi_lightning.runs.stamp import make_stamp, refuse_other_run
 from efi_lightning.tracking.tracker import Tracker
 
 
@@ -40,18 +41,17 @@ class Fitting:
         self.tracker = Tracker(config, folder)
         with watch.immediate():
             _refuse_missing_device(config["trainer"])
-            for group in set(COMPONENTS) - {"model"}:
-                build(config[group], group)
+            Engine.of(config)
             self.model = model or model_choice.from_config(config["model"])
-            self.prepared = prepare_input(config, frame, self.model)
-            self._stamp = checkpoints.make_stamp(config, self.prepared.data_hash)
-            self._state: dict[str, Any] = {checkpoints.STAMP: self._stamp}
+            self.prepared = prepare_input(Question.of(config), frame, self.model)
+            self._stamp = make_stamp(config, self.prepared.data_hash)
+            self._state: dict[str, Any] = {state_file.STAMP: self._stamp}
             self._continues = self._check_checkpoint()
             check_derive(config["derive"], self.model.names(self.prepared.design))
             self.problem = self.model.prepare(self.prepared.design, config["start"])
 
     def refuse_other_data(self, data_hash: str) -> None:
-        checkpoints.refuse_changed_data(data_hash, self.prepared.data_hash)
+        state_file.refuse_changed_data(data_hash, self.prepared.data_hash)
 
     def tell(self, notices: Iterable[str]) -> None:
         """Show the notices that have not been shown yet."""
@@ -65,11 +65,11 @@ class Fitting:
         if self.config["method"] == "exact":
             self.tell(["Sampling by the exact method."])
         with self._watch.immediate():
-            outcome = infer(self.problem, self.config, self._run_efi)
+            outcome = infer(self.problem, Sampling.of(self.config), self._run_efi)
             fit = Fit.from_outcome(outcome, self.prepared, self.model, self.config, command)
         fit.checkpoint = self._state
         if self._path is not None and not self._path.exists():
-            checkpoints.write(self._state, self._path)
+            state_file.write(self._state, self._path)
         self.tell(fit.notices)
         return fit
 
@@ -77,16 +77,16 @@ class Fitting:
         """Whether the folder holds chains to continue. Refuses a checkpoint that is not this run's."""
         if self._path is None or not self._path.exists():
             return False
-        saved = checkpoints.read(self._path)
-        checkpoints.refuse_other_run(saved[checkpoints.STAMP], self._stamp)
-        checkpoints.attach_draws(saved, self._path)
+        saved = state_file.read(self._path)
+        refuse_other_run(saved[state_file.STAMP], self._stamp)
+        state_file.attach_draws(saved, self._path)
         return "state_dict" in saved
 
     def _run_efi(self) -> list[Outcome]:
         with self._watch.immediate(False):
-            import_lightning()  # Only this path needs it, and it takes seconds.
+            # Only this path needs Lightning, which takes seconds to import.
             from efi_lightning.callbacks.checkpoint import Checkpoint
-            from efi_lightning.data.datamodule import EFIDataModule
+            from efi_lightning.datamodule import EFIDataModule
             from efi_lightning.runs.training import train
 
             self._watch.stop_if_received()

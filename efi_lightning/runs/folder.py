@@ -11,13 +11,12 @@ import yaml
 from filelock import FileLock, Timeout
 
 from efi_lightning.config.files import Config
-from efi_lightning.errors import InputError
-from efi_lightning.results.files import write_text
+from efi_lightning.config.saved import EXTENSION, holds_run
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.files import write_text
 
 CHECKPOINT = "checkpoints/last.ckpt"
 _LOCK = "checkpoints/lock"
-# A finished run's results and config stay as they are until its extension finishes too.
-_EXTENSION = "checkpoints/extension.yaml"
 _COMMAND = "checkpoints/command.txt"
 _RUN_FILES = ("config.yaml", "run.json", "summary.csv", "draws.nc", "report.html", CHECKPOINT)
 
@@ -35,32 +34,8 @@ def folder_of(config: Config) -> Path | None:
     return folders[0] if folders else None
 
 
-def holds_run(folder: Path) -> bool:
-    """Whether there is something to resume."""
-    return (folder / "config.yaml").is_file()
-
-
 def is_finished(folder: Path) -> bool:
-    return (folder / "run.json").is_file() and not (folder / _EXTENSION).exists()
-
-
-def saved_config(folder: Path) -> Config:
-    """The config that the run was last started with."""
-    if not holds_run(folder):
-        cause = "it holds no config.yaml" if folder.is_dir() else "there is no such folder"
-        raise InputError(f"Cannot resume {folder}: {cause}.")
-    return read_config(folder / _EXTENSION if (folder / _EXTENSION).exists() else folder / "config.yaml")
-
-
-def read_config(path: Path) -> Config:
-    """A saved config as plain data: nothing in it is interpolated or run."""
-    try:
-        config = yaml.safe_load(path.read_text(encoding="utf-8"))
-    except (yaml.YAMLError, UnicodeDecodeError):
-        config = None
-    if not isinstance(config, dict) or "formula" not in config or not isinstance(config.get("model"), dict):
-        raise InputError(f"{path} is damaged, or is not the config of a run.")
-    return config
+    return (folder / "run.json").is_file() and not (folder / EXTENSION).exists()
 
 
 def saved_command(folder: Path) -> str | None:
@@ -74,12 +49,12 @@ def save_config(folder: Path, config: Config, command: str | None) -> None:
         (folder / _COMMAND).unlink(missing_ok=True)
     else:
         write_text(command, folder / _COMMAND)
-    extends = (folder / "run.json").exists() or (folder / _EXTENSION).exists()
-    write_text(yaml.safe_dump(config, sort_keys=False), folder / (_EXTENSION if extends else "config.yaml"))
+    extends = (folder / "run.json").exists() or (folder / EXTENSION).exists()
+    write_text(yaml.safe_dump(config, sort_keys=False), folder / (EXTENSION if extends else "config.yaml"))
 
 
 def mark_finished(folder: Path) -> None:
-    (folder / _EXTENSION).unlink(missing_ok=True)
+    (folder / EXTENSION).unlink(missing_ok=True)
 
 
 @contextmanager

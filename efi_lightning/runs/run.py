@@ -5,13 +5,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from efi_lightning.config.files import Config
+from efi_lightning.config.resume import chain_settings, refuse_changes
+from efi_lightning.config.saved import holds_run, saved_config
 from efi_lightning.config.text import shell_word
-from efi_lightning.data.suggest import nearest
-from efi_lightning.errors import InputError
-from efi_lightning.notices import say
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.notices import say
+from efi_lightning.core.signals import STOP_SIGNALS, Interrupted, SignalWatch
+from efi_lightning.core.suggest import nearest
 from efi_lightning.runs import folder as run_folder
-from efi_lightning.runs.resume import chain_settings, refuse_changes
-from efi_lightning.runs.signals import STOP_SIGNALS, Interrupted, SignalWatch
 from efi_lightning.tracking.fit_results import log_fit
 
 if TYPE_CHECKING:
@@ -57,11 +58,11 @@ def run(
             watch.stop_if_received()
             return fit
 
-    resume = resume and run_folder.holds_run(folder)
+    resume = resume and holds_run(folder)
     with SignalWatch() as watch, run_folder.claim(folder, resume):
         try:
             if resume:
-                saved = run_folder.saved_config(folder)
+                saved = saved_config(folder)
                 refuse_changes(chain_settings(saved), chain_settings(config))
                 command = command or _extended(run_folder.saved_command(folder), config, saved)
             else:

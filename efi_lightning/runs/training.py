@@ -14,13 +14,14 @@ from efi_lightning.callbacks.convergence import Convergence
 from efi_lightning.callbacks.dashboard import Dashboard
 from efi_lightning.callbacks.draws import DrawCollector
 from efi_lightning.callbacks.progress import Progress
+from efi_lightning.checks.inference import may_fall_back
 from efi_lightning.config.files import Config
-from efi_lightning.data.datamodule import EFIDataModule
-from efi_lightning.inference import may_fall_back
+from efi_lightning.config.settings import Sampling
+from efi_lightning.core.outcome import Outcome
+from efi_lightning.datamodule import EFIDataModule
 from efi_lightning.module import EFIModule
-from efi_lightning.outcome import Outcome
-from efi_lightning.ranks.group import StopTogether, placement
-from efi_lightning.ranks.launch import other_ranks
+from efi_lightning.runs.ranks.group import StopTogether, placement
+from efi_lightning.runs.ranks.launch import other_ranks
 from efi_lightning.tracking.tracker import Tracker
 
 
@@ -43,7 +44,7 @@ def train(
     """Run the engine to its end. Gives each table's outcome, and the final state with its draws."""
     module = EFIModule.from_config(datamodule.problem, config)
     collector = DrawCollector()
-    impatient = may_fall_back(datamodule.problem, config)
+    impatient = may_fall_back(datamodule.problem, Sampling.of(config))
     convergence = Convergence(collector, config["ess"], config["iterations"], config["max_iterations"], impatient)
     progress = [] if config["quiet"] else [Progress(convergence)]
     logs = (

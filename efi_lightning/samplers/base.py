@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from efi_lightning.settings import check_number
+from efi_lightning.core.validation import check_number
 
 # (force, memory, noise) → the change in Z. It updates the memory in place, and may overwrite the other two.
 Kernel = Callable[[Tensor, Tensor, Tensor], Tensor]

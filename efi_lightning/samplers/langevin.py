@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from efi_lightning.core.validation import check_number
 from efi_lightning.samplers.base import Kernel, Pace, Sampler
-from efi_lightning.settings import check_number
 
 
 @dataclass

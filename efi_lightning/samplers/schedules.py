@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from efi_lightning.errors import InputError
-from efi_lightning.settings import check_number
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.validation import check_number
 
 Rate = float | Mapping[str, float]
 

@@ -11,19 +11,19 @@ from lightning import Callback
 from torchmetrics.functional.classification import multiclass_accuracy
 
 from efi_lightning.config.files import Config
-from efi_lightning.data.prepare import prepare
-from efi_lightning.data.table import Source
-from efi_lightning.design import Design
-from efi_lightning.errors import InputError
+from efi_lightning.core.design import Design
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.problem import Problem
+from efi_lightning.formulas.prepare import prepare
 from efi_lightning.models.base import Model
-from efi_lightning.problems.base import Problem
+from efi_lightning.simulation.recipe import Recipe
+from efi_lightning.simulation.tables import hide_labels, stream
 from efi_lightning.studies import batches
 from efi_lightning.studies.answers import Case
 from efi_lightning.studies.baselines import choice
 from efi_lightning.studies.baselines.classifiers import CLASSIFIERS, classify
-from efi_lightning.studies.recipe import Recipe
-from efi_lightning.studies.simulation import hide_labels, stream
 from efi_lightning.studies.tally import COLUMNS
+from efi_lightning.tables.table import Source
 
 PREDICTING_DRAWS = 1000
 
@@ -35,7 +35,12 @@ class AccuracyTask:
     size = 1
 
     def __init__(self, config: Config, source: Source, model: Model) -> None:
-        self.config, self.model, self.count, self.recipe = config, model, config["folds"], Recipe.of(config)
+        self.config, self.model, self.count, self.recipe = (
+            config,
+            model,
+            config["folds"],
+            Recipe.of(config["simulate"], config["seed"]),
+        )
         prepared = prepare(config["formula"], source, model.reading, config["read"])
         self.data, self.rows = prepared.design[0], prepared.rows_used
         self.labels = self.data.y[:, 0].long().numpy()

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from efi_lightning.config.files import Config
-from efi_lightning.data.expression import Expression
-from efi_lightning.design import Design
-from efi_lightning.errors import InputError
+from efi_lightning.core.design import Design
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.intervals import tail_probabilities
+from efi_lightning.core.outcome import Outcome
+from efi_lightning.core.problem import Problem
+from efi_lightning.formulas.expression import Expression
 from efi_lightning.models.base import Model
-from efi_lightning.outcome import Outcome
-from efi_lightning.problems.base import Problem
-from efi_lightning.results.quantities import expression_draws, tail_probabilities
+from efi_lightning.results.quantities import expression_draws
 
 Record = dict[str, Any]
 RECORD_COLUMNS = [

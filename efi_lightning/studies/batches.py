@@ -6,16 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 from lightning import Callback
 
-from efi_lightning import inference
 from efi_lightning.callbacks.convergence import Convergence
 from efi_lightning.callbacks.draws import DrawCollector
+from efi_lightning.checks import inference
 from efi_lightning.config.files import Config
-from efi_lightning.data.datamodule import Ticks
-from efi_lightning.design import Design
-from efi_lightning.errors import InputError
+from efi_lightning.config.settings import Sampling
+from efi_lightning.core.design import Design
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.problem import Problem, Unsolvable
+from efi_lightning.datamodule import Ticks
 from efi_lightning.models.base import Model
 from efi_lightning.module import EFIModule
-from efi_lightning.problems.base import Problem, Unsolvable
 from efi_lightning.runs.training import make_trainer, quiet_lightning
 from efi_lightning.studies.answers import Answer, Case
 
@@ -71,5 +72,5 @@ def run_efi(cases: Sequence[Case], callbacks: Sequence[Callback] = ()) -> None:
             make_trainer(config, [collector, convergence, *callbacks]).fit(module, Ticks())
         for (case, problem), outcome in zip(group, convergence.outcomes(module), strict=True):
             with np.errstate(all="ignore"):
-                inference.check_bias(problem, outcome, case.seeded())
+                inference.check_bias(problem, outcome, Sampling.of(case.seeded()))
                 case.efi = Answer.of(inference.finish(problem, outcome))

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+from efi_lightning.inputs.request import unchecked
 from efi_lightning.results.fit import Fit
 from efi_lightning.runs.folder import folder_of
-from efi_lightning.runs.request import unchecked
 from efi_lightning.studies.request import configure
 from efi_lightning.studies.run import run_study
 from efi_lightning.studies.study import Study

@@ -8,16 +8,17 @@ import pandas as pd
 from lightning import Callback
 
 from efi_lightning.config.files import Config
-from efi_lightning.data.table import Source
-from efi_lightning.errors import InputError
+from efi_lightning.config.settings import Question
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.problem import Problem
 from efi_lightning.models.base import Model
-from efi_lightning.problems.base import Problem
 from efi_lightning.results.quantities import derived_draws
+from efi_lightning.simulation.tables import Simulation
 from efi_lightning.studies import batches
 from efi_lightning.studies.answers import RECORD_COLUMNS, Answer, Case, score
 from efi_lightning.studies.baselines import choice
-from efi_lightning.studies.simulation import Simulation
 from efi_lightning.studies.tally import CoverageTables
+from efi_lightning.tables.table import Source
 
 TRIAL_TABLES = 20  # when the model refuses so many in a row, it is the request that is wrong and not the luck
 
@@ -34,7 +35,7 @@ class CoverageTask:
     unit = "replicate"
 
     def __init__(self, config: Config, source: Source | None, model: Model) -> None:
-        self.simulation = simulation = Simulation(config, source, model)
+        self.simulation = simulation = Simulation(Question.of(config), source, model)
         self.config: Config = config | {"simulate": {"truth": simulation.truth}}
         self.model, self.count = model, config["replicates"]
         points = {name: np.full((1, 1), value) for name, value in simulation.truth.items()}

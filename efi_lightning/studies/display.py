@@ -9,9 +9,9 @@ import pandas as pd
 from rich.console import Console
 from scipy import stats
 
-from efi_lightning.data.suggest import counted
+from efi_lightning.core.suggest import counted
+from efi_lightning.core.wording import MISSING, fixed, percent
 from efi_lightning.results.terminal import _text, print_table
-from efi_lightning.results.wording import MISSING, fixed, percent
 from efi_lightning.studies.tally import CoverageTables
 
 if TYPE_CHECKING:

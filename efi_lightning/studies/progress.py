@@ -13,8 +13,8 @@ from efi_lightning.callbacks.progress import (
     _live_bar,
     duration,
 )
+from efi_lightning.core.notices import say
 from efi_lightning.module import EFIModule
-from efi_lightning.notices import say
 
 
 class StudyProgress(Callback):

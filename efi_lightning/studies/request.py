@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from efi_lightning.config import resume
 from efi_lightning.config.check import absolute, check
 from efi_lightning.config.files import Config, keys_of
+from efi_lightning.config.saved import read_config, saved_config
 from efi_lightning.config.text import parse_list
-from efi_lightning.errors import InputError
-from efi_lightning.runs import folder, resume
-from efi_lightning.settings import check_number
-from efi_lightning.studies.recipe import Recipe, true_values
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.validation import check_number
+from efi_lightning.simulation.recipe import Recipe, true_values
 
 HIGHEST_LEVEL = 0.999
 _COUNTS = {"replicates": (1, 10**7), "folds": (2, 10**6), "batch": (1, 10**4), "replicate_chains": (1, 10**4)}
@@ -24,7 +25,7 @@ def configure(given: Config, keys: Sequence[str], fitted: Config | None = None) 
         fitted: The config of a fit in memory, which stands for `run`.
     """
     if given.get("resume") is not None:
-        saved = folder.saved_config(Path(absolute(str(given["resume"]))))
+        saved = saved_config(Path(absolute(str(given["resume"]))))
         if "replicates" not in saved:
             raise InputError(f"{given['resume']} holds a fit. Simulate from it with run=, or continue it with efi fit.")
         return checked(resume.with_changes(keys_of("study") | saved, given, keys))
@@ -32,7 +33,7 @@ def configure(given: Config, keys: Sequence[str], fitted: Config | None = None) 
         place = Path(absolute(str(given["run"])))
         if not (place / "run.json").is_file():
             raise InputError(f"run must name the folder of a finished fit, and {place} is not one.")
-        fitted = folder.read_config(place / "config.yaml")
+        fitted = read_config(place / "config.yaml")
     if fitted is None:
         return checked(given)
     if "experiment" in keys:
@@ -53,7 +54,7 @@ def checked(config: Config) -> Config:
     names = parse_list(config["baselines"]) if isinstance(config["baselines"], str) else config["baselines"]
     if names is not None and not (isinstance(names, list) and all(isinstance(name, str) for name in names)):
         raise InputError(f"baselines must be a list of names, such as [ols,exact], not {names!r}.")
-    Recipe.of(config)
+    Recipe.of(config["simulate"], config["seed"])
     return config | {
         "baselines": names,
         "truth": None if config["truth"] is None else true_values("truth", config["truth"]),

@@ -7,13 +7,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from efi_lightning.config.files import Config
-from efi_lightning.errors import InputError
-from efi_lightning.notices import say
-from efi_lightning.results.files import scratch_folder, write_text
+from efi_lightning.config.resume import chain_settings
+from efi_lightning.config.saved import holds_run, saved_config
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.files import scratch_folder, write_text
+from efi_lightning.core.notices import say
+from efi_lightning.core.signals import STOP_SIGNALS, Interrupted, SignalWatch
+from efi_lightning.released import current_target
 from efi_lightning.runs import folder as run_folder
-from efi_lightning.runs.resume import chain_settings
-from efi_lightning.runs.signals import STOP_SIGNALS, Interrupted, SignalWatch
-from efi_lightning.runs.start_up import import_lightning
 from efi_lightning.tracking.tracker import Tracker
 
 if TYPE_CHECKING:
@@ -42,13 +43,12 @@ def run_study(
     """Run a config from `request.configure`. The arguments are those of `runs.run.run`, and `fit` stands for `run`."""
     config = config | {"output": None, "resume": None}
     with SignalWatch(STOP_SIGNALS) if folder is None else SignalWatch() as watch, watch.immediate():
-        import_lightning()
         from efi_lightning.studies.tasks import make_task
 
         task = make_task(config, frame, model, fit)
         if folder is None:
             return _complete(task, config, None, command)
-        if not (resume and run_folder.holds_run(folder)):
+        if not (resume and holds_run(folder)):
             with run_folder.claim(folder, resume=False):
                 if taken := [name for name in ("study.csv", "tests.csv", "replicates.csv") if (folder / name).exists()]:
                     raise InputError(f"{folder} already holds {taken[0]}, which would be lost. Choose another output.")
@@ -58,7 +58,7 @@ def run_study(
         with run_folder.claim(folder, resume=True):
             _refuse_other_study(folder, _stamp(config, task))
             if command is None and (command := run_folder.saved_command(folder)):
-                changed = config["replicates"] != run_folder.saved_config(folder).get("replicates")
+                changed = config["replicates"] != saved_config(folder).get("replicates")
                 command += f" replicates={config['replicates']}" * changed
             run_folder.save_config(folder, config, command)
             try:
@@ -118,7 +118,7 @@ def _keep(records: "pd.DataFrame", path: Path | None) -> "pd.DataFrame":
 
 
 def _stamp(config: Config, task: "Task") -> dict[str, Any]:
-    from efi_lightning.runs.model_choice import file_hash
+    from efi_lightning.inputs.model_choice import file_hash
 
     settings = chain_settings(config) | {key: config[key] for key in _ALSO_FIXED}
     code = file_hash(config["model"]["file"]) if "file" in config["model"] else None
@@ -128,14 +128,14 @@ def _stamp(config: Config, task: "Task") -> dict[str, Any]:
 
 def _refuse_other_study(folder: Path, stamp: dict[str, Any]) -> None:
     if not (folder / _STAMP).exists():
-        if "replicates" not in run_folder.saved_config(folder):
+        if "replicates" not in saved_config(folder):
             raise InputError(f"{folder} holds a fit, which a study would overwrite. Choose another output.")
         write_text(json.dumps(stamp), folder / _STAMP)
     try:
         saved = dict(json.loads((folder / _STAMP).read_text(encoding="utf-8")))
     except (ValueError, TypeError) as error:
         raise InputError(f"{folder / _STAMP} is damaged. Start a new study.") from error
-    if changed := [key for key, value in saved.items() if stamp.get(key, value) != value]:
+    if changed := [key for key, value in saved.items() if stamp.get(key, value) not in (value, current_target(value))]:
         raise InputError(
             f"Cannot resume with a different {changed[0].removesuffix('._target_')}, because the replicates would "
             "not be comparable. Start a new study for that. A resumed study may change replicates and logger."

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from efi_lightning.config.files import Config
-from efi_lightning.errors import InputError
-from efi_lightning.results.files import write_text
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.files import write_text
 from efi_lightning.results.spreadsheet import write_csv
 from efi_lightning.studies import display
 from efi_lightning.studies.tally import CoverageTables

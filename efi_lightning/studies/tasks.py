@@ -6,16 +6,16 @@ import numpy as np
 import pandas as pd
 
 from efi_lightning.config.files import Config
-from efi_lightning.errors import InputError
+from efi_lightning.core.errors import InputError
+from efi_lightning.inputs import model_choice
 from efi_lightning.models.base import Model
 from efi_lightning.results import storage
 from efi_lightning.results.fit import Fit
-from efi_lightning.runs import model_choice
 from efi_lightning.runs.fitting import _refuse_missing_device
+from efi_lightning.simulation.recipe import Recipe
+from efi_lightning.simulation.tables import require_table
 from efi_lightning.studies.accuracy import AccuracyTask
 from efi_lightning.studies.coverage import CoverageTask
-from efi_lightning.studies.recipe import Recipe
-from efi_lightning.studies.simulation import require_table
 
 Task = CoverageTask | AccuracyTask
 _READ_AGAIN = ("missing", "text", "case")  # the other options describe a file, and a run's rows are parsed already
@@ -24,7 +24,7 @@ _READ_AGAIN = ("missing", "text", "case")  # the other options describe a file, 
 def make_task(config: Config, frame: pd.DataFrame | None, model: Model | None, fit: Fit | None) -> Task:
     _refuse_missing_device(config["trainer"])
     source: Any = config["data"] if frame is None else frame
-    recipe = Recipe.of(config)
+    recipe = Recipe.of(config["simulate"], config["seed"])
     truth, notices = recipe.truth, []
     if fit is None and config["run"] is not None:
         fit = storage.load(config["run"])

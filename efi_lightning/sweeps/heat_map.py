@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from efi_lightning.results.files import scratch_folder
-from efi_lightning.results.wording import printable
+from efi_lightning.core.files import scratch_folder
+from efi_lightning.core.wording import printable
 from efi_lightning.sweeps.findings import FELL_BACK, NOT_TRUSTED, TRUSTED
 from efi_lightning.sweeps.job import FAILED, FINISHED
 

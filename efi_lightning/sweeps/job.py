@@ -14,10 +14,10 @@ from pathlib import Path
 from typing import Any
 
 from efi_lightning.config.files import Config
-from efi_lightning.errors import InputError
-from efi_lightning.notices import say
-from efi_lightning.results.files import write_text
-from efi_lightning.runs.signals import SCHEDULER_SIGNALS, Interrupted, SignalWatch
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.files import write_text
+from efi_lightning.core.notices import say
+from efi_lightning.core.signals import SCHEDULER_SIGNALS, Interrupted, SignalWatch
 
 RECORDS = ".sweep"
 FINISHED, REFUSED, FAILED, WAITING = "finished", "refused", "failed", "not finished"

@@ -9,8 +9,8 @@ from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING
 
-from efi_lightning.notices import say
-from efi_lightning.runs.signals import SCHEDULER_SIGNALS, STOP_SIGNALS
+from efi_lightning.core.notices import say
+from efi_lightning.core.signals import SCHEDULER_SIGNALS, STOP_SIGNALS
 from efi_lightning.sweeps.job import Records
 from efi_lightning.sweeps.scheduler import submit
 

@@ -8,9 +8,9 @@ import pandas as pd
 from rich.console import Console
 from rich.text import Text
 
+from efi_lightning.core.wording import printable
 from efi_lightning.results.spreadsheet import write_csv
 from efi_lightning.results.terminal import print_table
-from efi_lightning.results.wording import printable
 from efi_lightning.sweeps.findings import FELL_BACK, Finding
 from efi_lightning.sweeps.heat_map import BRACKETS, DOUBTFUL, FIGURES, figure_text, write_heat_map
 from efi_lightning.sweeps.job import FAILED, FINISHED, REFUSED, Job

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from efi_lightning.errors import InputError
-from efi_lightning.notices import say
-from efi_lightning.runs.signals import STOP_SIGNALS, Interrupted, SignalWatch
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.notices import say
+from efi_lightning.core.signals import STOP_SIGNALS, Interrupted, SignalWatch
 from efi_lightning.sweeps.job import Records
 
 LONGEST_GAP = 60  # seconds between questions to SLURM's controller, which a whole cluster shares

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 from filelock import FileLock, Timeout
 
-from efi_lightning.errors import InputError
-from efi_lightning.notices import say
-from efi_lightning.runs.folder import holds_run
+from efi_lightning.config.saved import holds_run
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.notices import say
 from efi_lightning.sweeps.job import FAILED, FINISHED, RECORDS, REFUSED, WAITING, Job, Records, Task
 from efi_lightning.sweeps.launching import SCHEDULED, launch
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from efi_lightning.results.files import write_text
+from efi_lightning.core.files import write_text
 from efi_lightning.tracking.backend import Backend
 
 

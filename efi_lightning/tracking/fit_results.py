@@ -1,24 +1,13 @@
 """What is logged of a fit's draws, while it runs and when it ends."""
 
-from collections.abc import Iterable
 from functools import partial
 from typing import TYPE_CHECKING
 
+from efi_lightning.core.intervals import MOST_PARAMETERS, interval_metrics
 from efi_lightning.tracking.tracker import Tracker
 
 if TYPE_CHECKING:
     from efi_lightning.results.fit import Fit
-
-MOST_PARAMETERS = 20  # with a running interval or in a plot; the final table has them all
-
-
-def interval_metrics(names: Iterable[str], intervals: Iterable[Iterable[float]]) -> dict[str, float]:
-    """From each parameter's (estimate, lower, upper)."""
-    return {
-        f"{part}/{name}": float(value)
-        for name, interval in zip(names, intervals, strict=True)
-        for part, value in zip(("estimate", "lower", "upper"), interval, strict=True)
-    }
 
 
 def log_fit(tracker: Tracker, fit: "Fit") -> None:

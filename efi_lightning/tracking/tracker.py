@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from efi_lightning.config.files import Config
-from efi_lightning.notices import say
+from efi_lightning.core.notices import say
 from efi_lightning.tracking.backend import Backend
 from efi_lightning.tracking.csv_log import CsvLog
 from efi_lightning.tracking.wandb_log import WandbLog

@@ -7,7 +7,7 @@ from contextlib import suppress
 from http.client import HTTPException
 from typing import Any
 
-from efi_lightning.environment import variables
+from efi_lightning.core.environment import variables
 
 PROBE_SECONDS = 5
 

@@ -22,7 +22,8 @@ import torch
 
 import efi_lightning as efi
 from efi_lightning.cli.main import execute
-from efi_lightning.runs.folder import CHECKPOINT, holds_run, is_finished
+from efi_lightning.config.saved import holds_run
+from efi_lightning.runs.folder import CHECKPOINT, is_finished
 
 SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGKILL, signal.SIGUSR2, signal.SIGKILL)
 COMMON = ["data=table.csv", "method=efi", "quiet=true", "trainer.checkpoint_seconds=0.1"]

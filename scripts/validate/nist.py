@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import efi_lightning as efi
-from efi_lightning.diagnostics import diagnose
+from efi_lightning.core.diagnostics import diagnose
 from tests.references import nist
 from tests.references.compare import errors, limits
 

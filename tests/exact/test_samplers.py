@@ -4,12 +4,12 @@ import torch
 from torch.distributions import Uniform, constraints
 
 import efi_lightning as efi
-from efi_lightning.diagnostics import diagnose
-from efi_lightning.equation import GeneratingEquation
+from efi_lightning.core.diagnostics import diagnose
+from efi_lightning.core.equation import GeneratingEquation
+from efi_lightning.core.noise import Noise
 from efi_lightning.exact.independence import IndependenceSampler
 from efi_lightning.exact.ridge import RidgeSampler
 from efi_lightning.exact.surface import TangentChart
-from efi_lightning.noise import Noise
 from tests.references import cases, nist
 from tests.references.compare import assert_agrees, errors, limits
 from tests.references.engine import problem_of

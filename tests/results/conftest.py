@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from efi_lightning.components import build
+from efi_lightning.config.components import build
 from efi_lightning.config.files import keys_of
-from efi_lightning.data.prepare import prepare
-from efi_lightning.outcome import Outcome
+from efi_lightning.core.outcome import Outcome
+from efi_lightning.formulas.prepare import prepare
 from efi_lightning.results.fit import Fit
 
 

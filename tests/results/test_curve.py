@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from efi_lightning.data.prepare import prepare
-from efi_lightning.design import Reading
-from efi_lightning.errors import InputError
+from efi_lightning.core.design import Reading
+from efi_lightning.core.errors import InputError
+from efi_lightning.formulas.prepare import prepare
 from efi_lightning.results.curve import fitted_curve
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
 
-from efi_lightning.errors import InputError
+from efi_lightning.core.errors import InputError
 from efi_lightning.results.quantities import check_derive
 
 pytestmark = pytest.mark.filterwarnings("error")

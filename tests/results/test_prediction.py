@@ -8,7 +8,7 @@ import torch
 from scipy import stats
 from torch.distributions import constraints
 
-from efi_lightning.errors import InputError
+from efi_lightning.core.errors import InputError
 from efi_lightning.models.base import Model
 from efi_lightning.models.linear import Linear
 from efi_lightning.results import storage

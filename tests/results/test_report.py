@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
 
-from efi_lightning.errors import InputError
+from efi_lightning.core.errors import InputError
 from efi_lightning.results.canvas import folded
 from efi_lightning.results.page import render
 from efi_lightning.results.report import report_html

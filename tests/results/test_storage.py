@@ -8,7 +8,7 @@ import pytest
 import torch
 from omegaconf import OmegaConf
 
-from efi_lightning.errors import InputError
+from efi_lightning.core.errors import InputError
 from efi_lightning.results import report, storage
 from efi_lightning.results.netcdf import read_draws, write_draws
 

@@ -12,8 +12,8 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 
 import efi_lightning as efi
 from efi_lightning.callbacks import draws
-from efi_lightning.runs import checkpoints
-from efi_lightning.runs.draw_file import DrawFile
+from efi_lightning.checkpoints import state_file
+from efi_lightning.checkpoints.draw_file import DrawFile
 
 SETTINGS = {"method": "efi", "chains": 2, "schedule.burn_in": 50, "quiet": True}
 FIT = ["fit", "data=table.csv", "formula=y ~ x", *(f"{key}={value}" for key, value in SETTINGS.items())]
@@ -131,6 +131,6 @@ def test_a_permission_error_is_not_swallowed(command, monkeypatch):
     def refuse(_, path):
         raise PermissionError(13, "Permission denied", str(path))
 
-    monkeypatch.setattr(checkpoints, "write", refuse)
+    monkeypatch.setattr(state_file, "write", refuse)
     status, errors = command(*FIT, "iterations=25", "output=run")
     assert status == 1 and "Permission denied" in errors and "last.ckpt" in errors

@@ -11,8 +11,8 @@ import torch
 import yaml
 
 import efi_lightning as efi
+from efi_lightning.checkpoints import state_file
 from efi_lightning.config.files import options
-from efi_lightning.runs import checkpoints
 from efi_lightning.runs.folder import claim
 
 SHORT = {"method": "efi", "chains": 2, "iterations": 75, "schedule.burn_in": 50}
@@ -197,7 +197,7 @@ def flip_a_bit(path):
 
 def make_newer(run):
     state = torch.load(run / "checkpoints/last.ckpt", weights_only=True)
-    state[checkpoints.STAMP]["format_version"] += 1
+    state[state_file.STAMP]["format_version"] += 1
     torch.save(state, run / "checkpoints/last.ckpt")
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from efi_lightning.components import build
+from efi_lightning.config.components import build
 from efi_lightning.config.compose import compose
 from efi_lightning.samplers.base import Pace
 from tests.references import cases

@@ -5,12 +5,12 @@ import statsmodels.api as sm
 from scipy import stats
 
 import efi_lightning as efi
-from efi_lightning.components import build
+from efi_lightning.config.components import build
 from efi_lightning.config.keywords import from_keywords
-from efi_lightning.data.prepare import prepare
+from efi_lightning.formulas.prepare import prepare
+from efi_lightning.simulation.tables import Simulation
 from efi_lightning.studies.answers import Answer, Case
 from efi_lightning.studies.baselines import choice, mediation, regression, two_sample
-from efi_lightning.studies.simulation import Simulation
 
 
 def case_of(experiment, **settings):

@@ -78,9 +78,6 @@ def test_submitits_warning_saves_and_requeues_to_the_same_draws(sweep_of, comman
     settings = ["method=efi", "chains=4", "iterations=100"]
 
     def work(config, folder, **options):
-        from efi_lightning.runs.start_up import import_lightning
-
-        import_lightning()
         from efi_lightning.module import EFIModule
         from efi_lightning.results import report
         from efi_lightning.runs.run import run

@@ -5,8 +5,8 @@ from importlib.util import find_spec
 from typing import Any
 
 from efi_lightning.config.files import Config
-from efi_lightning.data.suggest import nearest
-from efi_lightning.errors import InputError
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.suggest import nearest
 from efi_lightning.models.base import Model
 from efi_lightning.models.classifier import Classifier
 from efi_lightning.models.linear import Linear
@@ -14,10 +14,10 @@ from efi_lightning.models.mediation import Mediation
 from efi_lightning.models.nonlinear import Nonlinear
 from efi_lightning.models.robust import Robust
 from efi_lightning.models.two_sample import TwoSample
+from efi_lightning.simulation.recipe import Recipe
 from efi_lightning.studies.answers import Answer, Case
 from efi_lightning.studies.baselines import fiducial, mediation, regression, two_sample
 from efi_lightning.studies.baselines.classifiers import CLASSIFIERS
-from efi_lightning.studies.recipe import Recipe
 
 Baseline = Callable[[Case], Answer]
 

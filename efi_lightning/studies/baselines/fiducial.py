@@ -2,11 +2,12 @@
 
 from dataclasses import replace
 
-from efi_lightning import inference
-from efi_lightning.components import build
+from efi_lightning.checks import inference
+from efi_lightning.config.components import build
 from efi_lightning.config.files import keys_of
-from efi_lightning.errors import InputError
-from efi_lightning.problems.base import Unsolvable
+from efi_lightning.config.settings import Sampling
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.problem import Unsolvable
 from efi_lightning.studies.answers import Answer, Case
 
 LEAST_ESS = 4000  # a baseline's widths should carry less Monte Carlo error than those that it judges
@@ -19,7 +20,8 @@ def exact(case: Case) -> Answer:
         raise problem
     if isinstance(problem, Unsolvable):
         return Answer(reasons=problem.doubts)
-    outcome = inference.run_exact(problem, case.seeded(iterations=None, ess=max(LEAST_ESS, case.config["ess"])))
+    sampling = Sampling.of(case.seeded(iterations=None, ess=max(LEAST_ESS, case.config["ess"])))
+    outcome = inference.run_exact(problem, sampling)
     return Answer.of(inference.finish(problem, outcome))
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from efi_lightning.design import Equation
+from efi_lightning.core.design import Equation
 from efi_lightning.models.mediation import Mediation, minimax_rejects
 from efi_lightning.studies.answers import Answer, Case
 from efi_lightning.studies.baselines.laws import location

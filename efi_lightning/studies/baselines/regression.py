@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from scipy import optimize
 
-from efi_lightning.design import Equation
+from efi_lightning.core.design import Equation
 from efi_lightning.studies.answers import Answer, Case
 from efi_lightning.studies.baselines.laws import location, scale_ratio
 

@@ -1,0 +1,1 @@
+"""The files that let a run be resumed."""

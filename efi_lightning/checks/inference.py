@@ -1,0 +1,142 @@
+"""From a problem to a judged outcome: the choice of method, the verdict and the fall-back."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+
+from efi_lightning.checks.verdict import LEVELS, bias_reasons, errors_against_exact
+from efi_lightning.config.settings import Sampling
+from efi_lightning.core.density import Density
+from efi_lightning.core.diagnostics import diagnose
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.mixing import FIXED_R_HAT, mixing_reasons, shortfall
+from efi_lightning.core.outcome import Outcome
+from efi_lightning.core.problem import ExactOnly, Problem, Unsolvable
+from efi_lightning.exact.sampling import sample_exact
+
+# The effective size of the exact run that checks EFI. Each of its draws may cost a pass over the rows.
+REFERENCE_ESS = 8000
+RIDGE_REFERENCE_ESS = 2000
+LEAST_REFERENCE_ESS = 1000
+REFERENCE_CELLS = 4e6
+CLOSE_CALL = (0.75, 1.4)  # as a share of the error that is allowed
+
+
+def infer(problem: Problem, sampling: Sampling, run_efi: Callable[[], list[Outcome]]) -> Outcome:
+    """Sample one table by `sampling.method`. `run_efi` runs the engine, and is called only if that is needed."""
+    method = sampling.method
+    no_draws = Outcome(problem.names, np.zeros((1, 0, len(problem.names))), method.replace("auto", "efi"))
+    if isinstance(problem, Unsolvable):
+        return finish(problem, no_draws)
+    if method == "auto" and problem.prefers_exact:
+        outcome = run_exact(problem, sampling)
+        outcome.notices.append(f"{problem.prefers_exact} So the draws come from method=exact.")
+        return finish(problem, outcome)
+    if method == "efi" and isinstance(problem, ExactOnly):
+        no_draws.reasons.append(f"{problem.prefers_exact} Use method=auto or method=exact.")
+        return finish(problem, no_draws)
+    if method == "exact":
+        if not _invertible(problem):
+            raise InputError(
+                "method=exact needs an equation that can be solved for its noise, and a class cannot. Use method=efi."
+            )
+        return finish(problem, run_exact(problem, sampling))
+    (outcome,) = run_efi()
+    # A step that warm-up had to cut shows a curved tube, whose tails EFI may miss. A fall-back costs little.
+    curved = outcome.details["step_size"] < problem.step_size / 2
+    check_bias(problem, outcome, sampling, strict=curved and may_fall_back(problem, sampling))
+    if outcome.reasons and may_fall_back(problem, sampling):
+        fallback = run_exact(problem, sampling)
+        fallback.details["efi"] = {**outcome.details, **_compared(outcome, fallback), "reasons": outcome.reasons}
+        finding = outcome.reasons[0].split(". ")[0]
+        fallback.notices.append(f"EFI could not be trusted here, so the draws come from method=exact. {finding}.")
+        outcome = fallback
+    return finish(problem, outcome)
+
+
+def _compared(abandoned: Outcome, exact: Outcome) -> dict[str, float]:
+    """The width and the speed of the draws that were given up, by which a sweep compares its settings."""
+    if not (abandoned.draws.size and abandoned.sampling_seconds and np.isfinite(abandoned.draws).all()):
+        return {}
+    own, right = (np.ptp(np.quantile(run.draws, LEVELS, axis=(0, 1)), axis=0) for run in (abandoned, exact))
+    diagnostics = diagnose(np.moveaxis(abandoned.draws, -1, 0))
+    ess = np.minimum(diagnostics.ess_bulk, diagnostics.ess_tail).min()
+    figures = {"width_ratio": np.mean(own / right), "ess_per_second": ess / abandoned.sampling_seconds}
+    return {name: round(float(value), 4) for name, value in figures.items() if np.isfinite(value)}
+
+
+def _invertible(problem: Problem) -> bool:
+    return problem.density is not None and problem.density.exact
+
+
+def may_fall_back(problem: Problem, sampling: Sampling) -> bool:
+    # What the pilot doubts, such as a second mode, would trouble the exact method just as much.
+    return sampling.method == "auto" and _invertible(problem) and not problem.doubts
+
+
+def finish(problem: Problem, outcome: Outcome) -> Outcome:
+    """Add what the pilot found."""
+    outcome.reasons[:0] = problem.doubts
+    outcome.warnings += problem.warnings
+    outcome.noise = problem.noise_quantiles()
+    if outcome.draws.size and np.isfinite(outcome.draws).all():
+        problem.conclude(outcome)
+    return outcome
+
+
+def _affordable(density: Density) -> float:
+    return min(REFERENCE_ESS, REFERENCE_CELLS / getattr(density, "rows", 1))
+
+
+def run_exact(problem: Problem, sampling: Sampling) -> Outcome:
+    assert problem.density is not None
+    length, rng = sampling.iterations, np.random.default_rng([sampling.seed, 1])
+    # Where draws cost next to nothing, more of them halve the Monte Carlo error.
+    aim = max(sampling.ess, min(4 * sampling.ess, _affordable(problem.density)))
+    run = sample_exact(problem.density, rng, aim, sampling.max_iterations, length, ridge_ess=sampling.ess)
+    advice = (
+        "Raise iterations."
+        if length
+        else "The data may barely identify that parameter. Try a simpler model, other parameters, or more data."
+    )
+    reasons = mixing_reasons(problem.names, run.diagnostics, sampling.ess, bool(length), advice)
+    details = {"sampler": run.sampler, "chains": run.draws.shape[0], "iterations": run.draws.shape[1]}
+    return Outcome(problem.names, run.draws, "exact", reasons, sampling_seconds=run.seconds, details=details)
+
+
+@torch.no_grad()
+def check_bias(problem: Problem, outcome: Outcome, sampling: Sampling, strict: bool = False) -> None:
+    """Compare draws that seem to have mixed with the law that they should follow, and add any reason found."""
+    density = problem.density
+    if outcome.reasons:
+        return
+    diagnostics = diagnose(np.moveaxis(outcome.draws, -1, 0))
+    advice = (
+        "Use the default settings if you changed any, or try a smaller sampler.step_size, a larger lam or a larger ess"
+    )
+    if own := problem.compare(outcome.draws, diagnostics):
+        errors, against, advice = own.errors, own.against, f"{advice}. {own.advice}"
+    else:
+        assert density is not None
+        first, rng = max(LEAST_REFERENCE_ESS, _affordable(density)), np.random.default_rng([sampling.seed, 2])
+        for ess in (first, 3 * first):
+            longest, ridge_ess = 10 * REFERENCE_ESS, min(ess, RIDGE_REFERENCE_ESS)
+            reference = sample_exact(density, rng, ess, longest, None, FIXED_R_HAT, ridge_ess)
+            if shortfall(reference.diagnostics, LEAST_REFERENCE_ESS, FIXED_R_HAT).max() > 1:
+                outcome.reasons.append(
+                    "The draws could not be checked, because the exact sampler did not mix on this density. "
+                    "The data may barely identify a parameter. Try a simpler model, other parameters, or more data."
+                )
+                return
+            errors = errors_against_exact(outcome.draws, diagnostics, reference, strict)
+            # A close call should not turn on the yardstick's own Monte Carlo error.
+            if reference.sampler == "ridge" or not CLOSE_CALL[0] < errors.width_excess.max() < CLOSE_CALL[1]:
+                break
+        against, advice = "the exact fiducial density", f"{advice}, or use method=exact."
+    outcome.details["check"] = {
+        "against": against,
+        "largest_width_error": round(float(np.abs(errors.width).max()), 4),
+        "largest_centre_error": round(float(np.abs(errors.centre).max()), 4),
+    }
+    outcome.reasons += bias_reasons(outcome.names, errors, against, advice)

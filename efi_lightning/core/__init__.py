@@ -1,0 +1,1 @@
+"""The records, protocols and small helpers that every other part shares."""

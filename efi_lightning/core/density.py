@@ -1,0 +1,68 @@
+"""The law that a problem's draws should follow."""
+
+from collections.abc import Iterator
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+CHUNK = 2**17  # values in one pass over a batch of points: about what fits in the cache
+
+
+class Chains(Protocol):
+    """A running sampler. It may find that it is not `suitable` at the start or later, and the next is then tried."""
+
+    suitable: bool
+
+    def run(self, length: int) -> Tensor:
+        """The next `length` draws of the reported parameters from every chain: (chain, draw, parameter)."""
+
+
+class Density:
+    """The generalized fiducial density q of one table, on the CPU in float64.
+
+    Its points are (point, coordinate), with the pilot at the origin.
+
+    Attributes:
+        covariance: A first guess at the spread of q.
+        rows: The number of rows.
+        exact: False when q is only a large-sample stand-in, which can check draws but not replace them.
+    """
+
+    covariance: Tensor
+    rows: int
+    exact = True
+
+    def parameters(self, points: Tensor) -> Tensor:
+        """The reported parameters at `points`."""
+        raise NotImplementedError
+
+    def draw(self, count: int, rng: np.random.Generator) -> Tensor | None:
+        """Independent draws of the reported parameters, where a closed form gives them."""
+        return None
+
+    def samplers(self, rng: np.random.Generator) -> Iterator[tuple[str, Chains]]:
+        """Named samplers of the family's own, from the cheapest to the dearest. With any, no others are tried."""
+        return iter(())
+
+    def log_prob(self, points: Tensor) -> Tensor:
+        """log q up to a constant, and −∞ where no noise could have produced the data."""
+        raise NotImplementedError
+
+    def embed(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The latent values z(θ), as (point, row), and their Jacobian, (point, coordinate, row)."""
+        raise NotImplementedError
+
+    def guide(self, points: Tensor) -> Tensor:
+        """A differentiable function that is close to log q over the volume element of `embed`."""
+        return self.log_prob(points)
+
+    def score(self, points: Tensor) -> Tensor:
+        """The gradient of `guide`."""
+        with torch.enable_grad():
+            leaves = [part.detach().requires_grad_() for part in self.chunks(points)]
+            return torch.cat([torch.autograd.grad(self.guide(leaf).sum(), leaf)[0] for leaf in leaves])
+
+    def chunks(self, points: Tensor) -> tuple[Tensor, ...]:
+        return points.split(max(1, CHUNK // self.rows))

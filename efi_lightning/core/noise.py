@@ -1,0 +1,127 @@
+"""A noise law, seen through a latent variable that is unconstrained and of unit scale."""
+
+import copy
+import math
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, ExpTransform, Normal, StudentT, Transform, biject_to, constraints
+
+from efi_lightning.core.errors import InputError
+
+NORMAL_QUARTILE = 0.6744897501960817
+
+
+def bijection(constraint: constraints.Constraint) -> Transform:
+    """From the whole line to a constraint's range. torch's own adds two idle passes over every positive value."""
+    if constraint is constraints.positive or constraint is constraints.nonnegative:
+        return ExpTransform()
+    return biject_to(constraint)
+
+
+def _lenient_double(law: Distribution) -> Distribution:
+    """A copy that gives NaN, and no exception, for a diverged chain, and does not round its argument to float32."""
+    law = copy.copy(law)
+    law._validate_args = False
+    for name, value in list(vars(law).items()):
+        if isinstance(value, Distribution):
+            vars(law)[name] = _lenient_double(value)
+        elif isinstance(value, Tensor) and value.is_floating_point():
+            vars(law)[name] = value.double()
+    return law
+
+
+class Noise:
+    """The law π₀ of z, with `z = value(latent)`.
+
+    The latent variable ranges over the whole line, with median 0 and the quartile range of a standard normal,
+    so one step size suits every law and a bounded support needs no special care.
+    """
+
+    def __init__(self, law: Distribution) -> None:
+        if not isinstance(law, Distribution):
+            raise InputError("The model's `noise` must be a torch distribution, such as Normal(0.0, 1.0).")
+        if law.batch_shape or law.event_shape:
+            raise InputError(
+                "The model's `noise` must be the law of one number, "
+                f"but it has shape {tuple(law.batch_shape + law.event_shape)}."
+            )
+        if law.support is None or law.support.is_discrete:
+            raise InputError(f"The model's `noise` must be continuous, and {type(law).__name__} is not.")
+        self.law = _lenient_double(law)
+        self._transform = bijection(law.support)
+        self._plain = isinstance(law, Normal | StudentT) and float(law.loc) == 0 and float(law.scale) == 1
+        self._gaussian = self._plain and isinstance(law, Normal)
+        self._centre, self._spread = 0.0, 1.0
+        if not self._plain:
+            low, middle, high = self._transform.inv(self.quantile(np.array([0.25, 0.5, 0.75]))).tolist()
+            self._centre, self._spread = middle, abs(high - low) / (2 * NORMAL_QUARTILE)
+
+    def value(self, latent: Tensor) -> Tensor:
+        return latent if self._plain else self._transform(self._centre + self._spread * latent)
+
+    def log_prob(self, latent: Tensor) -> Tensor:
+        """The log density of the latent variable, up to a constant."""
+        if self._gaussian:
+            return -0.5 * latent.square()
+        if self._plain:
+            return -0.5 * (self._df + 1) * torch.log1p(latent.square() / self._df)
+        free = self._centre + self._spread * latent
+        z = self._transform(free)
+        return self.law.log_prob(z) + self._transform.log_abs_det_jacobian(free, z)
+
+    def add_score(self, force: Tensor, latent: Tensor) -> Tensor:
+        """Add the gradient of `log_prob` to `force`, in place."""
+        if self._gaussian:
+            return force.sub_(latent)
+        if self._plain:
+            return force.addcdiv_(latent, latent.square().add_(self._df), value=-(self._df + 1))
+        with torch.enable_grad():
+            leaf = latent.detach().requires_grad_()
+            return force.add_(torch.autograd.grad(self.log_prob(leaf).sum(), leaf)[0])
+
+    def quantile(self, probability: np.ndarray) -> Tensor:
+        try:
+            return self.law.icdf(torch.as_tensor(probability, dtype=torch.float64)).double()
+        except NotImplementedError:
+            values, probabilities = self._table
+            return torch.as_tensor(np.interp(probability, probabilities, values))
+
+    def latent_quantile(self, probability: np.ndarray) -> Tensor:
+        return (self._transform.inv(self.quantile(probability)) - self._centre) / self._spread
+
+    def probability(self, z: Tensor) -> np.ndarray:
+        try:
+            return self.law.cdf(z).numpy()
+        except NotImplementedError:
+            return np.interp(z.numpy(), *self._table)
+
+    def sample(self, shape: tuple[int, ...], rng: np.random.Generator) -> Tensor:
+        """Draws of z that leave torch's global random state alone."""
+        return self.quantile(rng.uniform(math.ulp(1.0), 1.0, shape))
+
+    @cached_property
+    def kinked(self) -> bool:
+        """Whether the score jumps, as Laplace's does, so that the curvature at one point means nothing."""
+        grid = torch.linspace(-2, 2, 4000, dtype=torch.float64)
+        changes = self.add_score(torch.zeros_like(grid), grid).diff().abs()
+        return bool(changes.max() > 0.05 * changes.sum())
+
+    @cached_property
+    def _df(self) -> float:
+        assert isinstance(self.law, StudentT)
+        return float(self.law.df)
+
+    @cached_property
+    def _table(self) -> tuple[np.ndarray, np.ndarray]:
+        """The distribution function by quadrature, for laws to which torch gives none."""
+        grid = torch.linspace(-25, 25, 200_001, dtype=torch.float64)
+        free = grid.sinh()
+        z = self._transform(free)
+        log_mass = self.law.log_prob(z) + self._transform.log_abs_det_jacobian(free, z) + grid.cosh().log()
+        mass = log_mass.exp().nan_to_num(0.0, 0.0)
+        kept = (mass > 0) & z.isfinite()
+        mass = mass[kept] / mass[kept].sum()
+        return z[kept].numpy(), (mass.cumsum(0) - mass / 2).numpy()

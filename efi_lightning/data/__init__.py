@@ -1,1 +1,0 @@
-"""Files and formulas to tensors: the only place that parses what users give."""

@@ -1,0 +1,1 @@
+"""Unordered classes, decided by linear scores."""

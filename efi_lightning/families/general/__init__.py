@@ -1,0 +1,1 @@
+"""Any continuous equation that is monotone in its noise."""

@@ -1,0 +1,159 @@
+"""The second stage of the pilot for a general equation: climb the likelihood from where least squares ended."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from efi_lightning.core.equation import GeneratingEquation
+
+NO_ROOT = 1e100  # the cost of a row that no noise could have produced
+RANK_TOLERANCE = 1e-9
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A maximum of the pilot's objective.
+
+    Attributes:
+        free: The unconstrained parameters.
+        latent: z(θ) there.
+        scale: Each row's slope of f in its latent value.
+        basis, whitening: `jacobian / scale = inverse(whitening) @ basis`, with orthonormal rows in `basis`.
+        flat: For each parameter, whether it can move without changing the fit.
+        covariance: The inverse curvature in whitened coordinates.
+        converged: Whether the gradient there is negligible.
+    """
+
+    free: Tensor
+    height: float
+    latent: Tensor
+    scale: Tensor
+    basis: Tensor
+    whitening: Tensor
+    flat: Tensor
+    covariance: Tensor
+    converged: bool
+
+
+class Likelihood:
+    """The log likelihood, plus `p/n` times the log of every row's noise scale.
+
+    The extra term stands in for the fiducial density's Jacobian. It turns σ̂² into RSS/(n − p), and keeps the
+    maximum away from the edge of a bounded noise law.
+    """
+
+    def __init__(self, equation: GeneratingEquation, x: Tensor, y: Tensor) -> None:
+        self.equation, self.x, self.y = equation, x, y
+
+    def terms(self, free: Tensor, latent: Tensor) -> Tensor:
+        """Each row's term, (point, row), differentiable in `free`, given the root `latent`."""
+        with torch.enable_grad():
+            _, slope = self.equation.slope(self.x, latent, free[:, None])
+            value = self.equation(self.x, latent, free[:, None])
+            # One Newton step from the root leaves it in place and gives it its derivative in θ.
+            moving = latent - (value - value.detach()) / slope
+            if moving.requires_grad:
+                _, slope = self.equation.slope(self.x, moving, free[:, None], differentiable=True)
+        share = 1 - (free.shape[-1] - 1) / len(self.y)
+        return self.equation.noise.log_prob(moving) - share * slope.abs().log()
+
+    def root(self, free: Tensor, guess: Tensor | None = None) -> Tensor:
+        guess = torch.zeros_like(self.y) if guess is None else guess
+        return self.equation.invert(self.x, self.y, free.detach()[:, None], guess.expand(len(free), -1))
+
+    def height(self, free: Tensor, guess: Tensor | None = None) -> Tensor:
+        terms = self.terms(free, self.root(free, guess))
+        return terms.nan_to_num(-NO_ROOT, -NO_ROOT, -NO_ROOT).clamp(min=-NO_ROOT).sum(-1)
+
+    def scan(self, free: Tensor) -> Tensor:
+        """Search along each axis over many orders of magnitude, for scales that least squares cannot see."""
+        moves = torch.logspace(-3, 1.6, 14, dtype=torch.float64)
+        moves = torch.cat([moves.new_zeros(1), moves, -moves])
+        for sweep in range(4):
+            before = free
+            for index in range(len(free)):
+                trials = free.repeat(len(moves), 1)
+                trials[:, index] += moves * (max(1.0, abs(float(free[index]))) if sweep else 1.0)
+                heights = self.height(trials)
+                free = trials[int(heights.argmax())]
+            if float(heights.max()) > -NO_ROOT and float((free - before).abs().max()) < 1:
+                break
+        return free
+
+    def climb(self, free: Tensor) -> Mode | None:
+        """Newton's method in whitened coordinates, with a line search. None when the start is impossible."""
+        lengths = torch.tensor([0, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.25, 0.5, 1, 2, 4], dtype=torch.float64)
+        latent = self.root(free[None])[0]
+        mode = None
+        for _ in range(60):
+            _, jacobian, scale = self.equation.linearise(self.x, latent, free[None])
+            scaled = jacobian / scale
+            if not scaled.isfinite().all():
+                break
+            basis, whitening, flat = _whiten(scaled)
+            gradient, precision = self._derivatives(free, whitening, latent)
+            if not precision.isfinite().all():
+                break
+            values, vectors = torch.linalg.eigh(precision)
+            covariance = (vectors / values.abs().clamp(min=0.05)) @ vectors.T
+            step = covariance @ gradient
+            trials = free + lengths[:, None] * (step @ whitening)
+            heights = self.height(trials, latent)
+            rise = float(step @ gradient)
+            converged = max(rise, float(gradient @ gradient)) < 1e-3
+            mode = Mode(free, float(heights[0]), latent, scale, basis, whitening, flat, covariance, converged)
+            if (converged and rise < 1e-6) or float(heights.max() - heights[0]) < 1e-7:
+                break
+            free = trials[int(heights.argmax())]
+            latent = self.root(free[None], latent)[0]
+        return mode
+
+    def _derivatives(self, free: Tensor, whitening: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient in whitened coordinates, and minus the Hessian, or at a kink the scores' covariance."""
+        size, spacing = len(free), 1e-3
+        eye = torch.eye(size, dtype=torch.float64)
+        with torch.enable_grad():
+            shifts = torch.cat([0 * eye[:1], spacing * eye, -spacing * eye]).requires_grad_()
+            points = free + shifts @ whitening
+            terms = self.terms(points, self.root(points, latent))
+            (gradients,) = torch.autograd.grad(terms.sum(), shifts)
+        if self.equation.noise.kinked:
+            scores = (terms[1 : 1 + size] - terms[1 + size :]).detach() / (2 * spacing)
+            return gradients[0], scores @ scores.T
+        precision = (gradients[1 + size :] - gradients[1 : 1 + size]) / (2 * spacing)
+        return gradients[0], (precision + precision.T) / 2
+
+    def blur_gradient(self, mode: Mode) -> Tensor:
+        """λ times the slope, in whitened coordinates, that a finite λ adds to the log density of θ.
+
+        A finite λ blurs each response by noise of variance s² / 2λ, which adds s² p″ / 4λ to its density p.
+        """
+        spacing = 0.05
+        with torch.enable_grad():
+            shift = torch.zeros_like(mode.free[None]).requires_grad_()
+            free = mode.free + shift @ mode.whitening
+            moved = [Likelihood(self.equation, self.x, self.y + way * spacing * mode.scale) for way in (-1, 0, 1)]
+            below, at, above = (one.terms(free, one.root(free, mode.latent)) for one in moved)
+            blur = ((below - at).exp() + (above - at).exp()).sum() / (4 * spacing**2)
+            (gradient,) = torch.autograd.grad(blur, shift)
+        return gradient[0]
+
+    def scale_freedom(self, mode: Mode) -> float | None:
+        """The degrees of freedom of a χ² with the spread that the least certain row's noise scale has."""
+        spacing = 1e-3
+        points = mode.free + spacing * torch.linalg.cholesky(mode.covariance).T @ mode.whitening
+        _, slope = self.equation.slope(self.x, self.root(points, mode.latent), points[:, None])
+        variance = float(((slope / mode.scale).log() / spacing).square().sum(0).nan_to_num(math.inf).max())
+        return None if variance < 1e-9 else max(1.0, 0.5 / variance)
+
+
+def _whiten(jacobian: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """By singular values, so that a direction that the data do not identify is named and left alone."""
+    lengths = jacobian.norm(dim=-1).clamp(min=np.finfo(float).tiny ** 0.25)
+    left, values, basis = torch.linalg.svd(jacobian / lengths[:, None], full_matrices=False)
+    lost = values <= RANK_TOLERANCE * values[0]
+    whitening = (left / values).T.masked_fill(lost[:, None], 0.0) / lengths
+    return basis, whitening, left[:, lost].norm(dim=-1) > 0.05

@@ -1,0 +1,59 @@
+"""Any continuous equation, differentiated automatically."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from efi_lightning.core.problem import ALL, Rows
+from efi_lightning.families.continuous import ContinuousProblem
+from efi_lightning.families.general.density import EquationDensity
+from efi_lightning.families.general.pilot import Pilot
+
+CORRECTABLE = 0.25  # the shift, in standard deviations, up to which a first-order correction is enough
+LARGEST_SHIFT = 10.0  # times √n / λ. Normal noise gives 0.35, and a figure beyond this one is not believed
+
+
+class EquationProblem(ContinuousProblem):
+    """`generate` runs in the user's units, so this problem stays in float64."""
+
+    x: Tensor
+    y: Tensor
+    tilt: Tensor
+
+    def __init__(self, pilot: Pilot) -> None:
+        mode, likelihood = pilot.mode, pilot.likelihood
+        self.equation = likelihood.equation
+        super().__init__(self.equation.names, len(mode.free), len(mode.latent))
+        self.noise = self.equation.noise
+        self.doubts, self.warnings = list(pilot.doubts), list(pilot.warnings)
+        # A large λ makes a curved tube hard to follow, and a small one shifts θ. A constant force undoes the shift.
+        gradient = likelihood.blur_gradient(mode)
+        shift = float(gradient @ mode.covariance @ gradient) ** 0.5
+        if self.noise.kinked or not shift < LARGEST_SHIFT * math.sqrt(self.rows):
+            gradient, shift = torch.zeros_like(gradient), 3 * math.sqrt(self.rows)
+        self.lam = float(round(max(40, 4 * math.sqrt(self.rows), shift / CORRECTABLE)))
+        self.hold(by_row=True, tilt=(gradient @ mode.basis)[None])
+        self.chains = max(4, min(32, 2**12 // self.rows))
+        self.step_size = 0.3
+        self.density = EquationDensity(pilot)
+        self.hold(by_row=True, x=likelihood.x[None], y=likelihood.y[None])
+        features = torch.cat([likelihood.y[None], likelihood.x])
+        self.hold_pilot(mode.free, mode.whitening, features, mode.basis.square().sum(0))
+        self.hold_tube(mode.latent, mode.basis, mode.covariance, mode.scale, likelihood.scale_freedom(mode))
+
+    def report(self, coordinates: Tensor) -> Tensor:
+        return self.equation.constrain(self.unconstrained(coordinates)).cpu()
+
+    def add_score(self, force: Tensor, latent: Tensor, lam: float | None) -> Tensor:
+        return super().add_score(force if lam is None else force.add_(self.tilt, alpha=1 / lam), latent, lam)
+
+    def residual(self, latent: Tensor, coordinates: Tensor, rows: Rows = ALL) -> Tensor:
+        value = self.equation(self.x[..., rows], latent, self.unconstrained(coordinates))
+        return (self.y[..., rows] - value) / self.scale[..., rows]
+
+    def linearise(self, latent: Tensor, coordinates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        value, jacobian, slope = self.equation.linearise(self.x, latent, self.unconstrained(coordinates))
+        inverse = -1 / self.scale
+        jacobian = (self.whitening[:, None] @ jacobian).mul_(inverse[:, None])
+        return (value - self.y).mul_(inverse), jacobian, slope * inverse

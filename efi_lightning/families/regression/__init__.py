@@ -1,0 +1,1 @@
+"""Linear regressions, `y = Xβ + σz`."""

@@ -1,0 +1,1 @@
+"""Formulas and expressions to a `Design`."""

@@ -1,0 +1,181 @@
+"""A table's columns as numbers or as levels, on the rows that are used."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.suggest import listing, nearest, quoted
+from efi_lightning.tables.cells import is_number, is_word
+from efi_lightning.tables.limits import MAX_LEVELS
+from efi_lightning.tables.table import Table
+
+_DATE = re.compile(
+    r"(\d{1,4}([-/.]\d{1,2}[-/.]|[-/ ][A-Za-z]{3,9}[-/ ])\d{1,4}|[A-Za-z]{3,9} \d{1,2}, \d{4}|\d{1,2}:\d\d(:\d\d)?)"
+    r"([ T].*)?"
+)
+_AMOUNT = re.compile(r"[-+(]?[$€£¥] ?[-+]?[\d.,]+\)?|[-+]?[\d.,]+ ?[%$€£¥]|\([\d.,]+\)|[\d.,]+-")
+_MEASURE = re.compile(r"[-+]?[\d.,]+ ?[^\W\d]+")
+_TRUTHS = {"true": ("yes", "on", "1"), "false": ("no", "off", "0")}
+
+
+class Columns:
+    """The used rows of a table. Each refusal names the column, the row and the value."""
+
+    def __init__(self, table: Table, used: np.ndarray) -> None:
+        self.table = table
+        self.positions = np.flatnonzero(used)
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def __getitem__(self, name: str) -> pd.Series:
+        column = self.table.frame[name]
+        return column if len(column) == len(self) else column.iloc[self.positions]
+
+    def where(self, wrong: Any) -> str:
+        """Name the first used row at which `wrong` holds."""
+        return self.table.where(self.positions[np.argmax(np.asarray(wrong))])
+
+    def is_numeric(self, name: str) -> bool:
+        return self.table.frame[name].dtype.kind in "iufb"
+
+    def numbers(self, name: str) -> np.ndarray:
+        """A column as finite float64, so that no power of an integer overflows."""
+        column = self[name]
+        if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind in "iufb":
+            column = column.astype(np.float64)
+        if column.dtype.kind not in "iufb" and len(column):
+            self.refuse_disguised_numbers(name)
+            words = column.astype(str).map(is_word).to_numpy(bool)
+            raise InputError(
+                f"Column {quoted(name)} must hold numbers here, but {self.where(words)} has the text "
+                f"{quoted(column.iloc[words.argmax()])}."
+            )
+        values = column.to_numpy(np.float64)
+        if not np.isfinite(values).all():
+            raise InputError(f"Column {quoted(name)} has an infinite value in {self.where(~np.isfinite(values))}.")
+        return values
+
+    def refuse_disguised_numbers(self, name: str) -> None:
+        """Refuse text that is more likely spoilt numbers, amounts or dates than categories."""
+        column = self[name]
+        if isinstance(column.dtype, pd.CategoricalDtype) or self.is_numeric(name) or name in self.table.options.text:
+            return
+        counts = column.value_counts(sort=False)
+        cells = [str(cell) for cell in counts.index[:5_000]]
+        numbers = np.array([is_number(unicodedata.normalize("NFKC", cell)) for cell in cells], dtype=bool)
+        as_levels = f"If its values are categories, set read.text=[{name}]."
+        subject = f"Column {quoted(name)}"
+        if column.dtype.kind in "mM" or all(map(_DATE.fullmatch, cells)):
+            raise InputError(
+                f"{subject} holds dates or times, such as {quoted(cells[0])}. Turn them into numbers, such as days "
+                "since the start, or use C(...) for categories."
+            )
+        sizes = counts.to_numpy()[: len(cells)]
+        if 2 * sizes[numbers].sum() >= sizes.sum() or 2 * numbers.sum() > len(cells):
+            strays = [cell for cell in map(str, counts.index) if is_word(cell)]
+            if strays:
+                raise InputError(
+                    f"{subject} holds numbers, but {self.where(column == strays[0])} has {quoted(strays[0])}. "
+                    f"Correct it, or add it to read.missing if it marks a gap. {as_levels}"
+                )
+            commas = [cell for cell in cells if "," in cell]
+            odd = min(commas, [cell for cell in cells if "." in cell], key=lambda group: len(group) or len(cells) + 1)
+            cell = (odd or cells)[0]
+            raise InputError(
+                f"{subject} does not keep to one way of writing numbers: {self.where(column == cell)} has "
+                f"{quoted(cell)}. Correct it, or check read.decimal and read.thousands. {as_levels}"
+            )
+        amounts = [cell for cell in cells if _AMOUNT.fullmatch(cell) or (len(cells) > 12 and _MEASURE.fullmatch(cell))]
+        if 2 * len(amounts) > len(cells):
+            raise InputError(
+                f"{subject} holds numbers with a unit or a sign: {self.where(column == amounts[0])} has "
+                f"{quoted(amounts[0])}. Write them as plain numbers. {as_levels}"
+            )
+
+    def categories(self, name: str, values: pd.Series) -> pd.Categorical:
+        """Code values by their levels, which are text in natural order."""
+        codes, distinct = pd.factorize(values, sort=True)
+        if len(distinct) > MAX_LEVELS:
+            raise InputError(
+                f"{quoted(name)} has {len(distinct):,} levels, more than the limit of {MAX_LEVELS:,}. "
+                "If it identifies rows, leave it out of the formula."
+            )
+        levels = [level_name(value) for value in distinct]
+        if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype != object:
+            return _recoded(codes, levels, list(dict.fromkeys(levels)))
+        levels = self._settle_case(name, levels, np.bincount(codes[codes >= 0], minlength=len(levels)))
+        numbered = all(re.fullmatch(r"-?\d+(\.\d+)?", level) for level in levels)
+        return _recoded(codes, levels, sorted(dict.fromkeys(levels), key=float if numbered else None))
+
+    def _settle_case(self, name: str, levels: list[str], counts: np.ndarray) -> list[str]:
+        if self.table.options.case == "keep":
+            return levels
+        commonest: dict[str, str] = {}
+        for index in np.argsort(-counts, kind="stable"):
+            first = commonest.setdefault(levels[index].casefold(), levels[index])
+            if first != levels[index] and self.table.options.case is None:
+                raise InputError(
+                    f"{quoted(name)} has the levels {quoted(first)} and {quoted(levels[index])}, which differ only in "
+                    "letter case. Set read.case=merge if they are the same, or read.case=keep if they are not."
+                )
+        return [commonest[level.casefold()] for level in levels]
+
+    def known_categories(self, name: str, values: pd.Series, levels: Sequence[str]) -> pd.Categorical:
+        """Code values by the levels of the fit, and refuse any other."""
+        codes, distinct = pd.factorize(values)
+        found = []
+        for index, value in enumerate(distinct):
+            text = level_name(value)
+            level = find_level(text, levels, any_case=self.table.options.case == "merge" or values.dtype.kind == "b")
+            if level is None:
+                raise InputError(
+                    f"{quoted(name)} has the level {quoted(text)} in {self.where(codes == index)}, which the fit "
+                    f"never saw.{nearest(text, levels)} Its levels are {listing(levels)}."
+                )
+            found.append(level)
+        return _recoded(codes, found, levels)
+
+
+def _recoded(codes: np.ndarray, found: list[str], levels: Sequence[str]) -> pd.Categorical:
+    positions = {level: index for index, level in enumerate(levels)}
+    lookup = np.array([*(positions[level] for level in found), -1])
+    return pd.Categorical.from_codes(lookup[codes], pd.Index(levels, dtype=object))
+
+
+def level_name(value: object) -> str:
+    """A value as the name of a level: 1.0 is "1"."""
+    if isinstance(value, float | np.floating) and float(value).is_integer() and abs(float(value)) < 1e16:
+        return str(int(value))
+    return str(value).removesuffix(" 00:00:00")
+
+
+def find_level(text: str, levels: Sequence[str], any_case: bool = False) -> str | None:
+    """The level that `text` spells: itself, the same number, or with `any_case` the same word or truth value."""
+    if text in levels:
+        return text
+    matches = [level for level in levels if _number(level) == _number(text)]
+    if not matches and any_case:
+        folded = text.casefold()
+        matches = [level for level in levels if level.casefold() in (folded, *_TRUTHS.get(folded, ()))]
+    return matches[0] if len(matches) == 1 else None
+
+
+def _number(text: str) -> float:
+    return float(text) if re.fullmatch(r"[-+]?(\d{1,15}(\.\d*)?|\.\d+)", text) else np.nan
+
+
+def chosen_level(value: object, levels: Sequence[str], name: str) -> str:
+    """The level that the user names in a formula or an option."""
+    text = level_name(value)
+    level = find_level(text, levels, any_case=True)
+    if level is None:
+        raise InputError(
+            f"{quoted(name)} has no level {quoted(text)}.{nearest(text, levels)} Its levels are {listing(levels)}."
+        )
+    return level

@@ -1,0 +1,77 @@
+"""The check that a design matrix determines its coefficients, whatever the units and origins of its columns."""
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from efi_lightning.core.design import Equation
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.suggest import counted, listing, quoted
+
+# Below this singular value, least squares in float64 loses the digits that intervals need.
+NEARLY_COLLINEAR = 1e-7
+_ROUNDING = 4 * np.finfo(np.float64).eps
+_BLOCK = 20_000
+
+
+def check_rank(equation: Equation) -> None:
+    """Refuse too few rows, a constant column, or collinear columns, naming them."""
+    x, names = equation.x.numpy(), equation.names
+    rows, width = x.shape
+    if rows <= width:
+        term, members = max(equation.terms.items(), key=lambda item: len(item[1]))
+        cause = f" {quoted(term)} alone takes {len(members)}." if len(members) > 2 else ""
+        raise InputError(
+            f"The formula has {counted(width, 'coefficient')} but only {counted(rows, 'row')} can be used. "
+            f"There must be more rows than parameters.{cause}"
+        )
+    low, high = x.min(axis=0), x.max(axis=0)
+    size = np.maximum(-low, high)
+    if not size.all():
+        raise InputError(
+            f"{quoted(names[size.argmin()])} is constant: it is zero in every row that is used. Remove it, or "
+            "merge levels so that every combination in an interaction occurs."
+        )
+    constant = high - low <= _ROUNDING * size
+    anchor = _constant_in_span(equation, constant)
+    kept = np.array([index for index in range(width) if index not in anchor[:1]], dtype=int)
+    if constant[kept].any():
+        raise InputError(
+            f"{quoted(names[kept[constant[kept]][0]])} is constant in the rows that are used, so it cannot be told "
+            "from the intercept. Remove it from the formula."
+        )
+    if not len(kept):
+        return
+    centre = x.mean(axis=0)[kept] if anchor else np.zeros(len(kept))
+    factor = np.empty((0, len(kept)))
+    for start in range(0, rows, _BLOCK):
+        block = (x[start : start + _BLOCK, kept] - centre) / size[kept]
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, block]), mode="r"))
+    norms = np.linalg.norm(factor, axis=0)
+    factor /= norms
+    np.fill_diagonal(factor, np.where(np.abs(factor.diagonal()) < 1e-30, 1e-30, factor.diagonal()))
+    # Column j of the inverse is the combination of the first j columns that is nearest to zero, over its length.
+    with np.errstate(all="ignore"):
+        inverse = np.abs(solve_triangular(factor, np.eye(len(kept)), check_finite=False))
+        # Rounding is relative to a column's size before centring, so a far origin hides an exact dependence.
+        exact = _ROUNDING * (np.sqrt(rows) / norms) @ inverse > 1
+        dependent = exact | (np.linalg.norm(inverse, axis=0) > 1 / NEARLY_COLLINEAR)
+    if dependent.any():
+        first = dependent.argmax()
+        weights = inverse[:, first]
+        involved = [names[index] for index in kept[weights > 1e-4 * weights.max()]]
+        involved = [names[index] for index in anchor[:1] if len(anchor) > 1 or len(involved) == 1] + involved
+        if exact[first] or weights.max() > 1e12:
+            raise InputError(f"The columns {listing(involved)} are collinear: the others determine each. Remove one.")
+        raise InputError(
+            f"The columns {listing(involved)} are nearly collinear, too nearly for their coefficients to be told "
+            "apart. Remove one; for powers, use poly(x, degree) or center(x)."
+        )
+
+
+def _constant_in_span(equation: Equation, constant: np.ndarray) -> list[int]:
+    """Columns that add up to a constant: a category's full set of indicators, or the intercept."""
+    for members in equation.terms.values():
+        indices = [equation.names.index(name) for name in members]
+        if len(indices) > 1 and np.allclose(equation.x.numpy()[:, indices].sum(axis=1), 1, rtol=0, atol=1e-12):
+            return indices
+    return np.flatnonzero(constant)[:1].tolist()

@@ -1,0 +1,147 @@
+"""Text to a syntax tree. The tree is only ever walked by this package; nothing is compiled or executed."""
+
+import ast
+import re
+import unicodedata
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.suggest import quoted
+from efi_lightning.tables.limits import MAX_DEPTH, MAX_TEXT
+from efi_lightning.tables.options import clean_name
+
+NAME = r"[^\W\d][\w.]*"
+TOKEN = re.compile(
+    r"""(?P<space>\s+)|`(?P<ticked>[^`]+)`|(?P<string>"[^"]*"|'[^']*')"""
+    rf"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
+    r"|(?P<symbol>\*\*|[<>=!]=|%in%|.)",
+    re.DOTALL,
+)
+_TYPOGRAPHY = {"−": "-", "×": "*", "^": "**"}
+_SYMBOLS = {"+", "-", "*", "/", "**", "(", ")", "[", "]", ",", "=", "<", ">", "<=", ">=", "==", "!="}
+
+# Given the text and a position, finds a known name that starts there, and where it ends.
+NameFinder = Callable[[str, int], tuple[str, int] | None]
+
+
+def checked_text(text: object, what: str) -> str:
+    """Refuse anything but text of a sane length."""
+    if not isinstance(text, str) or not text.strip():
+        raise InputError(f"The {what} must be text that is not empty, but it is {quoted(text)}.")
+    if len(text) > MAX_TEXT:
+        raise InputError(f"The {what} is longer than the limit of {MAX_TEXT:,} characters.")
+    return unicodedata.normalize("NFC", text).strip()
+
+
+def parse(text: str, find_name: NameFinder | None = None) -> ast.expr:
+    """Parse arithmetic. `^` is a power, and a name may be a Python keyword, hold dots, or stand in backticks."""
+    # Python's parser sees only placeholders, numbers and the symbols above.
+    originals: dict[str, ast.Name | ast.Constant] = {}
+    pieces, position = [], 0
+    while position < len(text):
+        token = TOKEN.match(text, position)
+        assert token is not None
+        found = find_name(text, position) if find_name else None
+        position = found[1] if found else token.end()
+        piece = _TYPOGRAPHY.get(token[0], token[0])
+        if found or token.lastgroup in ("name", "ticked", "string"):
+            piece = f"_{len(originals)}"
+            if token["string"] and not found:
+                originals[piece] = ast.Constant(token[0][1:-1])
+            else:
+                originals[piece] = ast.Name(found[0] if found else token["ticked"] or token[0], ast.Load())
+        elif token["number"]:
+            piece = str(int(piece)) if piece.isdecimal() and len(piece) < 16 else repr(float(piece))
+            if piece == "inf":
+                raise InputError(f"The number {quoted(token[0])} is too large.")
+        elif token["space"]:
+            continue
+        elif piece not in _SYMBOLS:
+            raise InputError(
+                f"Cannot read {quoted(text)}: {quoted(piece)} is not arithmetic. If it is part of a name, "
+                "check the name and put it in backticks."
+            )
+        pieces.append(piece)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            tree = ast.parse(" ".join(pieces), mode="eval").body
+    except (RecursionError, MemoryError):
+        raise _too_deep() from None
+    except SyntaxError as error:
+        if "too many nested" in str(error):
+            raise _too_deep() from None
+        raise InputError(
+            f"Cannot read {quoted(text)}: check its brackets and operators. Write products with *, and put "
+            "backticks around a name with spaces or signs."
+        ) from None
+    level = [tree]
+    for _ in range(MAX_DEPTH):
+        level = [child for node in level for child in children(node)]
+    if level:
+        raise _too_deep()
+    return _Restore(originals).visit(tree)
+
+
+def _too_deep() -> InputError:
+    return InputError(f"The expression nests or chains operations deeper than the limit of {MAX_DEPTH}.")
+
+
+class _Restore(ast.NodeTransformer):
+    def __init__(self, originals: dict[str, ast.Name | ast.Constant]) -> None:
+        self.originals = originals
+
+    def visit_Name(self, node: ast.Name) -> ast.expr:
+        return self.originals[node.id]
+
+    def visit_keyword(self, node: ast.keyword) -> ast.keyword:
+        name = self.originals.get(node.arg or "")
+        return ast.keyword(name.id if isinstance(name, ast.Name) else "?", self.visit(node.value))
+
+
+def children(node: ast.AST) -> Iterator[ast.expr]:
+    """The operands and arguments of a node, in the order in which they are written."""
+    called = node.func if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
+    for child in ast.iter_child_nodes(node):
+        if isinstance(child, ast.keyword):
+            yield child.value
+        elif isinstance(child, ast.expr) and child is not called:
+            yield child
+
+
+def names_in(node: ast.expr) -> list[str]:
+    """The names that stand for values, in order of first appearance."""
+    if isinstance(node, ast.Name):
+        return [node.id]
+    return unique(name for child in children(node) for name in names_in(child))
+
+
+def unique(names: Iterable[str]) -> list[str]:
+    """Names without repeats, in order."""
+    return list(dict.fromkeys(names))
+
+
+def tidy_names(node: ast.expr) -> ast.expr:
+    """Clean the names in a tree as a table's names are cleaned, so that the two match."""
+    for part in ast.walk(node):
+        if isinstance(part, ast.Name):
+            part.id = clean_name(part.id)
+    return node
+
+
+def typed(name: str) -> str:
+    """A name as it must be typed in a formula."""
+    return name if re.fullmatch(NAME, name) else f"`{name}`"
+
+
+def show(node: ast.expr) -> str:
+    """Write a tree as formulaic writes a term, such as `I(x ** 2)`."""
+    names = [(part, part.id) for part in ast.walk(node) if isinstance(part, ast.Name)]
+    for part, name in names:
+        part.id = typed(name)
+    try:
+        return ast.unparse(node)
+    finally:
+        for part, name in names:
+            part.id = name

@@ -1,1 +1,0 @@
-"""Rough first fits, which give the engine its start and its units."""

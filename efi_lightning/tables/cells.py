@@ -1,0 +1,149 @@
+"""Columns of text cells to numbers, truth values or levels."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from efi_lightning.tables.options import ReadOptions
+
+MISSING: tuple[str, ...] = ("", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "?", "#N/A", "#NA", "<NA>", ".")
+MISSING += ("#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!", "#NV", "\\N")
+# Among words these may be levels ("None", "-" beside "+", sodium), so they are gaps only among numbers.
+_MISSING_NUMBER = {spelling.lower() for spelling in MISSING}
+_MISSING_NUMBER |= {"none", "-", "--", "---", "\u2013", "\u2014", "..", "...", "missing", "n.a.", "n.a", "-nan"}
+_BLANKS = " \t\r\n\u00a0\u202f\u2009\u200b\ufeff"
+_SPACES = " \u00a0\u202f\u2009'\u2019"
+
+
+def _number_pattern(decimal: str, thousands: str | None = None) -> str:
+    groupers = {None: _SPACES + ("," if decimal == "." else "."), " ": _SPACES, "'": _SPACES}.get(thousands, thousands)
+    # Groups of two before the last three are the Indian style.
+    mark = f"[{groupers}]"
+    grouped = f"|[1-9][0-9]{{0,2}}(?:{mark}[0-9]{{3}})+|[1-9][0-9]?(?:{mark}[0-9]{{2}})+{mark}[0-9]{{3}}"
+    whole = f"(?:[0-9]+{grouped if groupers else ''})"
+    return rf"^[-+−]?(?:(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][-+−]?[0-9]+)?|(?i:inf|infinity))$"
+
+
+NUMBER = re.compile(f"{_number_pattern('.')}|{_number_pattern(',')}")
+
+
+def is_number(cell: str) -> bool:
+    """Whether a trimmed cell is a number under either decimal mark."""
+    return NUMBER.match(cell) is not None
+
+
+def is_word(cell: str) -> bool:
+    """Whether a trimmed cell could not stand in a column of numbers."""
+    return cell.lower() not in _MISSING_NUMBER and not is_number(cell)
+
+
+def as_cell(value: object, options: ReadOptions) -> str:
+    """A stored value as text that reads back the same under the user's decimal mark."""
+    comma = options.decimal == "," or options.thousands == "."
+    return str(value).replace(".", ",") if comma and isinstance(value, float | np.floating | Decimal) else str(value)
+
+
+def trimmed(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Cells without the spaces around them."""
+    return pc.utf8_trim(cells, _BLANKS)
+
+
+@dataclass
+class Parsed:
+    """A column, read as far as its own cells allow.
+
+    Attributes:
+        values: The column, or None while `choices` is open.
+        choices: The values under each decimal mark, when the two differ and both are possible.
+        example: A cell that shows the difference.
+        decimal: The decimal mark that the cells prove.
+        grouped: Whether thousands separators were removed.
+    """
+
+    values: pd.Series | None
+    choices: dict[str, pd.Series] | None = None
+    example: str = ""
+    decimal: str | None = None
+    grouped: bool = False
+
+
+def parse_column(cells: pa.ChunkedArray, options: ReadOptions, verbatim: bool = False) -> Parsed:
+    """Read a column of strings. With `verbatim` it stays text, and only empty cells and read.missing are gaps."""
+    cells = _without(trimmed(cells), ("", *options.missing))
+    if verbatim:
+        return Parsed(_text(cells))
+    cells = _without(cells, MISSING)
+    parsed = _numbers(cells, options)
+    if parsed is not None:
+        return parsed
+    distinct = pc.unique(cells).drop_null()
+    lowered = pc.utf8_lower(distinct)
+    gaps = distinct.filter(pc.is_in(lowered, pa.array(sorted(_MISSING_NUMBER)))).to_pylist()
+    if 0 < len(gaps) < len(distinct) and (parsed := _numbers(_without(cells, tuple(gaps)), options)):
+        return parsed
+    if pc.all(pc.is_in(lowered, pa.array(["true", "false"]))).as_py():
+        return Parsed(pc.equal(pc.utf8_lower(cells), "true").to_pandas().astype("boolean"))
+    return Parsed(_text(cells))
+
+
+def _without(cells: pa.ChunkedArray, spellings: tuple[str, ...]) -> pa.ChunkedArray:
+    gaps = pc.is_in(cells, pa.array(spellings, cells.type))
+    return pc.if_else(gaps, None, cells) if pc.any(gaps).as_py() else cells
+
+
+def _text(cells: pa.ChunkedArray) -> pd.Series:
+    encoded = cells.combine_chunks().dictionary_encode()
+    words = [unicodedata.normalize("NFC", word).replace("\u00a0", " ") for word in encoded.dictionary.to_pylist()]
+    return pd.Series(np.array([*words, None], dtype=object)[encoded.indices.fill_null(-1).to_numpy()], dtype=object)
+
+
+def _all_match(cells: pa.ChunkedArray, pattern: str) -> bool:
+    # The first cells settle most columns, which spares a pass over the rest.
+    return all(pc.all(pc.match_substring_regex(part, pattern), min_count=0).as_py() for part in (cells[:200], cells))
+
+
+def _numbers(cells: pa.ChunkedArray, options: ReadOptions) -> Parsed | None:
+    marks = [mark for mark in ".," if options.decimal in (None, mark) and options.thousands != mark]
+    readings: dict[str, pd.Series] = {}
+    grouped = {}
+    for mark in marks:
+        plain = _cast(cells) if mark == "." else None
+        if plain is not None:
+            readings[mark], grouped[mark] = plain, False
+            if not pc.any(pc.match_substring(cells, ".")).as_py():
+                return Parsed(plain)
+        elif _all_match(cells, _number_pattern(mark, options.thousands)):
+            groupers = f"[{_SPACES}{',' if mark == '.' else '.'}]"
+            grouped[mark] = bool(pc.any(pc.match_substring_regex(cells, groupers)).as_py())
+            bare = pc.replace_substring_regex(cells, groupers, "") if grouped[mark] else cells
+            values = _cast(pc.replace_substring(pc.replace_substring(bare, ",", "."), "−", "-"))
+            if values is not None:
+                readings[mark] = values
+    if not readings:
+        return None
+    mark, values = next(iter(readings.items()))
+    if len(readings) == 1:
+        return Parsed(values, decimal=mark, grouped=grouped[mark])
+    marked = cells.filter(pc.match_substring_regex(cells, "[.,]"))
+    if len(marked) == 0:
+        return Parsed(values, grouped=grouped[mark])
+    commas = marked.filter(pc.match_substring(marked, ","))
+    return Parsed(None, choices=readings, example=(commas if len(commas) else marked)[0].as_py())
+
+
+def _cast(cells: pa.ChunkedArray) -> pd.Series | None:
+    """Arrow's parser rounds correctly, so every float is the one that was written."""
+    try:
+        pc.cast(cells[:200], pa.float64())
+        values = pc.cast(cells, pa.float64()).to_numpy()
+    except pa.ArrowInvalid:
+        return None
+    if cells.null_count == 0 and _all_match(cells, "^-?[0-9]{1,18}$"):
+        values = pc.cast(cells, pa.int64()).to_numpy()
+    return pd.Series(np.array(values), copy=False)

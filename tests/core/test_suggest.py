@@ -1,0 +1,22 @@
+import subprocess
+import sys
+
+from efi_lightning.core.suggest import listing, nearest, quoted
+
+
+def test_nearest():
+    names = ["flipper_length_mm", "Species", "sex"]
+    assert nearest("SPECEIS", names) == " Did you mean 'Species'?"
+    assert nearest("flipper", names) == " Did you mean 'flipper_length_mm'?"
+    assert nearest("weight", names) == ""
+
+
+def test_values_in_messages_are_short_and_inert():
+    assert quoted("\x1b[2J") == r"'\x1b[2J'"
+    assert len(quoted("x" * 1000)) < 90
+    assert listing("abc", most=2) == "'a', 'b' and 1 more"
+
+
+def test_suggestions_import_nothing_heavy():
+    code = "import sys, efi_lightning.core.suggest; print({'numpy', 'pandas', 'torch'} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
