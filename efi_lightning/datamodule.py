@@ -14,6 +14,7 @@ from efi_lightning.inputs import model_choice
 from efi_lightning.inputs.request import from_python
 from efi_lightning.inputs.table import prepare_input
 from efi_lightning.models.base import Model
+from efi_lightning.models.forms import adapted
 from efi_lightning.tables.table import Source
 
 
@@ -41,7 +42,7 @@ class EFIDataModule(LightningDataModule):
         self.model: Model = model or model_choice.from_config(self.config["model"])
         question = Question.of(self.config)
         self.prepared = prepare_input(question, frame, self.model)
-        self.problem = self.model.prepare(self.prepared.design, question.start)
+        self.problem = adapted(self.model, self.prepared.design).prepare(self.prepared.design, question.start)
 
     @classmethod
     def of(cls, prepared: Prepared, problem: Problem) -> "EFIDataModule":

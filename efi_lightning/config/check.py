@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from efi_lightning.config.files import COMPONENTS, GROUPS, Config, group_keys, keys_of, options
-from efi_lightning.config.text import parse_list, parse_mapping
+from efi_lightning.config.text import parse_list, parse_mapping, split
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import nearest
 from efi_lightning.released import with_current_targets
@@ -43,7 +43,7 @@ _COUNTS = {
 }
 _RULES: dict[str, Rule] = {
     **_COUNTS,
-    **dict.fromkeys(("data", "formula", "output", "resume"), _TEXT),
+    **dict.fromkeys(("data", "formula", "weights", "subset", "output", "resume"), _TEXT),
     **dict.fromkeys(("precondition", "quiet"), _SWITCH),
     "eta": _NOT_NEGATIVE,
     "lam": _POSITIVE,
@@ -88,6 +88,8 @@ def check(config: Config, name: str = "config") -> Config:
     config.update({key: int(config[key]) for key in _COUNTS if config[key] is not None})
     config["start"] = _start(_mapping("start", config["start"]))
     config["derive"] = _derive(_mapping("derive", config["derive"]))
+    config["bounds"] = _bounds(_mapping("bounds", config["bounds"]))
+    config["test"] = _hypotheses(config["test"])
     config["read"] = read_block(config["read"])
     # A run must find its table again from any working directory.
     config.update({key: absolute(config[key]) for key in ("data", "output", "resume") if config[key] is not None})
@@ -191,3 +193,39 @@ def _derive(expressions: dict[str, Any]) -> dict[str, str] | None:
     for name, expression in expressions.items():
         _check_value(f"derive.{name}", expression, _TEXT)
     return expressions or None
+
+
+def _hypotheses(value: Any) -> list[str | list[str]] | None:
+    """Each item is one test. A list within the list is a joint one."""
+    items = parse_list(value) if isinstance(value, str) and _is_bracketed(value) else value
+    items = split(items) if isinstance(items, str) else items
+    if items is not None and not isinstance(items, list):
+        raise InputError(f'test must list hypotheses, as in test="[x = 0.55, a > b]", not {value!r}.')
+    tests = [parse_list(item) if isinstance(item, str) and _is_bracketed(item) else item for item in items or []]
+    for test in tests:
+        for hypothesis in test if isinstance(test, list) and test else [test]:
+            _check_value("each test", hypothesis, _TEXT)
+    return [test.strip() if isinstance(test, str) else test for test in tests] or None
+
+
+def _is_bracketed(text: str) -> bool:
+    return text.strip().startswith("[") and text.strip().endswith("]")
+
+
+def _bounds(values: dict[str, Any]) -> dict[str, list[float | None]] | None:
+    bounds = {}
+    for name, pair in values.items():
+        try:
+            ends = parse_list(pair) if isinstance(pair, str) else pair
+            low, high = (
+                default if str(end).lower() in ("none", "null", "") else float(end)
+                for end, default in zip(ends, (-math.inf, math.inf), strict=True)
+            )
+        except (TypeError, ValueError):
+            low = high = math.nan
+        if not low < high:
+            raise InputError(
+                f"The bounds of {name!r} must be [low, high] with low below high, and null for no limit, not {pair!r}."
+            )
+        bounds[name.strip("`")] = [end if math.isfinite(end) else None for end in (low, high)]
+    return bounds or None

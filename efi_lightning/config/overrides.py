@@ -13,9 +13,9 @@ from efi_lightning.core.errors import InputError
 
 PATHS = ("data", "output", "resume", "run")
 # Under -m a comma in these is still a comma, since nobody sweeps over them and their values often hold one.
-_NEVER_SWEPT = re.compile(r"output|resume|read\.(separator|decimal|thousands|names|missing|text)")
+_NEVER_SWEPT = re.compile(r"output|resume|test|subset|read\.(separator|decimal|thousands|names|missing|text)")
 _NAMES = r"model\.(file|success|treatment)|read\.(sheet|encoding)|logger\.(project|entity|group|run_name)"
-_TEXT = re.compile(rf"{'|'.join(PATHS)}|formula|start|truth|derive(\..+)?|{_NAMES}")
+_TEXT = re.compile(rf"{'|'.join(PATHS)}|formula|weights|subset|test|bounds|start|truth|derive(\..+)?|{_NAMES}")
 _ARGUMENT = re.compile(r"(?P<prefix>\+{0,2}|~)(?P<key>[\w.@/-]+)(=(?P<value>.*))?", re.DOTALL)
 
 
@@ -81,7 +81,7 @@ def _lists_values(key: str, value: str) -> bool:
         return not whole and any(each)
     if key == "formula":
         return all("~" in part for part in parts)
-    return key not in ("start", "derive", "truth") or all(part.strip().startswith("{") for part in parts)
+    return key not in ("start", "derive", "truth", "bounds") or all(part.strip().startswith("{") for part in parts)
 
 
 def _quote(text: str) -> str:

@@ -3,7 +3,7 @@
 The fields have no defaults, because those are written once, in conf/.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, Literal, Self
 
@@ -33,6 +33,9 @@ class Question(Record):
     data: str | None
     formula: str
     read: Mapping[str, Any]
+    weights: str | None
+    subset: str | None
+    bounds: Mapping[str, Sequence[float | None]] | None
     simulate: Mapping[str, Any] | None
     start: Mapping[str, float] | None
     seed: int

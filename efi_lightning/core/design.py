@@ -1,8 +1,8 @@
-"""The tensors that a table and a formula become: what `data` hands to `models`."""
+"""The tensors that a table and a formula become: what `formulas` hands to `models`."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 from torch import Tensor
 
@@ -32,6 +32,59 @@ class Reading:
     last_level: str | None = None
 
 
+Rows = slice | Tensor
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Responses that are known to lie in a range.
+
+    Attributes:
+        kind: The left side that gave them.
+        low, high: (row,). They are equal where the value was seen exactly, and infinite at an open end.
+        floor, ceiling: (row,), for `limited`: beyond these a value could not have been seen. They may be infinite.
+        step: For `rounded`.
+    """
+
+    kind: Literal["censored", "between", "limited", "rounded"]
+    low: Tensor
+    high: Tensor
+    floor: Tensor | None = None
+    ceiling: Tensor | None = None
+    step: float | None = None
+
+    def take(self, rows: Rows) -> "Limits":
+        return replace(self, **_rows_of(self, rows))
+
+
+NEW_GROUP, NO_GROUP = -1, -2
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """One group term, such as `(Days | Subject)`. `(x || g)` and `(1 | a/b)` give several.
+
+    Attributes:
+        name: Such as `Subject` or `Worker:Machine`.
+        levels: The labels of the groups that were fitted.
+        index: (row,), each row's place in `levels`. In rows to predict, it is NEW_GROUP for a label that was not
+            fitted, and NO_GROUP where the table has no such column.
+        names: The effects, such as `Intercept` and `Days`, or `asym:Intercept` in a parameter's own formula.
+        x: (row, effect).
+        parameter: The parameter in whose own formula the term stands, if it does.
+    """
+
+    name: str
+    levels: tuple[str, ...]
+    index: Tensor
+    names: tuple[str, ...]
+    x: Tensor
+    parameter: str | None = None
+
+    def take(self, rows: Rows) -> "Grouping":
+        return replace(self, **_rows_of(self, rows))
+
+
 @dataclass(frozen=True)
 class Equation:
     """One formula on the rows that are used. Tensors are float64, on the CPU, in the user's units.
@@ -45,7 +98,19 @@ class Equation:
         levels: The response's classes in order, as text.
         terms: For each term of the right side, the names of its columns.
         unknowns: The parameters of an expression, in order of first appearance.
-        mean: The expression as a differentiable function of `names` and `unknowns`, which broadcast.
+        mean: The expression as a differentiable function of `names` and `unknowns`, which broadcast. The
+            formulas of its parameters are folded in, so `e ~ 0 + drug` gives the unknowns `e:drug[A]` and so on. A
+            value under such a parameter's own name, `e`, is optional, and is added to it: that is how its group
+            noise enters.
+        weights: (row,), precision weights.
+        offset: (row,), the sum of the terms whose coefficient is 1.
+        trials: (row,), for `trials(y, n)`. `y` then counts the successes.
+        limits: Where the response lies, if not exactly at `y`, which then holds a finite value of that range.
+        error: (row,), the response's known standard error.
+        errors: The known standard error, (row,), of each column of `x` that has one.
+        groups: The group terms, including those of parameters' own formulas.
+        submodels: The formula of each parameter that is not one of `unknowns`, such as `sigma ~ x`. Each has only
+            `names`, `x` and `terms`.
     """
 
     responses: tuple[str, ...]
@@ -56,6 +121,46 @@ class Equation:
     terms: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     unknowns: tuple[str, ...] = ()
     mean: Callable[[Mapping[str, Tensor]], Tensor] | None = None
+    weights: Tensor | None = None
+    offset: Tensor | None = None
+    trials: Tensor | None = None
+    limits: Limits | None = None
+    error: Tensor | None = None
+    errors: Mapping[str, Tensor] = field(default_factory=dict)
+    groups: tuple[Grouping, ...] = ()
+    submodels: Mapping[str, "Equation"] = field(default_factory=dict)
+
+    @property
+    def features(self) -> frozenset[str]:
+        """Which of FEATURES this equation has. A model that ignored one would give a wrong answer."""
+        return frozenset(name for name in FEATURES if isinstance(value := getattr(self, name), Tensor) or value)
+
+    def take(self, rows: Rows) -> "Equation":
+        """The same equation on some of its rows."""
+        return replace(
+            self,
+            **_rows_of(self, rows),
+            limits=self.limits and self.limits.take(rows),
+            errors={name: values[rows] for name, values in self.errors.items()},
+            groups=tuple(group.take(rows) for group in self.groups),
+            submodels={name: equation.take(rows) for name, equation in self.submodels.items()},
+        )
 
 
 Design = tuple[Equation, ...]
+
+# Each optional part of an equation, as users would name it.
+FEATURES = {
+    "weights": "weights",
+    "offset": "offset(...)",
+    "trials": "trials(...)",
+    "limits": "a censored, limited or rounded response",
+    "error": "a response with a known error, measured(y, se)",
+    "errors": "a predictor with a known error, measured(x, se)",
+    "groups": "random effects such as (1 | group)",
+    "submodels": "a formula for a parameter, such as sigma ~ x",
+}
+
+
+def _rows_of(record: object, rows: Rows) -> dict[str, Any]:
+    return {name: value[rows] for name, value in vars(record).items() if isinstance(value, Tensor)}

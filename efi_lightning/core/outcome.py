@@ -6,6 +6,19 @@ from typing import Any
 import numpy as np
 
 
+@dataclass(frozen=True)
+class Unlisted:
+    """A vector that is drawn with the parameters but has no rows in the summary, such as one effect of each group.
+
+    Attributes:
+        draws: (chain, draw, element), in step with the parameters' draws. It may be float32.
+        labels: The elements' names, or none if they are not to be shown at all.
+    """
+
+    draws: np.ndarray
+    labels: tuple[str, ...] = ()
+
+
 @dataclass
 class Outcome:
     """The draws for one table and the verdict on them.
@@ -22,6 +35,10 @@ class Outcome:
         details: The settings that were chosen and the work that was done, as plain JSON values.
         noise: (point, 2): quantiles of the noise law, and the same quantiles of the imputed noise.
         imputed: (unlabelled row, class): the probabilities of the missing labels, in row order.
+        farther: Where the data leave an end open: a copy of `draws`, but for the draws that lie at the edge of the
+            parameters' space. Those are finite in both, far along the way out in `draws` and much farther here, so
+            that the limit of any function of them can be told from its two values.
+        unlisted: By name. `Model.predict` gets each in `theta`, as (draw, element).
     """
 
     names: tuple[str, ...]
@@ -34,6 +51,8 @@ class Outcome:
     details: dict[str, Any] = field(default_factory=dict)
     noise: np.ndarray | None = None
     imputed: np.ndarray | None = None
+    farther: np.ndarray | None = None
+    unlisted: dict[str, Unlisted] = field(default_factory=dict)
 
     @property
     def trusted(self) -> bool:

@@ -10,12 +10,12 @@ from torch import Tensor, nn
 
 from efi_lightning.core.bias import Comparison
 from efi_lightning.core.density import Density
+from efi_lightning.core.design import Rows
 from efi_lightning.core.diagnostics import Diagnostics
 from efi_lightning.core.metric import Metric
 from efi_lightning.core.outcome import Outcome
 from efi_lightning.core.shard import Shard
 
-Rows = slice | Tensor
 ALL = slice(None)
 INPUT_BOUND = 4.0  # in standard deviations: one wild row must not destabilise the network's step
 

@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from efi_lightning.core.design import Design, Reading
+from efi_lightning.core.design import FEATURES, Design, Reading
 from efi_lightning.core.equation import GeneratingEquation, Named
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.memory import reuse_freed_blocks
 from efi_lightning.core.noise import Noise
+from efi_lightning.core.pictures import Picture
 from efi_lightning.core.problem import Problem, Unsolvable
+from efi_lightning.core.residuals import Residuals
 from efi_lightning.core.suggest import nearest
 from efi_lightning.families.general.checks import check_space
 from efi_lightning.families.general.pilot import run_pilot
@@ -33,6 +35,12 @@ class Model:
 
     parameters: Mapping[str, constraints.Constraint]
     noise: Distribution
+
+    # The optional parts of an equation, from `design.FEATURES`, that this model takes into account.
+    handles: frozenset[str] = frozenset()
+    # What `predict` can give, and what `predict_at` can.
+    kinds: tuple[str, ...] = ("mean", "observation")
+    kinds_at: tuple[str, ...] = ()
 
     @property
     def reading(self) -> Reading:
@@ -57,8 +65,14 @@ class Model:
         """What the user should know about how the data were understood."""
         return []
 
+    def refuse_unhandled(self, design: Design) -> None:
+        for equation in design:
+            for feature in sorted(equation.features - self.handles):
+                raise InputError(f"The model {type(self).__name__} cannot take {FEATURES[feature]}.")
+
     def prepare(self, design: Design, start: Mapping[str, float] | None = None) -> Problem:
         """Check the model against the data and run the pilot fit."""
+        self.refuse_unhandled(design)
         names = self.names(design)
         check_start(start or {}, names)
         reuse_freed_blocks()
@@ -93,6 +107,10 @@ class Model:
             return self._respond(design, self._noise().sample(shape, rng), theta)
         return self._mean(design, theta, shape)
 
+    def predict_at(self, design: Design, theta: Mapping[str, Tensor], kind: str, at: float) -> Tensor:
+        """A prediction that needs one more number, such as the chance of surviving to a time: (draw, row)."""
+        raise NotImplementedError
+
     def _mean(self, design: Design, theta: Mapping[str, Tensor], shape: tuple[int, int]) -> Tensor:
         # The trapezoid rule in the normal score of z, which copes with any law and with heavy tails.
         scores = torch.linspace(-6, 6, QUADRATURE_NODES, dtype=torch.float64)
@@ -110,6 +128,34 @@ class Model:
     def tests(self, design: Design, theta: Mapping[str, np.ndarray]) -> dict[str, float]:
         """The p-values of tests that belong to this model, by name."""
         return {}
+
+    def implied(self, design: Design, theta: Mapping[str, float]) -> dict[str, float]:
+        """The reported quantities that follow from the others, such as a difference of means."""
+        return {}
+
+    def term_parameters(self, design: Design) -> dict[str, tuple[str, ...]]:
+        """The parameters of each term, which are zero together if that term has no effect."""
+        names = set(self.names(design))
+        return {term: columns for term, columns in design[0].terms.items() if names.issuperset(columns)}
+
+    def ratios(self, design: Design) -> dict[str, dict[str, str]]:
+        """Such as `{"odds ratio": {"dose": "exp(`dose`)"}}`: for each kind, an expression for each coefficient."""
+        return {}
+
+    def residuals(self, design: Design, theta: Mapping[str, Tensor], rng: np.random.Generator) -> Residuals | None:
+        """At one typical draw of θ, given as for `predict`. None where rows have no single residual."""
+        return None
+
+    def statistics(self, design: Design, theta: Mapping[str, Tensor]) -> dict[str, float]:
+        """Those of `r_squared`, `adjusted_r_squared`, `log_likelihood` (at its maximum) and `aic` that have a meaning.
+
+        `theta` is one typical draw, from which to start.
+        """
+        return {}
+
+    def pictures(self, design: Design, theta: Mapping[str, Tensor], level: float) -> list[Picture]:
+        """The plots that belong to this model, from draws given as for `predict`."""
+        return []
 
 
 def single_draw(theta: Mapping[str, float]) -> dict[str, Tensor]:

@@ -84,6 +84,10 @@ class Mediation(Model):
         (treatment, mediator), outcome = self._roles(design), design[0].responses[0]
         return f"{outcome}:{treatment}", f"{mediator}:{treatment}", f"{outcome}:{mediator}"
 
+    def implied(self, design: Design, theta: Mapping[str, float]) -> dict[str, float]:
+        direct, first, second = (theta[path] for path in self._paths(design))
+        return {"direct": direct, "indirect": first * second, "total": direct + first * second}
+
     def _problem(self, design: Design, start: Mapping[str, float]) -> Problem:
         names = self.names(design)
         fits = [least_squares(data.x, data.y[:, 0], data.responses[0]) for data in design]

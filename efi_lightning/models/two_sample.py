@@ -46,6 +46,10 @@ class TwoSample(AdditiveModel):
     def notices(self, design: Design) -> list[str]:
         return [f"difference is mean[{design[0].names[-1]}] - mean[{design[0].names[0]}]."]
 
+    def implied(self, design: Design, theta: Mapping[str, float]) -> dict[str, float]:
+        first, second = design[0].names
+        return {"difference": theta[f"mean[{second}]"] - theta[f"mean[{first}]"]}
+
     def _problem(self, design: Design, start: Mapping[str, float]) -> Problem:
         (data,) = design
         fits = [

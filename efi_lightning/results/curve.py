@@ -1,7 +1,7 @@
 """The fitted curve and a sample of the data, worked out once so that a saved run can draw them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 
 from efi_lightning.core.design import Design
 from efi_lightning.core.errors import InputError
+from efi_lightning.core.pictures import Series
 
 if TYPE_CHECKING:
     from efi_lightning.formulas.prepare import Prepared
@@ -22,18 +23,6 @@ _MOST_POINTS = 500
 _MOST_CURVES = 6
 _MOST_GROUPS = 12
 _GRID_POINTS = 80
-
-
-@dataclass
-class Series:
-    """One line of the plot with its band, and the data that belong to it as (x, y) pairs."""
-
-    label: str
-    x: list[float]
-    estimate: list[float]
-    lower: list[float]
-    upper: list[float]
-    points: list[list[float]] = field(default_factory=list)
 
 
 @dataclass

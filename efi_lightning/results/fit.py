@@ -15,6 +15,7 @@ from efi_lightning.core.design import Design
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.outcome import Outcome
 from efi_lightning.core.wording import printable
+from efi_lightning.models.forms import adapted
 from efi_lightning.results import p_values, prediction, quantities
 from efi_lightning.results.curve import Curve, fitted_curve
 from efi_lightning.results.fingerprint import Fingerprint
@@ -87,6 +88,7 @@ class Fit:
         command: str | None = None,
     ) -> "Fit":
         """Join the engine's draws to the data and model that they came from."""
+        served = adapted(model, prepared.design)
         stacked = np.array(np.moveaxis(outcome.draws, -1, 0), dtype=np.float64, order="C")
         values = dict(zip(outcome.names, stacked, strict=True))
         fit = cls(
@@ -94,7 +96,7 @@ class Fit:
             method=outcome.method,
             reasons=list(outcome.reasons),
             warnings=list(outcome.warnings),
-            notices=list(dict.fromkeys([*prepared.notices, *model.notices(prepared.design), *outcome.notices])),
+            notices=list(dict.fromkeys([*prepared.notices, *served.notices(prepared.design), *outcome.notices])),
             sampling_seconds=outcome.sampling_seconds,
             details=dict(outcome.details),
             config=copy.deepcopy(dict(config)),
@@ -111,11 +113,11 @@ class Fit:
             fit.imputed = prediction.label_table(outcome.imputed, equation.levels, unlabelled)
         if fit._usable:
             fit._judge_derived()
-            tests = model.tests(prepared.design, {name: draws.ravel() for name, draws in values.items()})
+            tests = served.tests(prepared.design, {name: draws.ravel() for name, draws in values.items()})
             fit.tests = {name: max(float(p_value), fit.resolution) for name, p_value in tests.items()}
             if fit.trusted and (problem := quantities.thin_tails(fit.level, fit._least_ess)):
                 fit.warnings.append(problem)
-            fit._record_predictions(prepared, model)
+            fit._record_predictions(prepared, served)
         elif fit.trusted:
             fit.reasons.append("Sampling gave no draws, or draws that are not finite.")
         return fit
@@ -199,7 +201,7 @@ class Fit:
             raise InputError(f"seed must be a whole number that is not negative, not {seed!r}.")
         level = self._level(level)
         design, complete, index = Encoder.from_json(self.encoding).encode(data, read or {})
-        model, levels = self._model_for(model, design), design[0].levels
+        model, levels = adapted(self._model_for(model, design), design), design[0].levels
         bands = np.full((3, len(index), len(levels) if len(levels) > 2 else 1), np.nan)
         self._warn_if_untrusted(stacklevel=3)
         if self._usable:
@@ -314,5 +316,5 @@ class Fit:
         if isinstance(model, str | type):
             raise InputError("model must be an instance of your model, as in model=YourModel().")
         if self.fingerprint is not None:
-            self.fingerprint.check(model, design, self._theta(_FINGERPRINT_DRAWS))
+            self.fingerprint.check(adapted(model, design), design, self._theta(_FINGERPRINT_DRAWS))
         return model

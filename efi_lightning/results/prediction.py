@@ -1,7 +1,6 @@
 """Intervals for new rows, from the draws and the model's equation."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
@@ -43,7 +42,7 @@ def predict_rows(
     rng = np.random.default_rng(seed)
     for first in range(0, len(equation.x), step):
         rows = slice(first, first + step)
-        chunk = replace(equation, x=equation.x[rows], y=equation.y[rows])
+        chunk = equation.take(rows)
         values = np.atleast_3d(model.predict((chunk,), theta, kind, rng).detach().cpu().numpy())
         ordered = np.array(np.moveaxis(values[..., -result.shape[2] :], 0, -1), order="C")
         ordered.sort()

@@ -18,6 +18,7 @@ from efi_lightning.core.signals import SignalWatch
 from efi_lightning.inputs import model_choice
 from efi_lightning.inputs.table import prepare_input
 from efi_lightning.models.base import Model
+from efi_lightning.models.forms import adapted
 from efi_lightning.results.fit import Fit
 from efi_lightning.results.quantities import check_derive
 from efi_lightning.runs.folder import CHECKPOINT
@@ -47,8 +48,9 @@ class Fitting:
             self._stamp = make_stamp(config, self.prepared.data_hash)
             self._state: dict[str, Any] = {state_file.STAMP: self._stamp}
             self._continues = self._check_checkpoint()
-            check_derive(config["derive"], self.model.names(self.prepared.design))
-            self.problem = self.model.prepare(self.prepared.design, config["start"])
+            self._adapted = adapted(self.model, self.prepared.design)
+            check_derive(config["derive"], self._adapted.names(self.prepared.design))
+            self.problem = self._adapted.prepare(self.prepared.design, config["start"])
 
     def refuse_other_data(self, data_hash: str) -> None:
         state_file.refuse_changed_data(data_hash, self.prepared.data_hash)
@@ -61,7 +63,7 @@ class Fitting:
                 say(notice)
 
     def sample(self, command: str | None) -> Fit:
-        self.tell([*self.prepared.notices, *self.model.notices(self.prepared.design)])
+        self.tell([*self.prepared.notices, *self._adapted.notices(self.prepared.design)])
         if self.config["method"] == "exact":
             self.tell(["Sampling by the exact method."])
         with self._watch.immediate():

@@ -108,7 +108,7 @@ def _require_input(config: Config, frame: "pd.DataFrame | None", resume: bool) -
 
 def _new_requests(config: Config, saved: Config) -> Config:
     """The changed settings that call for new results."""
-    keys = ("ess", "iterations", "max_iterations", "level", "derive")
+    keys = ("ess", "iterations", "max_iterations", "level", "derive", "test")
     return {key: config[key] for key in keys if config[key] != saved.get(key)}
 
 

@@ -66,7 +66,8 @@ class Recipe:
         if not isinstance(block, dict):
             raise InputError(f"simulate must be a block of options, as in simulate.rows=100, not {block!r}.")
         refuse_unknown(block, [key.name for key in fields(cls)], "simulate.")
-        return cls(**{"seed": seed} | {key: value for key, value in block.items() if value is not None})
+        given: dict[str, Any] = {key: value for key, value in block.items() if value is not None}
+        return cls(**given | {"seed": given.get("seed", seed)})
 
 
 def true_values(key: str, value: Any) -> dict[str, float]:

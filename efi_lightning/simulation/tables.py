@@ -16,6 +16,7 @@ from efi_lightning.core.errors import InputError
 from efi_lightning.formulas.prepare import Prepared, prepare
 from efi_lightning.formulas.rank import check_rank
 from efi_lightning.models.base import Model
+from efi_lightning.models.forms import adapted
 from efi_lightning.simulation.recipe import Recipe
 from efi_lightning.simulation.truth import complete_truth
 from efi_lightning.tables.table import Source, read_table
@@ -74,6 +75,7 @@ class Simulation:
             self.first = prepare(self.formula, source if whole is frame else whole, model.reading, question.read)
         if self.recipe.outliers and (model.reading.left == "classes" or len(self.first.design) > 1):
             raise InputError("simulate.outliers needs one equation with a numeric response.")
+        self.generator = adapted(self.generator, self.first.design)
         self.truth = complete_truth(self.generator, self.first.design, self.recipe.truth)
 
     def design(self, replicate: int) -> Design:

@@ -1,7 +1,6 @@
 """The true value of everything that a model reports."""
 
 from collections.abc import Mapping
-from functools import singledispatch
 
 import torch
 
@@ -9,8 +8,6 @@ from efi_lightning.core.design import Design
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import nearest
 from efi_lightning.models.base import Model
-from efi_lightning.models.mediation import Mediation
-from efi_lightning.models.two_sample import TwoSample
 
 
 def complete_truth(model: Model, design: Design, given: Mapping[str, float]) -> dict[str, float]:
@@ -24,7 +21,7 @@ def complete_truth(model: Model, design: Design, given: Mapping[str, float]) -> 
                 f"The truth names '{name}', which is not a parameter.{nearest(name, names)} "
                 f"The parameters are: {', '.join(names)}."
             )
-    implied = _implied(model, design, dict.fromkeys(names, 0.0) | dict(given))
+    implied = model.implied(design, dict.fromkeys(names, 0.0) | dict(given))
     if missing := [name for name in names if name not in given and name not in implied]:
         raise InputError(
             f"There is no true value for {', '.join(missing)}. Give one for each parameter, as in "
@@ -34,20 +31,3 @@ def complete_truth(model: Model, design: Design, given: Mapping[str, float]) -> 
         if not constraint.check(torch.tensor(given[name], dtype=torch.float64)):
             raise InputError(f"The true value of '{name}' cannot be {given[name]:g}: the model requires {constraint}.")
     return {name: implied[name] if name in implied else given[name] for name in names}
-
-
-@singledispatch
-def _implied(model: Model, design: Design, theta: Mapping[str, float]) -> dict[str, float]:
-    return {}
-
-
-@_implied.register
-def _(model: TwoSample, design: Design, theta: Mapping[str, float]) -> dict[str, float]:
-    first, second = design[0].names
-    return {"difference": theta[f"mean[{second}]"] - theta[f"mean[{first}]"]}
-
-
-@_implied.register
-def _(model: Mediation, design: Design, theta: Mapping[str, float]) -> dict[str, float]:
-    direct, first, second = (theta[path] for path in model._paths(design))
-    return {"direct": direct, "indirect": first * second, "total": direct + first * second}

@@ -12,6 +12,7 @@ from efi_lightning.config.settings import Question
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.problem import Problem
 from efi_lightning.models.base import Model
+from efi_lightning.models.forms import adapted
 from efi_lightning.results.quantities import derived_draws
 from efi_lightning.simulation.tables import Simulation
 from efi_lightning.studies import batches
@@ -37,6 +38,7 @@ class CoverageTask:
     def __init__(self, config: Config, source: Source | None, model: Model) -> None:
         self.simulation = simulation = Simulation(Question.of(config), source, model)
         self.config: Config = config | {"simulate": {"truth": simulation.truth}}
+        model = adapted(model, simulation.first.design)
         self.model, self.count = model, config["replicates"]
         points = {name: np.full((1, 1), value) for name, value in simulation.truth.items()}
         derived = derived_draws(config["derive"], points)

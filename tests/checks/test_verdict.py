@@ -4,6 +4,7 @@ import pytest
 
 import efi_lightning as efi
 from efi_lightning.checks.inference import check_bias
+from efi_lightning.config.settings import Sampling
 from efi_lightning.core.outcome import Outcome
 from tests.references import bad_runs, cases
 from tests.references.cases import Case
@@ -23,7 +24,7 @@ def judge(stretch=1.0, shift=0.0, count=20_000):
     draws[:, 1] = middle[1] + stretch * (draws[:, 1] - middle[1]) + shift * draws[:, 1].std()
     problem = problem_of(case)
     outcome = Outcome(problem.names, draws.reshape(4, -1, 4), "efi")
-    check_bias(problem, outcome, {"seed": 0})
+    check_bias(problem, outcome, Sampling("efi", 2000, None, 50_000, 0))
     return outcome.reasons
 
 

@@ -31,7 +31,7 @@ def test_each_sampler_gives_the_quadrature_s_limits(make, start):
     case = make(np.random.default_rng(0), rows=15)
     density = problem_of(case).density
     with torch.no_grad():
-        draws = density.parameters(start(density, np.random.default_rng(0)).run(500)).numpy()
+        draws = start(density, np.random.default_rng(0)).run(500).numpy()
     error = 3.5 / np.sqrt(diagnose(np.moveaxis(draws, -1, 0)).ess_tail)
     width, centre = errors(limits(draws), case.reference())
     assert (error < 0.11).all()
