@@ -10,6 +10,7 @@ from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import listing, nearest, quoted
 
 MARKS = {"comma": ",", "semicolon": ";", "tab": "\t", "space": " ", "pipe": "|", "point": ".", "apostrophe": "'"}
+DATE_ORDERS = {"dmy": "day-first", "mdy": "month-first", "ymd": "year-first"}
 _OTHER_SPELLINGS = {"\\t": "\t", "whitespace": " ", "dot": ".", "period": ".", "none": ""}
 
 
@@ -28,6 +29,8 @@ class ReadOptions:
     missing: tuple[str, ...] = ()
     text: tuple[str, ...] = ()
     case: str | None = None
+    dates: str | None = None
+    footer: int | None = None
 
     @classmethod
     def checked(cls, given: Mapping[str, Any]) -> "ReadOptions":
@@ -49,6 +52,8 @@ class ReadOptions:
             missing=_words(get("missing")),
             text=tuple(map(clean_name, _words(get("text")))),
             case=get("case"),
+            dates=_date_order(get("dates")),
+            footer=0 if get("footer") == "keep" else _line_count("footer", get("footer")),
         )
         if options.case not in (None, "merge", "keep"):
             raise InputError(f"read.case must be merge or keep, not {quoted(options.case)}.")
@@ -89,12 +94,22 @@ def _mark(key: str, value: object, allowed: tuple[str, ...] | None) -> str | Non
     return mark
 
 
+def _date_order(value: object) -> str | None:
+    if value is None:
+        return None
+    spelling = str(value).lower().replace("-", "").replace("_", "")
+    for letters, order in DATE_ORDERS.items():
+        if spelling in (letters, order.replace("-", "")):
+            return order
+    raise InputError(f"read.dates must be day-first, month-first or year-first, not {quoted(value)}.")
+
+
 def _line_count(key: str, value: object) -> int | None:
     if value is None:
         return None
-    if not isinstance(value, int) or value < 0:
-        meaning = "the header's line number, or false" if key == "header" else "a number of lines"
-        raise InputError(f"read.{key} must be {meaning}, not {quoted(value)}.")
+    if not isinstance(value, int) or value < 0 or (key == "footer" and value is True):
+        meanings = {"header": "the header's line number, or false", "footer": "a number of rows to leave out, or keep"}
+        raise InputError(f"read.{key} must be {meanings.get(key, 'a number of lines')}, not {quoted(value)}.")
     return int(value)
 
 
