@@ -17,19 +17,29 @@ class Reading:
             `columns`: the same matrix with no rank check, followed by any numeric table column that the
             formula mentions only inside a transform.
             `expression`: arithmetic, in which names that are not columns are parameters.
+            `either`: an expression where it plainly is one, and otherwise terms.
             `groups`: one column, whose sorted levels each become an indicator column named by the level.
-        left: `number` is one numeric response, `numbers` is several joined by `+`, and `classes` is one
-            response of any type, coded by its levels.
+        left: `number` is one numeric response, and `numbers` is several joined by `+`. `counts` are whole numbers
+            from 0 up, and `times` are positive. `classes` is one response of any type, coded by its levels, and
+            `ordered` is the same with levels whose order is known. Its terms always hold the intercept.
         equations: How many formulas there are, separated by `;`. They share one set of rows.
         unlabelled: Keep the rows whose class is missing.
         last_level: The class to put last, which a binary model counts as success.
+        binary: The classes must be two, unless the response is `trials(y, n)`.
+        order: The levels of an `ordered` response, from lowest to highest.
+        more_equations: `equations` is only the least number.
+        per: Columns that group the rows although the formula does not say so. Each gives a `Grouping` of no effects.
     """
 
-    right: Literal["terms", "columns", "expression", "groups"] = "terms"
-    left: Literal["number", "numbers", "classes"] = "number"
+    right: Literal["terms", "columns", "expression", "either", "groups"] = "terms"
+    left: Literal["number", "numbers", "counts", "times", "classes", "ordered"] = "number"
     equations: int = 1
     unlabelled: bool = False
     last_level: str | None = None
+    binary: bool = False
+    order: tuple[str, ...] | None = None
+    more_equations: bool = False
+    per: tuple[str, ...] = ()
 
 
 Rows = slice | Tensor
@@ -68,7 +78,7 @@ class Grouping:
         name: Such as `Subject` or `Worker:Machine`.
         levels: The labels of the groups that were fitted.
         index: (row,), each row's place in `levels`. In rows to predict, it is NEW_GROUP for a label that was not
-            fitted, and NO_GROUP where the table has no such column.
+            fitted, and NO_GROUP where the table has no such column or the cell is empty.
         names: The effects, such as `Intercept` and `Days`, or `asym:Intercept` in a parameter's own formula.
         x: (row, effect).
         parameter: The parameter in whose own formula the term stands, if it does.
@@ -96,12 +106,14 @@ class Equation:
         names: The names of the columns of `x`.
         x: (row, column).
         levels: The response's classes in order, as text.
-        terms: For each term of the right side, the names of its columns.
+        terms: For each term of the right side, the names of its columns. In an expression, the terms of its
+            parameters' formulas, such as `e:drug`, each with its unknowns.
         unknowns: The parameters of an expression, in order of first appearance.
         mean: The expression as a differentiable function of `names` and `unknowns`, which broadcast. The
             formulas of its parameters are folded in, so `e ~ 0 + drug` gives the unknowns `e:drug[A]` and so on. A
             value under such a parameter's own name, `e`, is optional, and is added to it: that is how its group
             noise enters.
+        steps: The unknowns inside a comparison, `floor`, `sign` or the like, so that the mean jumps as they move.
         weights: (row,), precision weights.
         offset: (row,), the sum of the terms whose coefficient is 1.
         trials: (row,), for `trials(y, n)`. `y` then counts the successes.
@@ -121,6 +133,7 @@ class Equation:
     terms: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     unknowns: tuple[str, ...] = ()
     mean: Callable[[Mapping[str, Tensor]], Tensor] | None = None
+    steps: tuple[str, ...] = ()
     weights: Tensor | None = None
     offset: Tensor | None = None
     trials: Tensor | None = None
