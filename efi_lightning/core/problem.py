@@ -1,7 +1,7 @@
 """What a family gives the rest of the product: a model bound to its data."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -16,6 +16,7 @@ from efi_lightning.core.metric import Metric
 from efi_lightning.core.outcome import Outcome
 from efi_lightning.core.shard import Shard
 
+Bounds = Mapping[str, tuple[float, float]]
 ALL = slice(None)
 INPUT_BOUND = 4.0  # in standard deviations: one wild row must not destabilise the network's step
 
@@ -53,6 +54,7 @@ class Problem(nn.Module):
         warnings: Doubts about the model that the pilot found.
         density: The law that the draws should follow, for a single table.
         prefers_exact: A sentence on why `method=auto` should go straight to the exact method, if it should.
+        bounds: The user's limits on reported parameters. `Model.prepare` sets them, and the draws are cut to them.
         lam, eta, chains, step_size: The settings that suit this problem, for when the user gives none.
     """
 
@@ -76,6 +78,7 @@ class Problem(nn.Module):
         self.doubts: list[str] = []
         self.warnings: list[str] = []
         self.density: Density | None = None
+        self.bounds: Bounds = {}
         self.prefers_exact: str | None = None
         self.shard = Shard()
         self._by_row: list[str] = []

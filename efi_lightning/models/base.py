@@ -1,9 +1,7 @@
 """What a model is: its parameters, its noise law and the equation that turns them into a response."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -17,11 +15,12 @@ from efi_lightning.core.memory import reuse_freed_blocks
 from efi_lightning.core.noise import Noise
 from efi_lightning.core.pictures import Picture
 from efi_lightning.core.problem import Problem, Unsolvable
+from efi_lightning.core.progress import stage
 from efi_lightning.core.residuals import Residuals
-from efi_lightning.core.suggest import nearest
 from efi_lightning.families.general.checks import check_space
 from efi_lightning.families.general.pilot import run_pilot
 from efi_lightning.families.general.problem import EquationProblem
+from efi_lightning.models.hints import check_start, checked_bounds
 
 QUADRATURE_NODES = 41
 
@@ -70,14 +69,22 @@ class Model:
             for feature in sorted(equation.features - self.handles):
                 raise InputError(f"The model {type(self).__name__} cannot take {FEATURES[feature]}.")
 
-    def prepare(self, design: Design, start: Mapping[str, float] | None = None) -> Problem:
+    def prepare(
+        self,
+        design: Design,
+        start: Mapping[str, float] | None = None,
+        bounds: Mapping[str, Sequence[float | None]] | None = None,
+    ) -> Problem:
         """Check the model against the data and run the pilot fit."""
         self.refuse_unhandled(design)
         names = self.names(design)
         check_start(start or {}, names)
+        limits = checked_bounds(bounds or {}, start or {}, names)
         reuse_freed_blocks()
-        with torch.inference_mode(False), torch.no_grad():
-            return self._problem(design, start or {})
+        with stage("Finding a first fit"), torch.inference_mode(False), torch.no_grad():
+            problem = self._problem(design, start or {})
+        problem.bounds = limits
+        return problem
 
     def _problem(self, design: Design, start: Mapping[str, float]) -> Problem:
         (data,), bound = design, self.bind(design)
@@ -160,14 +167,3 @@ class Model:
 
 def single_draw(theta: Mapping[str, float]) -> dict[str, Tensor]:
     return {name: torch.tensor([value], dtype=torch.float64) for name, value in theta.items()}
-
-
-def check_start(start: Mapping[str, Any], names: tuple[str, ...]) -> None:
-    for name, value in start.items():
-        if name not in names:
-            raise InputError(
-                f"start names '{name}', which is not a parameter.{nearest(name, names)} "
-                f"The parameters are: {', '.join(names)}."
-            )
-        if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
-            raise InputError(f"start must give '{name}' a finite number, not {value!r}.")

@@ -40,7 +40,7 @@ def test_every_experiment_composes_and_has_a_table_or_says_where_to_get_one(expe
     for group in COMPONENTS:
         build(config[group], group)
     assert config["precondition"] is not experiment.startswith("paper/")
-    if Recipe.of(config).source:
+    if Recipe.of(config["simulate"], config["seed"]).source:
         with pytest.raises(efi.InputError, match="data=FILE. Get it from"):
             prepare_input(Question.of(config), None, model)
     else:

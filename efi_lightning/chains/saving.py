@@ -1,0 +1,34 @@
+"""The part of a checkpoint that differs from rank to rank."""
+
+from typing import Any
+
+import torch
+
+from efi_lightning.chains.streams import Streams
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.shard import Shard
+
+BY_ROW = ("latent", "force", "memory")  # the buffers of which each rank holds its own part
+
+
+def gather(state_dict: dict[str, Any], streams: Streams, shard: Shard) -> dict[str, Any]:
+    """Every rank's rows and random state. `state_dict` is left with rank 0's rows. Every rank must call it."""
+    own = {name: state_dict.pop(name).cpu().clone() for name in BY_ROW}
+    own |= {"local_generator": streams.local.get_state()}
+    ranks: list[Any] = [own] * shard.ranks
+    if len(ranks) > 1:
+        torch.distributed.all_gather_object(ranks, own)
+    state_dict |= {name: ranks[0][name] for name in BY_ROW}
+    return {"shared_generator": streams.shared.get_state(), "ranks": ranks}
+
+
+def restore(saved: dict[str, Any], state_dict: dict[str, Any], streams: Streams, shard: Shard) -> None:
+    """Put this rank's rows into `state_dict`, and its random state into `streams`."""
+    if len(saved["ranks"]) != shard.ranks:
+        raise InputError(
+            f"The checkpoint was written by {len(saved['ranks'])} devices, and this run has {shard.ranks}."
+        )
+    own = saved["ranks"][shard.rank]
+    state_dict |= {name: own[name] for name in BY_ROW}
+    streams.local.set_state(own["local_generator"].cpu())
+    streams.shared.set_state(saved["shared_generator"].cpu())

@@ -1,0 +1,32 @@
+"""The engine's random numbers, all from one seed."""
+
+import numpy as np
+import torch
+
+CPU = torch.device("cpu")
+
+
+class Streams:
+    """Ranks impute with different noise, from `local`, and draw θ with the same, from `shared`."""
+
+    def __init__(self, seed: int, rank: int) -> None:
+        self._seed, self._rank = seed, rank
+        self.shared, self.local = self._running(CPU)
+
+    def follow(self, device: torch.device) -> None:
+        """A generator cannot move, so on another device both begin afresh."""
+        if self.local.device != device:
+            self.shared, self.local = self._running(device)
+
+    def for_first_weights(self) -> torch.Generator:
+        return self._generator(1, CPU)
+
+    def for_first_noise(self) -> torch.Generator:
+        return self._generator(3 + 2 * self._rank, CPU)
+
+    def _running(self, device: torch.device) -> tuple[torch.Generator, torch.Generator]:
+        return self._generator(0, device), self._generator(2 + 2 * self._rank, device)
+
+    def _generator(self, stream: int, device: torch.device) -> torch.Generator:
+        seed = np.random.SeedSequence([self._seed, stream]).generate_state(1, np.uint64)[0]
+        return torch.Generator(device).manual_seed(int(seed))
