@@ -42,11 +42,12 @@ class Likelihood:
     """The log likelihood, plus `p/n` times the log of every row's noise scale.
 
     The extra term stands in for the fiducial density's Jacobian. It turns σ̂² into RSS/(n − p), and keeps the
-    maximum away from the edge of a bounded noise law.
+    maximum away from the edge of a bounded noise law. It is left out unless `corrected`.
     """
 
-    def __init__(self, equation: GeneratingEquation, x: Tensor, y: Tensor) -> None:
+    def __init__(self, equation: GeneratingEquation, x: Tensor, y: Tensor, corrected: bool = True) -> None:
         self.equation, self.x, self.y = equation, x, y
+        self.share = 1 - (len(equation.names) - 1) / len(y) if corrected else 1.0
 
     def terms(self, free: Tensor, latent: Tensor) -> Tensor:
         """Each row's term, (point, row), differentiable in `free`, given the root `latent`."""
@@ -57,8 +58,7 @@ class Likelihood:
             moving = latent - (value - value.detach()) / slope
             if moving.requires_grad:
                 _, slope = self.equation.slope(self.x, moving, free[:, None], differentiable=True)
-        share = 1 - (free.shape[-1] - 1) / len(self.y)
-        return self.equation.noise.log_prob(moving) - share * slope.abs().log()
+        return self.equation.noise.log_prob(moving) - self.share * slope.abs().log()
 
     def root(self, free: Tensor, guess: Tensor | None = None) -> Tensor:
         guess = torch.zeros_like(self.y) if guess is None else guess

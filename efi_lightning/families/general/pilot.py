@@ -14,7 +14,7 @@ from efi_lightning.families.general.screen import widen
 from efi_lightning.families.general.search import levenberg_marquardt, starting_points
 from efi_lightning.families.modes import RIVAL_GAP, describe, mirror_mode, second_mode
 from efi_lightning.families.regression.pilot import refuse_perfect_fit
-from efi_lightning.families.residuals import pattern_warnings, rank_positions
+from efi_lightning.families.residuals import rank_positions
 
 SEARCH_ROWS = 2000  # the search for modes needs no more; the best is then refined on every row
 CANDIDATES = 4
@@ -74,7 +74,6 @@ def run_pilot(equation: GeneratingEquation, x: Tensor, y: Tensor, response: str,
             f"The model is not finite on some rows at ({describe(names, equation.constrain(chosen.free))})."
         )
     pilot = Pilot(refined, whole, check_monotone(equation, x, refined.free))
-    pilot.warnings += pattern_warnings(equation.columns, x, refined.latent)
     _compare(pilot, chosen, modes, bool(start))
     return pilot
 

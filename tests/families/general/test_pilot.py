@@ -11,7 +11,6 @@ import efi_lightning as efi
 from efi_lightning.core.equation import GeneratingEquation
 from efi_lightning.core.noise import Noise
 from efi_lightning.families.general.pilot import run_pilot
-from efi_lightning.families.residuals import pattern_warnings
 from efi_lightning.models.nonlinear import Nonlinear
 
 ROWS = 150
@@ -97,18 +96,3 @@ def test_a_parameter_whose_range_holds_none_of_the_guesses():
     space = {"rate": constraints.less_than(0.0)}
     _, (rate,) = pilot(lambda x, z, t: torch.exp(t["rate"] * x["x"]) + 0.01 * z, space, Normal(0.0, 1.0), x, y)
     assert rate == pytest.approx(optimize.curve_fit(lambda x, rate: np.exp(rate * x), x, y, [-1])[0][0], rel=1e-4)
-
-
-def test_a_missed_pattern_is_named():
-    rng = np.random.default_rng(0)
-    table = pd.DataFrame({"dose": rng.uniform(0, 10, ROWS), "age": rng.uniform(0, 1, ROWS)})
-    table["y"] = table.dose + np.sin(table.dose) + 0.3 * rng.standard_normal(ROWS)
-    fit = efi.fit("y ~ a*age + b*dose", table, model="nonlinear", method="exact", quiet=True)
-    assert any("misses a pattern along 'dose'" in warning for warning in fit.warnings)
-
-
-def test_pure_noise_has_no_pattern_even_when_sorted_by_the_response():
-    rng = np.random.default_rng(0)
-    for rows in (5, 20, 200, 2000) * 50:
-        x = torch.as_tensor(np.stack([rng.normal(size=rows), rng.integers(2, size=rows)]))
-        assert not pattern_warnings(["smooth", "tied"], x, torch.as_tensor(np.sort(rng.standard_cauchy(rows))))
