@@ -30,8 +30,10 @@ def newton(
 ) -> tuple[Tensor, Trial[Extra]]:
     """Iterate until every chain has converged, or `most` times. Gives the last point tried and its trial.
 
-    With `fixed` there are always `most` evaluations, so the host never waits for the device.
+    With `fixed` there are always `most` evaluations. So there are on a GPU, where the host would have to wait for the
+    device to learn that it could stop.
     """
+    fixed = fixed or start.device.type != "cpu"
     point, trial = start, evaluate(start)
     base, step, loss = start, trial.step, trial.loss
     alive = trial.error.isfinite()

@@ -2,7 +2,9 @@
 
 import copy
 import math
+import weakref
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -33,6 +35,20 @@ def _lenient_double(law: Distribution) -> Distribution:
     return law
 
 
+def _moved(part: Any, device: torch.device, copies: dict[int, Any]) -> Any:
+    """A copy of a law or a transform, with every tensor on `device`. Neither has a `to` of its own."""
+    if isinstance(part, Tensor):
+        return part.to(device)
+    if type(part) in (list, tuple):
+        return type(part)(_moved(item, device, copies) for item in part)
+    if not isinstance(part, Distribution | Transform):
+        return None if isinstance(part, weakref.ref) else part  # A transform's note of its inverse is made anew.
+    if id(part) not in copies:
+        copies[id(part)] = object.__new__(type(part))  # `copy` would make an inverse forget what it inverts.
+        vars(copies[id(part)]).update({name: _moved(value, device, copies) for name, value in vars(part).items()})
+    return copies[id(part)]
+
+
 class Noise:
     """The law π₀ of z, with `z = value(latent)`.
 
@@ -55,12 +71,21 @@ class Noise:
         self._plain = isinstance(law, Normal | StudentT) and float(law.loc) == 0 and float(law.scale) == 1
         self._gaussian = self._plain and isinstance(law, Normal)
         self._centre, self._spread = 0.0, 1.0
+        self._copies: dict[torch.device, tuple[Distribution, Transform]] = {}
         if not self._plain:
             low, middle, high = self._transform.inv(self.quantile(np.array([0.25, 0.5, 0.75]))).tolist()
             self._centre, self._spread = middle, abs(high - low) / (2 * NORMAL_QUARTILE)
 
     def value(self, latent: Tensor) -> Tensor:
-        return latent if self._plain else self._transform(self._centre + self._spread * latent)
+        return latent if self._plain else self._on(latent.device)[1](self._centre + self._spread * latent)
+
+    def _on(self, device: torch.device) -> tuple[Distribution, Transform]:
+        """The law and its transform where the latent values are: on the engine's device, or on the CPU for a check."""
+        if device.type == "cpu":
+            return self.law, self._transform
+        if device not in self._copies:
+            self._copies[device] = _moved((self.law, self._transform), device, {})
+        return self._copies[device]
 
     def log_prob(self, latent: Tensor) -> Tensor:
         """The log density of the latent variable, up to a constant."""
@@ -69,8 +94,9 @@ class Noise:
         if self._plain:
             return -0.5 * (self._df + 1) * torch.log1p(latent.square() / self._df)
         free = self._centre + self._spread * latent
-        z = self._transform(free)
-        return self.law.log_prob(z) + self._transform.log_abs_det_jacobian(free, z)
+        law, transform = self._on(latent.device)
+        z = transform(free)
+        return law.log_prob(z) + transform.log_abs_det_jacobian(free, z)
 
     def add_score(self, force: Tensor, latent: Tensor) -> Tensor:
         """Add the gradient of `log_prob` to `force`, in place."""
