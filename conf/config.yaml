@@ -31,6 +31,8 @@ read:  # null means that it is detected
   missing: null
   text: null
   case: null
+  dates: null
+  footer: null
 
 start: null  # starting values by parameter name; null leaves them to the pilot fit
 method: auto  # efi, exact, or auto: efi, then exact if that cannot be trusted

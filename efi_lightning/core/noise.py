@@ -9,7 +9,15 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, ExpTransform, Normal, StudentT, Transform, biject_to, constraints
+from torch.distributions import (
+    Distribution,
+    ExpTransform,
+    Normal,
+    StudentT,
+    Transform,
+    biject_to,
+    constraints,
+)
 
 from efi_lightning.core.errors import InputError
 
@@ -67,7 +75,8 @@ class Noise:
         if law.support is None or law.support.is_discrete:
             raise InputError(f"The model's `noise` must be continuous, and {type(law).__name__} is not.")
         self.law = _lenient_double(law)
-        self._transform = bijection(law.support)
+        # A mixture wraps its components' support in a constraint of its own, which has no bijection.
+        self._transform = bijection(getattr(law.support, "base_constraint", law.support))
         self._plain = isinstance(law, Normal | StudentT) and float(law.loc) == 0 and float(law.scale) == 1
         self._gaussian = self._plain and isinstance(law, Normal)
         self._centre, self._spread = 0.0, 1.0
