@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from efi_lightning.callbacks.dashboard import Dashboard
     from efi_lightning.callbacks.draws import DrawCollector
     from efi_lightning.callbacks.progress import Progress
+    from efi_lightning.core.per import per
     from efi_lightning.datamodule import EFIDataModule
     from efi_lightning.models.base import Model
     from efi_lightning.module import EFIModule
@@ -32,6 +33,7 @@ __all__ = [
     "Progress",
     "fit",
     "load",
+    "per",
     "study",
 ]
 
@@ -48,6 +50,7 @@ _HOMES = {
     "Progress": "callbacks.progress",
     "fit": "api",
     "load": "api",
+    "per": "core.per",
     "study": "api",
 }
 

@@ -8,6 +8,7 @@ from lightning import LightningDataModule
 
 from efi_lightning.checkpoints import state_file
 from efi_lightning.config.settings import Question
+from efi_lightning.core.errors import InputError
 from efi_lightning.core.problem import Problem
 from efi_lightning.formulas.prepare import Prepared
 from efi_lightning.inputs import model_choice
@@ -41,15 +42,19 @@ class EFIDataModule(LightningDataModule):
         self.config, frame, model = from_python(formula, data, settings)
         self.model: Model = model or model_choice.from_config(self.config["model"])
         question = Question.of(self.config)
+        if question.bounds:
+            raise InputError("bounds are applied to the draws by efi.fit. Under your own Trainer, drop those outside.")
         self.prepared = prepare_input(question, frame, self.model)
-        self.problem = adapted(self.model, self.prepared.design).prepare(self.prepared.design, question.start)
+        self.problem = (
+            adapted(self.model, self.prepared.design).prepare(self.prepared.design, question.start).for_engine()
+        )
 
     @classmethod
     def of(cls, prepared: Prepared, problem: Problem) -> "EFIDataModule":
         """The data module of a table that is prepared already."""
         datamodule = cls.__new__(cls)
         LightningDataModule.__init__(datamodule)
-        datamodule.prepared, datamodule.problem = prepared, problem
+        datamodule.prepared, datamodule.problem = prepared, problem.for_engine()
         return datamodule
 
     def train_dataloader(self) -> "Ticks":

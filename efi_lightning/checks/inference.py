@@ -1,18 +1,22 @@
 """From a problem to a judged outcome: the choice of method, the verdict and the fall-back."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
 
+from efi_lightning.checks.bounds import LEAST_SHARE, Box
 from efi_lightning.checks.verdict import LEVELS, bias_reasons, errors_against_exact
 from efi_lightning.config.settings import Sampling
 from efi_lightning.core.density import Density
 from efi_lightning.core.diagnostics import diagnose
 from efi_lightning.core.errors import InputError
-from efi_lightning.core.mixing import FIXED_R_HAT, mixing_reasons, shortfall
+from efi_lightning.core.memory import refusing_when_full
+from efi_lightning.core.mixing import FIXED_ESS, FIXED_R_HAT, mixing_reasons, shortfall
 from efi_lightning.core.outcome import Outcome
 from efi_lightning.core.problem import ExactOnly, Problem, Unsolvable
+from efi_lightning.core.progress import stage
 from efi_lightning.exact.sampling import sample_exact
 
 # The effective size of the exact run that checks EFI. Each of its draws may cost a pass over the rows.
@@ -23,35 +27,65 @@ REFERENCE_CELLS = 4e6
 CLOSE_CALL = (0.75, 1.4)  # as a share of the error that is allowed
 
 
-def infer(problem: Problem, sampling: Sampling, run_efi: Callable[[], list[Outcome]]) -> Outcome:
+RunEngine = Callable[..., list[Outcome]]
+
+
+def infer(problem: Problem, sampling: Sampling, run_efi: RunEngine) -> Outcome:
     """Sample one table by `sampling.method`. `run_efi` runs the engine, and is called only if that is needed."""
-    method = sampling.method
-    no_draws = Outcome(problem.names, np.zeros((1, 0, len(problem.names))), method.replace("auto", "efi"))
     if isinstance(problem, Unsolvable):
-        return finish(problem, no_draws)
-    if method == "auto" and problem.prefers_exact:
+        return finish(problem, _no_draws(problem, sampling))
+    if sampling.method == "exact" and not _invertible(problem):
+        raise InputError("method=exact needs an equation that can be solved for its noise. Use method=efi.")
+    with refusing_when_full():
+        if problem.bounds:
+            return _within_bounds(problem, sampling, run_efi)
+        return finish(problem, _sample(problem, sampling, run_efi))
+
+
+def _no_draws(problem: Problem, sampling: Sampling, *reasons: str) -> Outcome:
+    draws = np.zeros((1, 0, len(problem.names)))
+    return Outcome(problem.names, draws, sampling.method.replace("auto", "efi"), list(reasons))
+
+
+def _sample(problem: Problem, sampling: Sampling, run_efi: RunEngine) -> Outcome:
+    if sampling.method == "exact":
+        return run_exact(problem, sampling)
+    if sampling.method == "auto" and problem.prefers_exact:
         outcome = run_exact(problem, sampling)
         outcome.notices.append(f"{problem.prefers_exact} So the draws come from method=exact.")
-        return finish(problem, outcome)
-    if method == "efi" and isinstance(problem, ExactOnly):
-        no_draws.reasons.append(f"{problem.prefers_exact} Use method=auto or method=exact.")
-        return finish(problem, no_draws)
-    if method == "exact":
-        if not _invertible(problem):
-            raise InputError(
-                "method=exact needs an equation that can be solved for its noise, and a class cannot. Use method=efi."
-            )
-        return finish(problem, run_exact(problem, sampling))
-    (outcome,) = run_efi()
+        return outcome
+    if isinstance(problem, ExactOnly):
+        return _no_draws(problem, sampling, f"{problem.prefers_exact} Use method=auto or method=exact.")
+    (outcome,) = run_efi(sampling) if problem.bounds else run_efi()
     # A step that warm-up had to cut shows a curved tube, whose tails EFI may miss. A fall-back costs little.
     curved = outcome.details["step_size"] < problem.step_size / 2
     check_bias(problem, outcome, sampling, strict=curved and may_fall_back(problem, sampling))
-    if outcome.reasons and may_fall_back(problem, sampling):
-        fallback = run_exact(problem, sampling)
-        fallback.details["efi"] = {**outcome.details, **_compared(outcome, fallback), "reasons": outcome.reasons}
-        finding = outcome.reasons[0].split(". ")[0]
-        fallback.notices.append(f"EFI could not be trusted here, so the draws come from method=exact. {finding}.")
-        outcome = fallback
+    if not (outcome.reasons and may_fall_back(problem, sampling)):
+        return outcome
+    fallback = run_exact(problem, sampling)
+    fallback.details["efi"] = {**outcome.details, **_compared(outcome, fallback), "reasons": outcome.reasons}
+    finding = outcome.reasons[0].split(". ")[0]
+    fallback.notices.append(f"EFI could not be trusted here, so the draws come from method=exact. {finding}.")
+    return fallback
+
+
+def _within_bounds(problem: Problem, sampling: Sampling, run_efi: RunEngine) -> Outcome:
+    """Sample so much that enough is left within the bounds, or where little would be, sample within them."""
+    box, share, within = Box(problem), 0.5, None
+    if problem.density is not None and _invertible(problem):
+        trial = run_exact(problem, replace(sampling, ess=FIXED_ESS, iterations=None)).draws
+        share, within = float(box.holds(trial).mean()), box.within(problem.density, trial)
+    little = f"Only {share:.1%} of the fiducial law lies within the bounds, which is too little for EFI."
+    if share >= LEAST_SHARE or within is None:
+        # The chains end up as long as the shortest, which costs some more.
+        longer = replace(sampling, ess=sampling.ess / max(share, LEAST_SHARE / 10) ** 1.25)
+        outcome = _sample(problem, longer, run_efi)
+    elif sampling.method == "efi":
+        outcome = _no_draws(problem, sampling, f"{little} Use method=auto or method=exact.")
+    else:
+        outcome = run_exact(problem, sampling, within)
+        outcome.notices += [f"{little} So the draws come from method=exact."] * (sampling.method == "auto")
+    outcome.warnings += box.conflict(share)
     return finish(problem, outcome)
 
 
@@ -76,12 +110,17 @@ def may_fall_back(problem: Problem, sampling: Sampling) -> bool:
 
 
 def finish(problem: Problem, outcome: Outcome) -> Outcome:
-    """Add what the pilot found."""
+    """Add what the pilot found, let the family conclude, and cut the draws to any bounds."""
     outcome.reasons[:0] = problem.doubts
     outcome.warnings += problem.warnings
     outcome.noise = problem.noise_quantiles()
     if outcome.draws.size and np.isfinite(outcome.draws).all():
         problem.conclude(outcome)
+        if problem.bounds:
+            Box(problem).cut(outcome)
+            left = diagnose(np.moveaxis(outcome.draws, -1, 0))
+            advice = "Too few lie within the bounds. Check the bounds, or raise ess."
+            outcome.reasons = outcome.reasons or mixing_reasons(outcome.names, left, FIXED_ESS, True, advice)
     return outcome
 
 
@@ -89,12 +128,14 @@ def _affordable(density: Density) -> float:
     return min(REFERENCE_ESS, REFERENCE_CELLS / getattr(density, "rows", 1))
 
 
-def run_exact(problem: Problem, sampling: Sampling) -> Outcome:
-    assert problem.density is not None
+def run_exact(problem: Problem, sampling: Sampling, density: Density | None = None) -> Outcome:
+    density = density or problem.density
+    assert density is not None
     length, rng = sampling.iterations, np.random.default_rng([sampling.seed, 1])
     # Where draws cost next to nothing, more of them halve the Monte Carlo error.
-    aim = max(sampling.ess, min(4 * sampling.ess, _affordable(problem.density)))
-    run = sample_exact(problem.density, rng, aim, sampling.max_iterations, length, ridge_ess=sampling.ess)
+    aim = max(sampling.ess, min(4 * sampling.ess, _affordable(density)))
+    with stage("Sampling by the exact method"):
+        run = sample_exact(density, rng, aim, sampling.max_iterations, length, ridge_ess=sampling.ess)
     advice = (
         "Raise iterations."
         if length
@@ -122,7 +163,8 @@ def check_bias(problem: Problem, outcome: Outcome, sampling: Sampling, strict: b
         first, rng = max(LEAST_REFERENCE_ESS, _affordable(density)), np.random.default_rng([sampling.seed, 2])
         for ess in (first, 3 * first):
             longest, ridge_ess = 10 * REFERENCE_ESS, min(ess, RIDGE_REFERENCE_ESS)
-            reference = sample_exact(density, rng, ess, longest, None, FIXED_R_HAT, ridge_ess)
+            with stage("Checking the draws"):
+                reference = sample_exact(density, rng, ess, longest, None, FIXED_R_HAT, ridge_ess)
             if shortfall(reference.diagnostics, LEAST_REFERENCE_ESS, FIXED_R_HAT).max() > 1:
                 outcome.reasons.append(
                     "The draws could not be checked, because the exact sampler did not mix on this density. "

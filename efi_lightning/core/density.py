@@ -11,7 +11,10 @@ CHUNK = 2**17  # values in one pass over a batch of points: about what fits in t
 
 
 class Chains(Protocol):
-    """A running sampler. It may find that it is not `suitable` at the start or later, and the next is then tried."""
+    """A running sampler. It may find that it is not `suitable` at the start or later, and the next is then tried.
+
+    One whose iterations are dear sets `slow = True`, and is then run no longer than it must be.
+    """
 
     suitable: bool
 
@@ -28,11 +31,13 @@ class Density:
         covariance: A first guess at the spread of q.
         rows: The number of rows.
         exact: False when q is only a large-sample stand-in, which can check draws but not replace them.
+        smooth: Whether `gradient` is cheap and q has no edges, so that Hamiltonian steps suit it in many dimensions.
     """
 
     covariance: Tensor
     rows: int
     exact = True
+    smooth = False
 
     def parameters(self, points: Tensor) -> Tensor:
         """The reported parameters at `points`."""
@@ -49,6 +54,12 @@ class Density:
     def log_prob(self, points: Tensor) -> Tensor:
         """log q up to a constant, and −∞ where no noise could have produced the data."""
         raise NotImplementedError
+
+    def gradient(self, points: Tensor) -> Tensor:
+        """That of `log_prob`, or something close to it. Only a `smooth` density is asked."""
+        with torch.enable_grad():
+            leaf = points.detach().requires_grad_()
+            return torch.autograd.grad(self.log_prob(leaf).sum(), leaf)[0]
 
     def embed(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The latent values z(θ), as (point, row), and their Jacobian, (point, coordinate, row)."""

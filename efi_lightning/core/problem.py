@@ -55,6 +55,7 @@ class Problem(nn.Module):
         density: The law that the draws should follow, for a single table.
         prefers_exact: A sentence on why `method=auto` should go straight to the exact method, if it should.
         bounds: The user's limits on reported parameters. `Model.prepare` sets them, and the draws are cut to them.
+        stackable: False if tables differ in anything but buffers. A study then runs them one by one.
         lam, eta, chains, step_size: The settings that suit this problem, for when the user gives none.
     """
 
@@ -66,6 +67,7 @@ class Problem(nn.Module):
     feature_scale: Tensor
 
     channels = 1
+    stackable = True
     dtype = torch.float32
     lam: float
     eta: float
@@ -129,6 +131,10 @@ class Problem(nn.Module):
         other = copy.copy(self)
         other._buffers = {**self._buffers, **buffers}
         return other
+
+    def for_engine(self) -> "Problem":
+        """A problem may put off making the engine's buffers, which the exact method does not need, until here."""
+        return self
 
     def as_published(self) -> Self:
         """The form of this problem that the paper's literal recipe runs on."""

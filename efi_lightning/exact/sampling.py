@@ -11,11 +11,14 @@ import torch
 from efi_lightning.core.density import Chains, Density
 from efi_lightning.core.diagnostics import Diagnostics, diagnose
 from efi_lightning.core.mixing import R_HAT, shortfall
+from efi_lightning.core.progress import note
+from efi_lightning.exact.hamiltonian import FEWEST_PARAMETERS, HamiltonianSampler
 from efi_lightning.exact.independence import IndependenceSampler
 from efi_lightning.exact.ridge import RidgeSampler
 from efi_lightning.exact.surface import TangentChart
 
 DIRECT_CHAINS = 4
+SLOW_START = 100  # iterations before the first look at a slow sampler
 LONGEST_RIDGE = 3000  # iterations, each of which solves for z some twenty times
 
 
@@ -55,7 +58,7 @@ def sample_exact(
 ) -> ExactRun:
     """Sample until `ess` and `r_hat` are reached, or for `length` iterations, and never beyond `longest`.
 
-    `ridge_ess` is a lower aim for the slowest sampler.
+    `ridge_ess` is a lower aim for the samplers whose draws are dear.
     """
     if density.draw(0, rng) is not None:
         first = math.ceil(1.15 * ess / DIRECT_CHAINS)
@@ -64,16 +67,22 @@ def sample_exact(
         )
     run = None
     for name, own in density.samplers(rng):
-        run = _extend(own, name, ess, r_hat, length or math.ceil(ess / 10), length or longest)
+        aim, first = (ridge_ess or ess, SLOW_START) if getattr(own, "slow", False) else (ess, math.ceil(ess / 10))
+        run = _extend(own, name, aim, r_hat, length or first, length or longest)
         if own.suitable:
             break
     if run is not None:
         return run
+    if density.smooth and len(density.covariance) >= FEWEST_PARAMETERS:
+        note("warming up")
+        paths = HamiltonianSampler(density, rng)
+        return _extend(paths, "hamiltonian", ridge_ess or ess, r_hat, length or SLOW_START, length or longest)
     for name, sampler in _independence_samplers(density, rng):
         if sampler.suitable:
             run = _extend(sampler, name, ess, r_hat, length or math.ceil(ess / 10), length or longest)
             if sampler.suitable:
                 return run
+    note("warming up")
     ess = ridge_ess or ess
     longest = min(longest, max(LONGEST_RIDGE, math.ceil(ess)))
     return _extend(RidgeSampler(density, rng), "ridge", ess, r_hat, length or 150, length or longest)
@@ -82,6 +91,7 @@ def sample_exact(
 def _independence_samplers(density: Density, rng: np.random.Generator) -> Iterator[tuple[str, IndependenceSampler]]:
     """From the cheapest to the dearest."""
     for name in ("independence", "tangent"):
+        note(f"trying the {name} sampler")
         sampler = IndependenceSampler(density, rng, TangentChart(density) if name == "tangent" else None)
         yield name, sampler
         sampler.widen()
@@ -105,6 +115,7 @@ def _extend(
         draws = np.concatenate(parts, axis=1)
         diagnostics = diagnose(np.moveaxis(draws, -1, 0))
         needed = float(shortfall(diagnostics, ess, r_hat).max())
+        note(f"{min(1 / needed, 0.99):.0%} done")
         hopeless = done >= 600 and needed * done > 4 * longest
         if needed <= 1 or done >= longest or hopeless or not sampler.suitable:
             return ExactRun(draws, diagnostics, name, seconds)

@@ -9,6 +9,7 @@ from torch.distributions import Distribution, Normal, constraints
 from efi_lightning.core.design import Design
 from efi_lightning.core.errors import InputError
 from efi_lightning.models.base import Model
+from efi_lightning.models.goodness import explained, normal_scores
 
 Mean = Callable[[Mapping[str, Tensor], Mapping[str, Tensor]], Tensor]
 
@@ -35,3 +36,13 @@ class AdditiveModel(Model):
 
     def _mean(self, design: Design, theta: Mapping[str, Tensor], shape: tuple[int, int]) -> Tensor:
         return self._respond(design, torch.zeros(shape, dtype=torch.float64), theta)
+
+    def _scores(self, design: Design, theta: Mapping[str, Tensor]) -> Tensor:
+        y = design[0].y[:, 0]
+        mean, shifted = (self._respond(design, torch.full_like(y[None], z), theta)[0] for z in (0.0, 1.0))
+        return normal_scores((y - mean) / (shifted - mean), self._noise())
+
+    def _goodness(self, design: Design, best: Mapping[str, Tensor], log_likelihood: float) -> dict[str, float]:
+        y, size = design[0].y[:, 0], len(best.keys() - {"sigma"})
+        residual = y - self._mean(design, best, (1, len(y)))[0]
+        return explained(y, residual, None, size) | super()._goodness(design, best, log_likelihood)

@@ -11,15 +11,16 @@ from torch.distributions import Distribution, constraints
 from efi_lightning.core.design import FEATURES, Design, Reading
 from efi_lightning.core.equation import GeneratingEquation, Named
 from efi_lightning.core.errors import InputError
-from efi_lightning.core.memory import reuse_freed_blocks
+from efi_lightning.core.memory import refusing_when_full, reuse_freed_blocks
 from efi_lightning.core.noise import Noise
+from efi_lightning.core.per import groupings
 from efi_lightning.core.pictures import Picture
-from efi_lightning.core.problem import Problem, Unsolvable
+from efi_lightning.core.problem import Problem
 from efi_lightning.core.progress import stage
 from efi_lightning.core.residuals import Residuals
 from efi_lightning.families.general.checks import check_space
-from efi_lightning.families.general.pilot import run_pilot
-from efi_lightning.families.general.problem import EquationProblem
+from efi_lightning.families.general.entry import problem_of
+from efi_lightning.models.goodness import implied_scores, information, maximum_likelihood
 from efi_lightning.models.hints import check_start, checked_bounds
 
 QUADRATURE_NODES = 41
@@ -44,7 +45,7 @@ class Model:
     @property
     def reading(self) -> Reading:
         """How the formula is to be read."""
-        return Reading(right="columns")
+        return Reading(right="columns", per=groupings(getattr(self, "noise", None)))
 
     def generate(self, x: Mapping[str, Tensor], z: Tensor, theta: Mapping[str, Tensor]) -> Tensor:
         """The response, element by element, from columns and parameters by name that broadcast against `z`."""
@@ -64,9 +65,10 @@ class Model:
         """What the user should know about how the data were understood."""
         return []
 
-    def refuse_unhandled(self, design: Design) -> None:
+    def refuse_unhandled(self, design: Design, besides: frozenset[str] = frozenset()) -> None:
+        """`besides` are the features that a model wrapped round this one takes care of."""
         for equation in design:
-            for feature in sorted(equation.features - self.handles):
+            for feature in sorted(equation.features - self.handles - besides):
                 raise InputError(f"The model {type(self).__name__} cannot take {FEATURES[feature]}.")
 
     def prepare(
@@ -81,7 +83,7 @@ class Model:
         check_start(start or {}, names)
         limits = checked_bounds(bounds or {}, start or {}, names)
         reuse_freed_blocks()
-        with stage("Finding a first fit"), torch.inference_mode(False), torch.no_grad():
+        with stage("Finding a first fit"), refusing_when_full(), torch.inference_mode(False), torch.no_grad():
             problem = self._problem(design, start or {})
         problem.bounds = limits
         return problem
@@ -89,14 +91,7 @@ class Model:
     def _problem(self, design: Design, start: Mapping[str, float]) -> Problem:
         (data,), bound = design, self.bind(design)
         equation = GeneratingEquation(bound.generate, bound.parameters, self._noise(), data.names)
-        pilot = run_pilot(equation, data.x.T.contiguous(), data.y[:, 0], data.responses[0], start)
-        if flat := [name for name, is_flat in zip(equation.names, pilot.mode.flat.tolist(), strict=True) if is_flat]:
-            return Unsolvable(
-                equation.names,
-                f"The data do not identify {', '.join(flat)}: other values fit exactly as well. Remove or fix a "
-                "parameter, or give a `start` near the answer if the search has strayed.",
-            )
-        return EquationProblem(pilot)
+        return problem_of(equation, data.x.T.contiguous(), data.y[:, 0], data.responses[0], start)
 
     def _noise(self) -> Noise:
         return Noise(getattr(self, "noise", None))  # type: ignore[arg-type]
@@ -151,14 +146,33 @@ class Model:
 
     def residuals(self, design: Design, theta: Mapping[str, Tensor], rng: np.random.Generator) -> Residuals | None:
         """At one typical draw of θ, given as for `predict`. None where rows have no single residual."""
-        return None
+        if not self._generates(design):
+            return None
+        y = design[0].y[:, 0]
+        fitted = self._mean(design, theta, (1, len(y)))[0]
+        return Residuals(fitted.numpy(), (y - fitted).numpy(), self._scores(design, theta).numpy())
+
+    def _generates(self, design: Design) -> bool:
+        """Whether `generate` gives one exactly observed number for each row."""
+        return self.reading.left == "number" and type(self.bind(design)).generate is not Model.generate
+
+    def _scores(self, design: Design, theta: Mapping[str, Tensor]) -> Tensor:
+        return implied_scores(lambda z: self._respond(design, z, theta), self._noise(), design[0].y[:, 0])
 
     def statistics(self, design: Design, theta: Mapping[str, Tensor]) -> dict[str, float]:
         """Those of `r_squared`, `adjusted_r_squared`, `log_likelihood` (at its maximum) and `aic` that have a meaning.
 
         `theta` is one typical draw, from which to start.
         """
-        return {}
+        if not self._generates(design):
+            return {}
+        (data,), bound = design, self.bind(design)
+        equation = GeneratingEquation(bound.generate, bound.parameters, self._noise(), data.names)
+        best = maximum_likelihood(equation, data.x.T.contiguous(), data.y[:, 0], theta)
+        return {} if best is None else self._goodness(design, *best)
+
+    def _goodness(self, design: Design, best: Mapping[str, Tensor], log_likelihood: float) -> dict[str, float]:
+        return information(log_likelihood, len(best))
 
     def pictures(self, design: Design, theta: Mapping[str, Tensor], level: float) -> list[Picture]:
         """The plots that belong to this model, from draws given as for `predict`."""

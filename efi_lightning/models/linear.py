@@ -1,31 +1,32 @@
-"""Linear regression with normal errors."""
+"""Linear regression with normal errors, and what it shares with other noise laws."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from efi_lightning.core.design import Design, Reading
 from efi_lightning.core.problem import Problem
+from efi_lightning.core.residuals import Residuals
 from efi_lightning.core.validation import check_number
-from efi_lightning.families.regression.pilot import least_squares
+from efi_lightning.families.regression.large import LARGE_CELLS, LargeRegression, estimate_by_blocks
+from efi_lightning.families.regression.pilot import Regression, least_squares
 from efi_lightning.families.regression.problem import RegressionProblem
 from efi_lightning.models.additive import AdditiveEquation, AdditiveModel
+from efi_lightning.models.goodness import explained, information, normal_log_likelihood
 
 
 def linear_mean(x: Mapping[str, Tensor], theta: Mapping[str, Tensor]) -> Tensor:
     return sum(theta[name] * column for name, column in x.items())  # type: ignore[return-value]
 
 
-@dataclass
-class Linear(AdditiveModel):
-    """`y = xᵀβ + σz` with standard normal z. σ is estimated unless `sigma` gives it."""
+class LinearMean(AdditiveModel):
+    """`y = xᵀβ + offset + σz/√weight`. σ is estimated unless `sigma` gives it."""
 
+    handles = frozenset({"weights", "offset"})
     sigma: float | None = None
-
-    def __post_init__(self) -> None:
-        check_number("model.sigma", self.sigma, above=0, optional=True)
 
     @property
     def reading(self) -> Reading:
@@ -36,10 +37,46 @@ class Linear(AdditiveModel):
 
     def _respond(self, design: Design, z: Tensor, theta: Mapping[str, Tensor]) -> Tensor:
         """`generate` as one matrix product."""
-        coefficients = torch.stack([theta[name] for name in design[0].names], dim=-1)
-        return torch.addmm(z * (self.sigma or theta["sigma"][:, None]), coefficients, design[0].x.T)
+        (data,) = design
+        noise = z * (self.sigma or theta["sigma"][:, None])
+        if data.weights is not None:
+            noise /= data.weights.sqrt()
+        response = torch.addmm(noise, torch.stack([theta[name] for name in data.names], dim=-1), data.x.T)
+        return response if data.offset is None else response + data.offset
+
+
+@dataclass
+class Linear(LinearMean):
+    """`y = xᵀβ + σz` with standard normal z. σ is estimated unless `sigma` gives it."""
+
+    sigma: float | None = None
+
+    def __post_init__(self) -> None:
+        check_number("model.sigma", self.sigma, above=0, optional=True)
 
     def _problem(self, design: Design, start: Mapping[str, float]) -> Problem:
+        regression, names = Regression.of(design[0]), self.names(design)
+        if regression.x.numel() > LARGE_CELLS:
+            return LargeRegression(names, regression, self.sigma, self._noise())
+        return RegressionProblem(names, [least_squares(regression, self.sigma)], self._noise())
+
+    def residuals(self, design: Design, theta: Mapping[str, Tensor], rng: np.random.Generator) -> Residuals | None:
+        return super().residuals(design, self._best(design, theta), rng)
+
+    def statistics(self, design: Design, theta: Mapping[str, Tensor]) -> dict[str, float]:
         (data,) = design
-        fit = least_squares(data.x, data.y[:, 0], data.responses[0], self.sigma)
-        return RegressionProblem(self.names(design), [fit], self._noise())
+        x, y, _, weights = Regression.of(data)
+        residual = data.y[:, 0] - self._mean(design, self._best(design, theta), (1, len(y)))[0]
+        # A category's full set of indicators holds a constant, as an intercept does.
+        sums = (sum(x[:, data.names.index(name)] for name in names) for names in data.terms.values())
+        centred = any(isinstance(total, Tensor) and bool((total == total[0]).all()) for total in sums)
+        fit = information(normal_log_likelihood(residual, weights, self.sigma), len(self.names(design)))
+        return explained(y, residual, weights, len(data.names), centred) | fit
+
+    def _best(self, design: Design, theta: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
+        """Least squares, which has no Monte Carlo error. On a large design that error is not worth another pass."""
+        if design[0].x.numel() * len(design[0].names) > 100 * LARGE_CELLS:
+            return theta
+        estimate = estimate_by_blocks(Regression.of(design[0]), self.sigma)
+        best = dict(zip(design[0].names, estimate.coefficients[:, None], strict=True))
+        return best | {"sigma": torch.tensor([estimate.sigma], dtype=torch.float64)}

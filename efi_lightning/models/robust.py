@@ -3,19 +3,21 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import torch
+from torch import Tensor
 from torch.distributions import StudentT
 
-from efi_lightning.core.design import Design, Reading
+from efi_lightning.core.design import Design
 from efi_lightning.core.problem import Problem
 from efi_lightning.core.validation import check_number
-from efi_lightning.families.regression.pilot import least_squares, student_t
+from efi_lightning.families.regression.pilot import Regression, least_squares, student_t, student_t_maximum
 from efi_lightning.families.regression.problem import RegressionProblem
-from efi_lightning.models.additive import AdditiveEquation, AdditiveModel
-from efi_lightning.models.linear import linear_mean
+from efi_lightning.models.goodness import information
+from efi_lightning.models.linear import LinearMean
 
 
 @dataclass
-class Robust(AdditiveModel):
+class Robust(LinearMean):
     """`y = xᵀβ + σz`, where z is Student-t with `df` degrees of freedom, so that outliers weigh little."""
 
     df: float
@@ -24,15 +26,14 @@ class Robust(AdditiveModel):
         check_number("model.df", self.df, least=1)
         self.noise = StudentT(float(self.df))  # type: ignore[assignment]
 
-    @property
-    def reading(self) -> Reading:
-        return Reading()
-
-    def bind(self, design: Design) -> AdditiveEquation:
-        return AdditiveEquation(design[0].names, linear_mean, self.noise, None)
-
     def _problem(self, design: Design, start: Mapping[str, float]) -> Problem:
         (data,) = design
-        response = data.responses[0]
-        fit = student_t(least_squares(data.x, data.y[:, 0], response), self.df, data.names, response)
+        fit = student_t(least_squares(Regression.of(data)), self.df, data.names, data.responses[0])
         return RegressionProblem(self.names(design), [fit], self._noise())
+
+    def statistics(self, design: Design, theta: Mapping[str, Tensor]) -> dict[str, float]:
+        """There is no R², as the outliers that this model is for would decide it."""
+        (data,) = design
+        start = torch.cat([theta[name] for name in data.names])
+        best = student_t_maximum(Regression.of(data), self.df, start, float(theta["sigma"]))
+        return {} if best is None else information(best, len(data.names) + 1)

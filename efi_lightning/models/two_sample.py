@@ -10,14 +10,17 @@ from torch.distributions import constraints
 from efi_lightning.core.design import Design, Reading
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.problem import Problem
-from efi_lightning.families.regression.pilot import least_squares
+from efi_lightning.families.regression.pilot import Regression, least_squares
 from efi_lightning.families.regression.problem import RegressionProblem
 from efi_lightning.models.additive import AdditiveModel
+from efi_lightning.models.goodness import information, regression_log_likelihood
 
 
 @dataclass
 class TwoSample(AdditiveModel):
     """`y = mean[g] + sigma[g] z` in each of two groups. `difference` is the later group's mean less the earlier's."""
+
+    handles = frozenset({"weights"})
 
     @property
     def reading(self) -> Reading:
@@ -51,12 +54,26 @@ class TwoSample(AdditiveModel):
         return {"difference": theta[f"mean[{second}]"] - theta[f"mean[{first}]"]}
 
     def _problem(self, design: Design, start: Mapping[str, float]) -> Problem:
-        (data,) = design
-        fits = [
-            least_squares(member[member > 0, None], data.y[member > 0, 0], f"{data.responses[0]} in group {group}")
-            for group, member in zip(data.names, data.x.T, strict=True)
-        ]
+        fits = [least_squares(regression) for regression in _by_group(design)]
         return RegressionProblem(self.names(design), fits, self._noise(), _with_difference)
+
+    def _respond(self, design: Design, z: Tensor, theta: Mapping[str, Tensor]) -> Tensor:
+        return super()._respond(design, z if design[0].weights is None else z / design[0].weights.sqrt(), theta)
+
+    def term_parameters(self, design: Design) -> dict[str, tuple[str, ...]]:
+        return dict.fromkeys(design[0].terms, ("difference",))
+
+    def statistics(self, design: Design, theta: Mapping[str, Tensor]) -> dict[str, float]:
+        return information(sum(map(regression_log_likelihood, _by_group(design))), 4)
+
+
+def _by_group(design: Design) -> list[Regression]:
+    (data,) = design
+    return [
+        Regression(part.x[:, [place]], part.y[:, 0], f"{data.responses[0]} in group {group}", part.weights)
+        for place, group in enumerate(data.names)
+        for part in [data.take(data.x[:, place] > 0)]
+    ]
 
 
 def _with_difference(theta: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The fiducial densities of linear regressions."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -8,18 +9,41 @@ from torch import Tensor
 
 from efi_lightning.core.density import Density
 from efi_lightning.core.noise import Noise
-from efi_lightning.families.regression.pilot import RegressionFit
+from efi_lightning.families.regression.pilot import Estimate, RegressionFit
 
 
 class NormalRegressionDensity(Density):
     """Normal noise: σ² is a scaled inverse χ², and β given σ is normal."""
 
-    def __init__(self, fits: Sequence[RegressionFit], derive: Callable[[Tensor], Tensor]) -> None:
-        self._derive = derive
-        self._fits = [
-            (fit.coefficients, fit.whitening, fit.sigma, None if fit.known_scale else len(fit.latent) - len(fit.basis))
-            for fit in fits
-        ]
+    def __init__(self, fits: Sequence[Estimate], derive: Callable[[Tensor], Tensor]) -> None:
+        self._fits, self._derive = fits, derive
+        self._sizes = [len(fit.coefficients) + (fit.freedom is not None) for fit in fits]
+        self.rows = 1  # A draw's cost does not depend on them.
+
+    @property
+    def covariance(self) -> Tensor:  # type: ignore[override]
+        return torch.eye(sum(self._sizes), dtype=torch.float64)
+
+    def log_prob(self, points: Tensor) -> Tensor:
+        """Points hold the normal noise of each β given σ, then log σ in units of its standard error."""
+        total = points.new_zeros(len(points))
+        for fit, part in zip(self._fits, points.split(self._sizes, -1), strict=True):
+            total -= part[:, : len(fit.coefficients)].square().sum(-1) / 2
+            if fit.freedom is not None:
+                log_ratio = part[:, -1] / math.sqrt(2 * fit.freedom)
+                total -= fit.freedom * (log_ratio + (-2 * log_ratio).exp() / 2)
+        return total
+
+    def parameters(self, points: Tensor) -> Tensor:
+        coefficients, scales = [], []
+        for fit, part in zip(self._fits, points.split(self._sizes, -1), strict=True):
+            shift = part[..., : len(fit.coefficients)] @ fit.whitening
+            if fit.freedom is not None:
+                ratio = (part[..., -1:] / math.sqrt(2 * fit.freedom)).exp()
+                shift *= ratio
+                scales.append(fit.sigma * ratio)
+            coefficients.append(fit.coefficients + shift)
+        return self._derive(torch.cat(coefficients + scales, dim=-1))
 
     def draw(self, count: int, rng: np.random.Generator) -> Tensor:
         # In NumPy: the work takes two milliseconds, and waking torch's threads for it can take thirty.
@@ -36,6 +60,8 @@ class NormalRegressionDensity(Density):
 
 class RegressionDensity(Density):
     """Any noise law: q is the likelihood, flat in β and log σ. Points are (b, log σ/σ̂)."""
+
+    smooth = True
 
     def __init__(self, fit: RegressionFit, noise: Noise, derive: Callable[[Tensor], Tensor]) -> None:
         assert fit.precision is not None
@@ -59,6 +85,12 @@ class RegressionDensity(Density):
 
     def log_prob(self, points: Tensor) -> Tensor:
         return self._noise.log_prob(self._latent(points)).sum(-1) - self.rows * points[:, -1]
+
+    def gradient(self, points: Tensor) -> Tensor:
+        latent = self._latent(points)
+        score = self._noise.add_score(torch.zeros_like(latent), latent)
+        to_scale = -(score * latent).sum(-1, keepdim=True) - self.rows
+        return torch.cat([score @ self._fit.basis.T * -(-points[:, -1:]).exp(), to_scale], dim=-1)
 
     def guide(self, points: Tensor) -> Tensor:
         return self.log_prob(points) + points.shape[-1] * points[:, -1]

@@ -2,15 +2,52 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from efi_lightning.core.design import Equation, Rows
 from efi_lightning.core.errors import InputError
+from efi_lightning.core.memory import require
 from efi_lightning.core.newton import solve
+from efi_lightning.core.problem import ALL
 from efi_lightning.families.modes import RIVAL_GAP, second_mode
 
 PERFECT_FIT = 2e-13  # residuals this small, relative to the terms that cancel, are rounding error
+
+
+COPIES = 8  # of the design, at the peak of a pilot and the problem that is made from it
+
+
+class Regression(NamedTuple):
+    """`y = Xβ + σz/√weight`, with x as (row, column). `response` names y in messages."""
+
+    x: Tensor
+    y: Tensor
+    response: str
+    weights: Tensor | None = None
+
+    @classmethod
+    def of(cls, data: Equation) -> "Regression":
+        y = data.y[:, 0] if data.offset is None else data.y[:, 0] - data.offset
+        return cls(data.x, y, data.responses[0], data.weights)
+
+    def scaled(self, rows: Rows = ALL) -> tuple[Tensor, Tensor]:
+        """x and y in units in which every row has the same noise."""
+        if self.weights is None:
+            return self.x[rows], self.y[rows]
+        root = self.weights[rows].sqrt()
+        return self.x[rows] * root[:, None], self.y[rows] * root
+
+
+class Estimate(NamedTuple):
+    """All that the closed form needs of a fit. `freedom` is None where σ is known."""
+
+    coefficients: Tensor
+    whitening: Tensor
+    sigma: float
+    freedom: int | None
 
 
 @dataclass(frozen=True)
@@ -34,6 +71,11 @@ class RegressionFit:
     precision: Tensor | None = None
     doubts: list[str] = field(default_factory=list)
 
+    @property
+    def estimate(self) -> Estimate:
+        freedom = None if self.known_scale else len(self.latent) - len(self.basis)
+        return Estimate(self.coefficients, self.whitening, self.sigma, freedom)
+
 
 def refuse_perfect_fit(residual: Tensor, magnitude: Tensor, response: str) -> None:
     if float(residual.norm()) <= PERFECT_FIT * float(magnitude.norm()):
@@ -43,9 +85,13 @@ def refuse_perfect_fit(residual: Tensor, magnitude: Tensor, response: str) -> No
         )
 
 
-def least_squares(x: Tensor, y: Tensor, response: str, sigma: float | None = None) -> RegressionFit:
-    """By Householder QR, whose accuracy does not depend on the columns' units. `x` is (row, column)."""
-    rows, columns = x.shape
+def least_squares(
+    regression: Regression, sigma: float | None = None, advice: str = "Use fewer rows, columns or levels."
+) -> RegressionFit:
+    """By Householder QR, whose accuracy does not depend on the columns' units. `advice` is for want of memory."""
+    (rows, columns), response = regression.x.shape, regression.response
+    require(8 * COPIES * rows * columns, f"This fit of {rows:,} rows and {columns:,} columns", advice)
+    x, y = regression.scaled()
     if rows <= columns:
         raise InputError(f"'{response}' has {rows} rows for {columns} coefficients. It needs more rows than that.")
     q, r = torch.linalg.qr(x)
@@ -109,3 +155,23 @@ def student_t(fit: RegressionFit, df: float, names: tuple[str, ...], response: s
         precision=precision,
         doubts=doubts,
     )
+
+
+def student_t_maximum(regression: Regression, df: float, coefficients: Tensor, sigma: float) -> float | None:
+    """The log likelihood at its maximum near a start, or None if σ runs off to 0."""
+    x, y = regression.scaled()
+    basis, residual = torch.linalg.qr(x).Q, y - x @ coefficients
+    law = torch.distributions.StudentT(torch.tensor(df, dtype=torch.float64))
+    scaling = 0.0 if regression.weights is None else float(regression.weights.log().sum()) / 2
+    before = -math.inf
+    for _ in range(2000):
+        height = float(law.log_prob(residual / sigma).sum()) - len(y) * math.log(sigma)
+        if height - before < 1e-7:
+            return height + scaling
+        # No weight is above (df + 1)/df, so this step never lowers the likelihood, and needs no new factor.
+        residual -= basis @ (residual * df / (df + (residual / sigma).square()) @ basis)
+        weights = (df + 1) / (df + (residual / sigma).square())
+        sigma, before = math.sqrt(float(weights @ residual.square()) / len(y)), height
+        if not sigma > 0:
+            break
+    return None

@@ -27,6 +27,8 @@ class RegressionProblem(ContinuousProblem):
         derive: Maps (..., coefficients then scales) to the reported parameters.
     """
 
+    NORMAL_STEP = 0.25
+
     length: Tensor
     row_group: Tensor
     column_group: Tensor
@@ -70,8 +72,8 @@ class RegressionProblem(ContinuousProblem):
             basis.norm(dim=0).square(),
         )
         if fits[0].precision is None:
-            self.density = NormalRegressionDensity(fits, self._derived)
-            covariance, self.step_size = torch.eye(self.size, dtype=torch.float64), 0.25
+            self.density = NormalRegressionDensity([fit.estimate for fit in fits], self._derived)
+            covariance, self.step_size = torch.eye(self.size, dtype=torch.float64), self.NORMAL_STEP
         else:
             self.density = RegressionDensity(fits[0], noise, self._derived)
             covariance, self.step_size = self.density.covariance_along(basis), 0.3

@@ -6,6 +6,7 @@ first that gives one is used. It wraps the user's model, and its `handles` lists
 
 import importlib
 import pkgutil
+from collections.abc import Mapping
 from functools import cache
 from types import ModuleType
 
@@ -15,7 +16,7 @@ from efi_lightning.models.base import Model
 
 def adapted(model: Model, design: Design) -> Model:
     """The model that serves this design. Everything that has a design in hand asks this one."""
-    if not _features(design) <= model.handles:
+    if not _features(design) <= model.handles or isinstance(getattr(model, "noise", None), Mapping):
         model = next(filter(None, (form.adapt(model, design) for form in _forms())), model)
     model.refuse_unhandled(design)
     return model
