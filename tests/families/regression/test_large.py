@@ -32,7 +32,7 @@ def test_what_cannot_fit_is_refused_with_its_size(case, monkeypatch):
     with pytest.raises(efi.InputError, match=r"needs about [\d.]+ GB of memory.*method=exact"):
         case.fit(method="efi")
     with pytest.raises(efi.InputError, match=r"needs about [\d.]+ GB of memory"):
-        case.fit(method="exact", model="robust")
+        efi.fit(case.formula, case.table, method="exact", model="robust")
 
 
 def test_a_failed_allocation_is_one_message():
