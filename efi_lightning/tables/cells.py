@@ -1,8 +1,8 @@
-"""Columns of text cells to numbers, truth values or levels."""
+"""Columns of text cells to numbers, dates, truth values or levels."""
 
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 
 import numpy as np
@@ -10,6 +10,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from efi_lightning.core.suggest import listing
+from efi_lightning.tables.amounts import amount_digits, read_amounts
+from efi_lightning.tables.dates import read_dates
 from efi_lightning.tables.options import ReadOptions
 
 MISSING: tuple[str, ...] = ("", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "?", "#N/A", "#NA", "<NA>", ".")
@@ -43,6 +46,11 @@ def is_word(cell: str) -> bool:
     return cell.lower() not in _MISSING_NUMBER and not is_number(cell)
 
 
+def is_quantity(cell: str) -> bool:
+    """Whether a trimmed cell is a number, with or without a currency or a percent sign."""
+    return is_number(cell) or is_number(amount_digits(cell))
+
+
 def as_cell(value: object, options: ReadOptions) -> str:
     """A stored value as text that reads back the same under the user's decimal mark."""
     comma = options.decimal == "," or options.thousands == "."
@@ -64,6 +72,11 @@ class Parsed:
         example: A cell that shows the difference.
         decimal: The decimal mark that the cells prove.
         grouped: Whether thousands separators were removed.
+        written: The text of a column that was read as amounts or as dates.
+        form: Which of those it was: dates, money, percent or brackets.
+        wary: Whether 1.234 may well be a thousand and more here, as it is before a euro sign.
+        order: The order of day and month, when it mattered.
+        doubt: Why the column cannot be used, as the words that follow its name.
     """
 
     values: pd.Series | None
@@ -71,6 +84,11 @@ class Parsed:
     example: str = ""
     decimal: str | None = None
     grouped: bool = False
+    written: pd.Series | None = None
+    form: str | None = None
+    wary: bool = False
+    order: str | None = None
+    doubt: str | None = None
 
 
 def parse_column(cells: pa.ChunkedArray, options: ReadOptions, verbatim: bool = False) -> Parsed:
@@ -85,11 +103,34 @@ def parse_column(cells: pa.ChunkedArray, options: ReadOptions, verbatim: bool = 
     distinct = pc.unique(cells).drop_null()
     lowered = pc.utf8_lower(distinct)
     gaps = distinct.filter(pc.is_in(lowered, pa.array(sorted(_MISSING_NUMBER)))).to_pylist()
-    if 0 < len(gaps) < len(distinct) and (parsed := _numbers(_without(cells, tuple(gaps)), options)):
-        return parsed
+    if len(gaps) < len(distinct):
+        filled = _without(cells, tuple(gaps))
+        if gaps and (parsed := _numbers(filled, options)):
+            return parsed
+        if parsed := _dates(filled, options) or _amounts(filled, options):
+            written = _text(cells)
+            return replace(parsed, values=written if parsed.doubt else parsed.values, written=written)
     if pc.all(pc.is_in(lowered, pa.array(["true", "false"]))).as_py():
         return Parsed(pc.equal(pc.utf8_lower(cells), "true").to_pandas().astype("boolean"))
     return Parsed(_text(cells))
+
+
+def _dates(cells: pa.ChunkedArray, options: ReadOptions) -> Parsed | None:
+    dates = read_dates(cells, options.dates)
+    return None if dates is None else Parsed(dates.values, form="dates", order=dates.order, doubt=dates.doubt)
+
+
+def _amounts(cells: pa.ChunkedArray, options: ReadOptions) -> Parsed | None:
+    amounts = read_amounts(cells)
+    if amounts is None or (parsed := _numbers(amounts.numbers, options)) is None:
+        return None
+    if amounts.mixed:
+        units = listing(amounts.units) + (" and no unit" if len(amounts.units) == 1 else "")
+        return Parsed(None, doubt=f"mixes numbers with {units}. Write them all in one unit.")
+    if parsed.choices and amounts.leading and not pc.any(pc.match_substring(cells, ".")).as_py():
+        parsed = Parsed(parsed.choices["."], grouped=True)  # $1,234 is never a dollar and a bit.
+    form = "brackets" if not amounts.units else "percent" if amounts.units[0] in "%％‰" else "money"
+    return replace(parsed, form=form, wary=form == "money" and not amounts.leading)
 
 
 def _without(cells: pa.ChunkedArray, spellings: tuple[str, ...]) -> pa.ChunkedArray:

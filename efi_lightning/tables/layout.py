@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import counted, quoted
-from efi_lightning.tables.cells import MISSING, is_number, is_word, trimmed
+from efi_lightning.tables.cells import MISSING, is_quantity, is_word, trimmed
 from efi_lightning.tables.limits import MAX_CELLS
 from efi_lightning.tables.options import ReadOptions, clean_name
 
@@ -20,7 +20,6 @@ SAMPLE_ROWS = 500
 Row = tuple[int, list[str]]  # the line number, from 1, and the cells
 
 _UNIT = re.compile(r"[(\[]\D.*[)\]]|%|°.|[kmµμnc]?(g|m|l|L|s|mol)(/\w+)?|min|h|years?|days?|-")
-_SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 
 
 @dataclass
@@ -32,12 +31,14 @@ class Grid:
         columns: The cells below it.
         lines: The line of the file that each row came from.
         detected: Phrases that say what was found.
+        separator: A text file's. None for a sheet, whose numbers are stored as numbers.
     """
 
     header: list[str]
     columns: list[pa.ChunkedArray]
     lines: np.ndarray
     detected: list[str] = field(default_factory=list)
+    separator: str | None = None
 
 
 def is_comment(cells: Sequence[str]) -> bool:
@@ -72,6 +73,10 @@ def _filled(cells: Sequence[str]) -> int:
     return sum(map(bool, cells))
 
 
+def _is_name(cell: str) -> bool:
+    return is_word(cell) and not is_quantity(cell)
+
+
 def _are_units(cells: Sequence[str]) -> bool:
     return all(_UNIT.fullmatch(cell) for cell in cells if cell)
 
@@ -85,7 +90,9 @@ class _Survey:
         later = [cells for _, cells in self.body[max(len(self.body) // 3, len(self.body) > 1) :]]
         columns = list(zip_longest(*later, fillvalue=""))
         self.numeric = [
-            index for index, cells in enumerate(columns) if 0 < sum(map(is_number, cells)) >= sum(map(is_word, cells))
+            index
+            for index, cells in enumerate(columns)
+            if 0 < sum(map(is_quantity, cells)) >= sum(map(_is_name, cells))
         ]
         self.repeated = [{cell for cell, count in Counter(cells).items() if cell and count > 1} for cells in columns]
         self.usual = Counter(map(_filled, later)).most_common(1)[0][0]
@@ -94,7 +101,7 @@ class _Survey:
         return sum(kind(cells[index]) for index in self.numeric if index < len(cells))
 
     def _like_data(self, cells: list[str]) -> int:
-        return sum(is_number(cell) or cell in seen for cell, seen in zip(cells, self.repeated, strict=False))
+        return sum(is_quantity(cell) or cell in seen for cell, seen in zip(cells, self.repeated, strict=False))
 
     def is_title(self, cells: list[str]) -> bool:
         narrow = _filled(cells) < min(self.usual, max(2, self.usual // 2 + 1))
@@ -102,17 +109,17 @@ class _Survey:
         return narrow and not unnamed_index and not self._like_data(cells) and any(map(is_word, cells))
 
     def is_clearly_header(self, cells: list[str], names: tuple[str, ...]) -> bool:
-        all_words = 0 < self._count(is_word, cells) == len(self.numeric)
+        all_words = 0 < self._count(_is_name, cells) == len(self.numeric)
         return tuple(filter(None, cells)) == names or (all_words and not self._like_data(cells))
 
     def candidates(self) -> list[Row]:
         """The rows that could be the header: those above the first row of numbers."""
         wide = [row for row in self.body if not self.is_title(row[1])]
-        data = (line for line, cells in wide if self._count(is_number, cells) and not self._count(is_word, cells))
+        data = (line for line, cells in wide if self._count(is_quantity, cells) and not self._count(_is_name, cells))
         first_data = next(data, None)
         if first_data is None:
             return [row for row in wide[:20] if _filled(row[1]) >= self.usual][:1] or wide[:1]
-        above = [row for row in wide if row[0] < first_data and self._count(is_word, row[1])]
+        above = [row for row in wide if row[0] < first_data and self._count(_is_name, row[1])]
         return above or self._unusual(first_data)
 
     def _unusual(self, first_data: int) -> list[Row]:
@@ -123,7 +130,7 @@ class _Survey:
                 if _filled(named) == self.usual and (self.usual > 1 or " " not in named[0]):
                     return [(line, named if named[0] else named[1:])]
             after_gap = line > first_data and line > self.rows[index - 1][0] + 1
-            if after_gap and self._count(is_word, cells) == len(self.numeric) and _filled(cells) >= self.usual:
+            if after_gap and self._count(_is_name, cells) == len(self.numeric) and _filled(cells) >= self.usual:
                 return [(line, cells)]
         return []
 
@@ -152,7 +159,7 @@ def gather(rows: Iterable[Row]) -> tuple[list[pa.ChunkedArray], np.ndarray]:
 
 
 def tidy(grid: Grid, keep_empty_rows: bool = False) -> None:
-    """Remove empty margins, empty rows, a row of units, and the notes and totals under the table.
+    """Remove empty margins, empty rows, a row of units, and the notes under the table.
 
     Args:
         keep_empty_rows: Keep those above the last row of data, so that the rows line up with the file's.
@@ -164,19 +171,20 @@ def tidy(grid: Grid, keep_empty_rows: bool = False) -> None:
         keep[used[0] : used[-1]] = True
     if grid.header and len(used) > 2:
         top, below = _row(grid, used[0]), _row(grid, used[1])
-        if _are_units(top) and any(is_word(cell) and is_number(under) for cell, under in zip(top, below, strict=True)):
+        if _are_units(top) and any(
+            _is_name(cell) and is_quantity(under) for cell, under in zip(top, below, strict=True)
+        ):
             keep[used[0]] = False
             grid.detected.append(f"line {grid.lines[used[0]]} left out as units")
     for position in used[:-11:-1]:
         cells = _row(grid, position)
         first = next(filter(None, cells), "")
         apart = np.any(np.diff(grid.lines[used[used <= position][-4:]]) > 1)
-        note = filled[position] == 1 and len(cells) > 1 and is_word(first) and (apart or is_comment([first]))
-        if not note and not (_SUMMARY.fullmatch(first) and _sums_up(grid.columns, cells, keep, position)):
+        note = filled[position] == 1 and len(cells) > 1 and _is_name(first) and (apart or is_comment([first]))
+        if not note:
             break
         keep[position] = False
-        kind = "note" if note else "total"
-        grid.detected.append(f"line {grid.lines[position]} ({quoted(first)}) left out as a {kind}")
+        grid.detected.append(f"line {grid.lines[position]} ({quoted(first)}) left out as a note")
     if keep_empty_rows and len(kept := np.flatnonzero(keep & (filled > 0))):
         within = slice(0 if grid.header else kept[0], kept[-1])
         keep[within] |= filled[within] == 0
@@ -203,25 +211,6 @@ def _remove_margins(grid: Grid) -> np.ndarray:
             filled += present
     grid.header, grid.columns = header if grid.header else [], columns
     return filled
-
-
-def _sums_up(columns: list[pa.ChunkedArray], cells: list[str], keep: np.ndarray, position: int) -> bool:
-    """Whether a row labelled as a total is one: its label is not a level, or a number in it adds up."""
-    for column, cell in zip(columns, cells, strict=True):
-        above = [value.strip() for value in column[:position].filter(pa.array(keep[:position])).to_pylist()]
-        if _SUMMARY.fullmatch(cell):
-            if cell in above:
-                return False
-            if cell.lower().rstrip(":") not in ("mean", "average"):
-                return True
-        elif is_number(cell):
-            try:
-                values = [float(value.replace(",", ".")) for value in [cell, *above] if is_number(value)]
-            except ValueError:
-                continue
-            if len(values) > 2 and abs(values[0] - np.mean(values[1:])) <= 0.02 * np.std(values[1:]):
-                return True
-    return False
 
 
 def describe_header(header: Row | None, first_line: int) -> str:

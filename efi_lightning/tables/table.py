@@ -1,8 +1,8 @@
-"""A file or a DataFrame to one clean table."""
+"""A file or a frame to one clean table."""
 
 import os
 import re
-from collections import Counter
+import tempfile
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,15 +14,17 @@ import pyarrow as pa
 
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import counted, listing, nearest, quoted
-from efi_lightning.tables.cells import Parsed, as_cell, parse_column
+from efi_lightning.tables.cells import Parsed, parse_column
+from efi_lightning.tables.columns import ROW_NAMES, column_names, no_such_column, settle, some_rows, typed_column
+from efi_lightning.tables.formats import Stored, read_file
+from efi_lightning.tables.frames import as_frame
 from efi_lightning.tables.layout import Grid, tidy
-from efi_lightning.tables.limits import MAX_CELLS, MAX_FILE_BYTES
-from efi_lightning.tables.options import ReadOptions, clean_name, mark_name
-from efi_lightning.tables.textfile import read_text
-from efi_lightning.tables.workbook import read_workbook
+from efi_lightning.tables.limits import MAX_FILE_BYTES
+from efi_lightning.tables.options import ReadOptions, clean_name
+from efi_lightning.tables.stdin import STDIN, kept_copy
+from efi_lightning.tables.trimming import summary_labels, trim, view
 
 Source: TypeAlias = str | os.PathLike | pd.DataFrame
-ROW_NAMES = "rownames"
 
 
 @dataclass
@@ -30,25 +32,51 @@ class Table:
     """A table whose columns are numbers, truth values, text, declared categories or dates.
 
     Attributes:
-        frame: The values. A gap is NaN or None.
-        notices: What was detected.
+        frame: The values. A gap is NaN, NaT or None.
+        found: What was detected and left out.
         options: The options it was read with.
         doubts: Columns that can be read two ways, with the message that refuses their use.
         lines: For a text file or a sheet, the line that each row came from.
         hint: What to try when a column is not found.
+        converted: The columns of text that were read as amounts or dates.
+        records: For a file with no lines, each row's number from 1.
     """
 
     frame: pd.DataFrame
-    notices: list[str]
+    found: list[str]
     options: ReadOptions
     doubts: dict[str, str] = field(default_factory=dict)
     lines: np.ndarray | None = None
     hint: str = ""
+    converted: dict[str, Parsed] = field(default_factory=dict)
+    records: np.ndarray | None = None
+
+    @property
+    def notices(self) -> list[str]:
+        """What the user is told about the reading."""
+        forms: dict[tuple[str, str | None], list[str]] = {}
+        for name, column in self.converted.items():
+            if column.form and name not in self.doubts:
+                forms.setdefault((column.form, column.order), []).append(name)
+        return [*self.found, *(self._conversion(*form, names) for form, names in forms.items())]
+
+    def _conversion(self, form: str, order: str | None, names: list[str]) -> str:
+        values, written = self.frame[names[0]], self.converted[names[0]].written
+        assert written is not None
+        if form == "dates":
+            row = int(np.argmax(values.notna().to_numpy()))
+            what, value = f"{order or ''} dates".strip(), str(values.iat[row]).removesuffix(" 00:00:00")
+        else:
+            row = int(np.nanargmin(values.to_numpy(float)))
+            what, value = "numbers", f"{values.iat[row]:.15g}"
+        return f"Read {listing(names)} as {what}: {quoted(written.iat[row])} is {value}."
 
     def where(self, position: int) -> str:
         """Name a row so that the user can find it."""
         if self.lines is not None:
             return f"row {position + 1} (line {self.lines[position]} of the file)"
+        if self.records is not None:
+            return f"row {self.records[position]} of the file"
         label = self.frame.index[position]
         return f"row {quoted(label) if isinstance(label, str) else label} (by the table's index)"
 
@@ -60,193 +88,140 @@ class Table:
             if name in self.doubts:
                 raise InputError(self.doubts[name])
 
+    def keep_as_written(self, names: Iterable[str]) -> None:
+        """Turn amounts and dates back into their text, for columns that serve as categories."""
+        for name in self.converted.keys() & set(names):
+            column = self.converted.pop(name)
+            assert column.written is not None
+            self.frame[name] = column.written.set_axis(self.frame.index)
+            if column.doubt or column.choices:
+                self.doubts.pop(name, None)
 
-def no_such_column(name: str, columns: list[str]) -> str:
-    """The message for a wrong name."""
-    return f"The table has no column {quoted(name)}.{nearest(name, columns)} Its columns are {listing(columns)}."
+    def date_order(self, names: Iterable[str]) -> str | None:
+        """The value of read.dates under which new rows are read as these columns were."""
+        orders = {self.converted[name].order for name in names if name in self.converted} - {None}
+        return orders.pop() if len(orders) == 1 else self.options.dates
 
 
 def read_table(source: Source, keep_empty_rows: bool = False, /, **read_options: Any) -> Table:
-    """Read a text file, a workbook, a Parquet file or a DataFrame. The options are the config's `read` block.
+    """Read a file, standard input or a frame. The options are the config's `read` block.
 
-    A file's empty rows are left out, except with `keep_empty_rows`, for results that must line up with the file.
+    A file's empty rows, and summary rows under the data, are left out. With `keep_empty_rows` both are kept, for
+    results that must line up with the source.
     """
     options = ReadOptions.checked(read_options)
-    if isinstance(source, pd.DataFrame):
-        return _from_frame(source, options)
     if not isinstance(source, str | os.PathLike):
-        raise InputError(f"The data must be a path or a pandas DataFrame, not a {type(source).__name__}.")
+        return _from_frame(as_frame(source), options, keep_empty_rows)
+    if source == STDIN:
+        with tempfile.TemporaryDirectory() as folder:
+            return _from_file(kept_copy(Path(folder, "input")), options, keep_empty_rows, "standard input")
+    if re.match(r"(https?|ftp|s3|gs):/", str(source)):
+        raise InputError(f"{quoted(source)} is an address, and only files are read. Download it first.")
     path = Path(os.path.expanduser(source))  # noqa: PTH111 (Path.expanduser fails on a name such as ~$book.xlsx)
+    return _from_file(path, options, keep_empty_rows)
+
+
+def _from_file(path: Path, options: ReadOptions, whole: bool, title: str | None = None) -> Table:
     try:
-        return _read_file(path, options, keep_empty_rows)
+        contents = _contents(path, options)
+        if isinstance(contents, Grid):
+            table = _from_grid(contents, options, whole)
+        else:
+            table = _from_frame(contents.frame, options, whole, contents)
     except FileNotFoundError:
         beside = os.listdir(path.parent) if os.access(path.parent, os.R_OK) else []  # noqa: PTH208
         raise InputError(f"There is no file {str(path)!r}.{nearest(path.name, beside)}") from None
     except (OSError, ValueError) as error:
         reason = f"{error.strerror}." if isinstance(error, OSError) and error.strerror else error
-        raise InputError(f"Cannot read {str(path)!r}. {reason}") from None
+        raise InputError(f"Cannot read {title or repr(str(path))}. {reason}") from None
     finally:
         pa.default_memory_pool().release_unused()
-
-
-def _read_file(path: Path, options: ReadOptions, keep_empty_rows: bool) -> Table:
-    if path.stat().st_size > MAX_FILE_BYTES:
-        raise InputError(f"It is larger than the limit of {MAX_FILE_BYTES:,} bytes.")
-    if not path.is_file():
-        raise InputError("It is a folder." if path.is_dir() else "It is not a regular file.")
-    with path.open("rb") as file:
-        magic = file.read(5)
-    if magic.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("It is an old .xls workbook, or one with a password. Save it as .xlsx or CSV.")
-    if magic.startswith(b"\x1f\x8b"):
-        raise InputError("It is compressed. Unpack it first.")
-    if magic.startswith(b"PK\x03\x04"):
-        table, detected = _from_grid(read_workbook(path, options), options, None, keep_empty_rows)
-    elif options.sheet is not None:
-        raise InputError("read.sheet is set, but it is not an .xlsx workbook.")
-    elif magic == b"PAR1\x15" or path.suffix.lower() == ".parquet":
-        table, detected = _from_frame(_read_parquet(path), options), ["Parquet"]
-    else:
-        grid, separator = read_text(path, options)
-        table, detected = _from_grid(grid, options, separator, keep_empty_rows)
     size = f"{counted(len(table.frame), 'row')} and {counted(table.frame.shape[1], 'column')}"
-    table.notices.insert(0, f"Read {size} from {quoted(path.name)}: {', '.join(detected)}.")
+    table.found.insert(0, f"Read {size} from {title or quoted(path.name)}: {', '.join(contents.detected)}.")
     return table
 
 
-def _read_parquet(path: Path) -> pd.DataFrame:
-    import pyarrow.parquet
-
-    try:
-        with pyarrow.parquet.ParquetFile(path) as file:
-            if file.metadata.num_rows * file.metadata.num_columns > MAX_CELLS:
-                raise InputError(f"It has more than the limit of {MAX_CELLS:,} cells.")
-            frame = file.read().to_pandas()
-    except pa.ArrowException as error:
-        raise InputError(f"It is not a readable Parquet file ({error}).") from None
-    named = [name for name in frame.index.names if name is not None and name not in frame.columns]
-    return frame.reset_index(named) if named else frame
+def _contents(path: Path, options: ReadOptions) -> Grid | Stored:
+    if path.stat().st_size > MAX_FILE_BYTES:
+        raise InputError(f"It is larger than the limit of {MAX_FILE_BYTES:,} bytes.")
+    if not path.is_file():
+        raise InputError("It is a folder." if path.is_dir() else "It is not a regular file. For a pipe, use data=-.")
+    return read_file(path, options)
 
 
-def _from_grid(
-    grid: Grid, options: ReadOptions, separator: str | None, keep_empty_rows: bool
-) -> tuple[Table, list[str]]:
-    tidy(grid, keep_empty_rows)
+def _from_grid(grid: Grid, options: ReadOptions, whole: bool) -> Table:
+    tidy(grid, whole)
     if not len(grid.lines):
         raise InputError("It has no rows of data.")
-    names, doubts = _names(grid.header or [""] * len(grid.columns), options)
+    header = grid.header or [""] * len(grid.columns)
+    names, doubts = column_names(header, options)
     # Each column's text is released as soon as it is parsed.
     parsed = {name: parse_column(grid.columns.pop(0), options, name in options.text) for name in names}
-    columns, detected = _settle(parsed, doubts, options, separator)
-    hint = ""
+    table = Table(pd.DataFrame(index=pd.RangeIndex(len(grid.lines))), [], options, doubts, grid.lines)
     if not grid.header and not options.names:
-        hint = " No header was found: name the columns with read.names=[...], or give its line with read.header."
-        detected.append(f"columns named V1 to V{len(names)} (read.names names them)")
+        table.hint = " No header was found: name the columns with read.names=[...], or give its line with read.header."
     elif len(names) == 1 or grid.lines[0] > 2:
-        hint = f" Detected: {', '.join(grid.detected)}. read.separator and read.header change that."
-    table = Table(pd.DataFrame(columns, copy=False), [], options, doubts, grid.lines, hint)
-    return table, grid.detected + detected
+        table.hint = f" Detected: {', '.join(grid.detected)}. read.separator and read.header change that."
+    grid.detected += _fill(table, parsed, grid.separator, whole)
+    table.frame.index = pd.RangeIndex(len(table.frame))
+    if not grid.header and not options.names:
+        grid.detected.append(f"columns named V1 to V{len(names)} (read.names names them)")
+    return table
 
 
-def _from_frame(frame: pd.DataFrame, options: ReadOptions) -> Table:
+def _from_frame(frame: pd.DataFrame, options: ReadOptions, whole: bool, file: Stored | None = None) -> Table:
     if frame.empty:
         raise InputError("The table has no rows of data.")
     header = [" ".join(map(str, name)) if isinstance(name, tuple) else name for name in frame.columns]
-    names, doubts = _names([clean_name(name) for name in header], options)
-    parsed, notices = {}, []
-    for index, name in enumerate(names):
-        column = frame.iloc[:, index].reset_index(drop=True)
-        parsed[name] = _typed_column(column, options, name in options.text)
-        values = parsed[name].values
-        if pd.api.types.is_string_dtype(column) and values is not None and values.dtype.kind in "if":
-            notices.append(name)
-    columns, _ = _settle(parsed, doubts, options, separator=None)
-    result = pd.DataFrame(columns, copy=False)
-    result.index = frame.index
-    notice = f"Text read as numbers in {listing(notices)}; write C(name) in the formula for categories."
-    return Table(result, [notice] if notices else [], options, doubts)
+    names, doubts = column_names([clean_name(name) for name in header], options)
+    given = {name: frame.iloc[:, index].reset_index(drop=True) for index, name in enumerate(names)}
+    parsed = {name: typed_column(column, options, name in options.text) for name, column in given.items()}
+    table = Table(pd.DataFrame(index=frame.index), [*file.notices] if file else [], options, doubts)
+    table.records = np.arange(1, len(frame) + 1) if file else None
+    _fill(table, parsed, None, whole)
+    numbers = [
+        name
+        for name, values in table.frame.items()
+        if values.dtype.kind in "if" and name not in table.converted and pd.api.types.is_string_dtype(given[name])
+    ]
+    if numbers:
+        table.found.append(f"Text read as numbers in {listing(numbers)}; write C(name) in the formula for categories.")
+    return table
 
 
-def _typed_column(column: pd.Series, options: ReadOptions, verbatim: bool) -> Parsed:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        gaps = [level for level in column.cat.categories if str(level) in options.missing]
-        return Parsed(column.cat.remove_categories(gaps))
-    kind = column.dtype.kind
-    if kind == "b":
-        return Parsed(column.astype("boolean"))
-    if kind in "iuf" and not verbatim:
-        whole = kind != "f" and not column.hasnans
-        values = column.to_numpy(f"{kind}8") if whole else column.to_numpy(np.float64, na_value=np.nan)
-        return Parsed(pd.Series(values, copy=False))
-    if kind in "mM":
-        return Parsed(column)
-    if not isinstance(column.dtype, pd.StringDtype):
-        column = column.astype(object).map(lambda value: as_cell(value, options), na_action="ignore").astype(object)
-    cells = pa.array(column, pa.string(), from_pandas=True)
-    return parse_column(cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([cells]), options, verbatim)
+def _fill(table: Table, parsed: dict[str, Parsed], separator: str | None, whole: bool) -> list[str]:
+    """Give a table that has only its row labels its columns, less any footer. Returns phrases for what was found."""
+    options, index = table.options, table.frame.index
+    if not whole:
+        cells = view(parsed, index, table.lines, options, separator)
+        cut = trim(cells, options.footer, table.where)
+        table.found += cut.notices
+        if cut.rows:
+            kept = np.zeros(len(index), dtype=bool)
+            kept[np.setdiff1d(cells.rows, cut.rows)] = True
+            kept[: np.flatnonzero(kept[: cut.rows[0]])[-1]] = True  # Empty rows among the data are gaps, and stay.
+            parsed = {name: some_rows(column, kept, options, name in options.text) for name, column in parsed.items()}
+            parsed = {name: column for name, column in parsed.items() if not _is_margin(name, column)}
+            index = index[kept]
+            table.lines, table.records = (None if rows is None else rows[kept] for rows in (table.lines, table.records))
+    elif table.lines is not None:
+        labels = summary_labels(view(parsed, index, table.lines, options, separator))
+        parsed = {name: _without_labels(column, labels, options, name) for name, column in parsed.items()}
+    columns, doubts, detected = settle(parsed, options, separator)
+    table.frame = pd.DataFrame(columns, copy=False).set_axis(index)
+    table.doubts |= doubts
+    table.converted = {name: column for name, column in parsed.items() if column.written is not None}
+    return detected
 
 
-def _names(header: list[str], options: ReadOptions) -> tuple[list[str], dict[str, str]]:
-    if options.names:
-        if len(options.names) != len(header):
-            given = counted(len(options.names), "name")
-            raise InputError(f"read.names has {given}, but the table has {counted(len(header), 'column')}.")
-        header = list(options.names)
-    elif any(header) and re.fullmatch("(Unnamed: 0)?", header[0]) and ROW_NAMES not in header:
-        header = [ROW_NAMES, *header[1:]]
-    header = [name or f"V{index}" for index, name in enumerate(header, 1)]
-    doubts = {
-        name: f"The table has {count} columns named {quoted(name)}. Rename them, or name all columns with read.names."
-        for name, count in Counter(header).items()
-        if count > 1
-    }
-    names: dict[str, None] = {}
-    for index, name in enumerate(header, 1):
-        while name in names:
-            name = f"{name} ({index})"
-        names[name] = None
-    for name in options.text:
-        if name not in names:
-            raise InputError(f"read.text: {no_such_column(name, list(names))}")
-    return list(names), doubts
+def _is_margin(name: str, column: Parsed) -> bool:
+    """Whether a column has no name and held nothing but the footer's labels."""
+    unnamed = name == ROW_NAMES or re.fullmatch(r"V\d+|Unnamed: \d+", name)
+    return bool(unnamed) and column.values is not None and bool(column.values.isna().all())
 
 
-def _settle(
-    parsed: dict[str, Parsed], doubts: dict[str, str], options: ReadOptions, separator: str | None
-) -> tuple[dict[str, pd.Series], list[str]]:
-    """Decide cells such as 1,234 by the decimal mark that the other columns prove.
-
-    `separator` is None for a sheet or a frame, whose numbers are stored as numbers and so prove nothing.
-    """
-    proven = {column.decimal for column in parsed.values() if column.decimal}
-    commas, grouped = "," in proven, any(column.grouped for column in parsed.values())
-    codes = [float(code) for code in options.missing if re.fullmatch(r"[-+]?\d+(\.\d*)?", code)]
-    columns = {}
-    for name, column in parsed.items():
-        values = column.values
-        if column.choices is not None:
-            shown = "." if "." in column.example else ","
-            mark = next(iter(proven)) if len(proven) == 1 and separator else None
-            if separator == "," and mark == ",":
-                mark = None  # here a quoted "1,2" may as well be a list, which proves nothing
-            # Semicolons are the sign of a locale in which 1.234 is a thousand and more.
-            if mark is None and shown == "." and (separator is None or (separator != ";" and not commas)):
-                mark = "."
-            if mark is None:
-                other = "," if shown == "." else "."
-                doubts[name] = (
-                    f"Column {quoted(name)} can be read two ways: {quoted(column.example)} is "
-                    f"{column.example.replace(',', '.')} with read.decimal={mark_name(shown)}, and "
-                    f"{column.example.replace(shown, '')} with read.decimal={mark_name(other)}. Set one of the two."
-                )
-                values = pd.Series(np.nan, index=column.choices["."].index)
-            else:
-                values = column.choices[mark]
-                grouped |= mark != shown
-        assert values is not None
-        columns[name] = values.mask(values.isin(codes)) if codes and values.dtype.kind in "iuf" else values
-    detected = ["decimal commas"] * commas + ["thousands separators"] * grouped
-    unsettled = [name for name in doubts if parsed[name].choices]
-    if unsettled:
-        detected.append(f"{listing(unsettled)} unclear without read.decimal")
-    return columns, detected
+def _without_labels(column: Parsed, labels: dict[int, str], options: ReadOptions, name: str) -> Parsed:
+    text = column.values
+    if text is None or text.dtype != object or not (rows := [row for row in labels if text.iat[row] == labels[row]]):
+        return column
+    return typed_column(text.mask(text.index.isin(rows)), options, name in options.text)

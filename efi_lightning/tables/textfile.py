@@ -14,7 +14,9 @@ import pyarrow.csv
 
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import counted
-from efi_lightning.tables.cells import is_number
+from efi_lightning.tables.cells import is_number, is_quantity
+from efi_lightning.tables.foreign import READABLE
+from efi_lightning.tables.formats import Format
 from efi_lightning.tables.layout import SAMPLE_ROWS, Grid, Row, describe_header, find_header, gather, is_comment
 from efi_lightning.tables.options import ReadOptions, mark_name
 
@@ -32,15 +34,15 @@ _NOT_WESTERN = re.compile(rb"\xc3[\x80-\x91\x95-\x9f\xa1-\xbf]|[\xa1-\xff]{5}")
 _SPACED_CELL = re.compile(r'"((?:[^"]|"")*)"(?![^ \t\n])|([^ \t\n]+)')
 
 
-def read_text(path: Path, options: ReadOptions) -> tuple[Grid, str]:
-    """Return the cells of a text file and its separator."""
-    encoding = _encoding(path, options.encoding)
+def read_text(path: Path, options: ReadOptions) -> Grid:
+    """Return the cells of a text file."""
+    encoding = find_encoding(path, options.encoding)
     head = list(islice(_lines(path, encoding), SAMPLE_ROWS + max(options.skip, options.header or 0)))
     binary = next((number for number, line in enumerate(head, 1) if "\0" in line), None)
     if binary:
         raise InputError(
-            f"Line {binary} holds a NUL character, so it is damaged, or it is not a text table, a workbook or a "
-            "Parquet file. If it is text in a wide encoding, set read.encoding."
+            f"Line {binary} holds a NUL character, so it is damaged, or it is not a text table or another format "
+            f"that is read. If it is text in a wide encoding, set read.encoding. Formats: {READABLE}."
         )
     separator = options.separator or _declared_separator(head)
     if _declared_separator(head):
@@ -56,13 +58,14 @@ def read_text(path: Path, options: ReadOptions) -> tuple[Grid, str]:
     names = header[1] if header else []
     below = [cells for line, cells in sample if line >= first_line and any(cells) and not is_comment(cells)]
     width = Counter(map(len, below)).most_common(1)[0][0] if below else len(names)
-    if separator in " \t" and names and all(names) and width == len(names) + 1 and all(row[-1] for row in below):
-        names = ["", *names]  # R writes no name above its row names.
     detected = [
         "Windows-1252 (set read.encoding if letters look wrong)" if encoding == "cp1252" else encoding.upper(),
         "one column" if separator == _ONE_COLUMN else f"{mark_name(separator)}-separated",
         describe_header(header, first_line),
     ]
+    if names and all(names) and width == len(names) + 1 and _has_row_names(below, width, separator, head):
+        names = ["", *names]
+        detected.append("row names in the first column")
     shape = _Shape(names or [""] * width, bool(names), separator)
     regular = separator != " " and width == len(shape.names)
     cells = None
@@ -73,10 +76,32 @@ def read_text(path: Path, options: ReadOptions) -> tuple[Grid, str]:
         cells = gather(shape.checked(_rows(below_header, separator, strict=True, first_line=first_line)))
     if shape.short:
         detected.append(f"{counted(len(shape.short), 'short row')} filled with gaps (first on line {shape.short[0]})")
-    return Grid(names, *cells, detected), separator
+    return Grid(names, *cells, detected, separator)
 
 
-def _encoding(path: Path, given: str | None) -> str:
+def _has_row_names(below: list[list[str]], width: int, separator: str, head: list[str]) -> bool:
+    """Whether the cell that the header lacks is the first, as R writes it, and not one that a stray separator made."""
+    rows = [cells for cells in below if len(cells) == width]
+    labels = [cells[0].strip() for cells in rows]
+    if not any(cells[-1].strip() for cells in rows) or len(set(filter(None, labels))) < len(list(filter(None, labels))):
+        return False
+    quoted = any(line.startswith(f'"{labels[0]}"') for line in head) and is_number(labels[0])
+    return separator != "," or quoted or not _split_numbers(rows)
+
+
+def _split_numbers(rows: list[list[str]]) -> bool:
+    """Whether two neighbouring columns could be the halves of a number with a decimal comma."""
+    halves = re.compile(r"-?\d+,\d+")
+    if any("." in cell and is_number(cell.strip()) for cells in rows for cell in cells):
+        return False
+    return any(
+        all(halves.fullmatch(f"{cells[index]},{cells[index + 1]}".strip()) for cells in rows)
+        for index in range(len(rows[0]) - 1)
+    )
+
+
+def find_encoding(path: Path, given: str | None) -> str:
+    """The encoding under which the whole file is text."""
     with path.open("rb") as file:
         start = file.read(4096)
     marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if start.startswith(mark)), None)
@@ -96,6 +121,8 @@ def _encoding(path: Path, given: str | None) -> str:
         if encoding == "cp1252" and not given and _NOT_WESTERN.search(path.read_bytes()):
             break
         return encoding
+    if not (given or marked) and re.search(rb"[\x00-\x08]", start) and "utf-8" in candidates:
+        raise InputError(f"It is not a text table or another format that is read. Formats: {READABLE}.")
     raise InputError(
         f"It is not {' or '.join(candidates)} text throughout. Set read.encoding, or save it as CSV in UTF-8."
     )
@@ -146,7 +173,7 @@ def _detect_separator(head: list[str]) -> str:
             return 0
         cells = [cell.strip() for row in rows if len(row) == width for cell in row]
         unsplit = re.compile(r"[\t;,| ]" if separator == _ONE_COLUMN else r"[\t;,|]|^[-+.\d]+ [-+.\d ]+$")
-        clean = sum(not unsplit.search(cell) or is_number(cell) for cell in cells) / len(cells)
+        clean = sum(not unsplit.search(cell) or is_quantity(cell) for cell in cells) / len(cells)
         matching = sum(len(row) == width for row in rows) / len(rows)
         # Spaces also split a tabbed file, and wrongly where a cell is empty.
         return (
@@ -225,3 +252,6 @@ def _read_regular(
             for column, cell in zip(columns, chain(cells, repeat("")), strict=False)
         ]
     return columns, lines
+
+
+FORMATS = [Format(lambda *_: True, read_text, rank=9)]

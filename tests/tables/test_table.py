@@ -11,24 +11,10 @@ from hypothesis import strategies as st
 from efi_lightning.core.errors import InputError
 from efi_lightning.tables import textfile
 from efi_lightning.tables.table import read_table
+from tests.references.tables import values
 
 CLEAN = {"site": ["Zürich", "New York", "Zürich"], "body mass": [3750.5, 1200.0, -2.25], "n": [1, 2, 3]}
 TEXT = "site,body mass,n\nZürich,3750.5,1\nNew York,1200,2\nZürich,-2.25,3\n"
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "données (v2) [final], a=b.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(path, **options)
-
-    return read
-
-
-def values(table):
-    table.require(table.frame.columns)
-    return {name: [None if pd.isna(cell) else cell for cell in column] for name, column in table.frame.items()}
 
 
 def each_line(template):
@@ -258,7 +244,7 @@ def test_what_is_written_is_read_back_exactly(tmp_path_factory, rows, separator,
     path = tmp_path_factory.getbasetemp() / "law.csv"
     rows = [(*row, 0.5) for row in rows]
     path.write_bytes((title + written([("x", "g", "half"), *rows], separator, decimal)).encode(encoding))
-    table = read_table(path)
+    table = read_table(path, footer="keep")
     if "x" not in table.doubts:
         assert list(table.frame.itertuples(index=False, name=None)) == rows
 
