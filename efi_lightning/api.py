@@ -31,7 +31,7 @@ def fit(formula: str | None = None, data: "pd.DataFrame | str | Path | None" = N
 
     Args:
         formula: Such as `"cured ~ dose + age"`.
-        data: A DataFrame, or the path of a text, Excel or Parquet file.
+        data: A pandas, Polars or Arrow frame, or the path of a table.
         settings: The keys of the command line: `model`, `start`, `derive`, `method`, `ess`, `seed`, `level` and so on.
             A group's options are dotted keys, `**{"model.df": 5}`, or a dict, `model={"name": "robust", "df": 5}`.
             `model` may also be a subclass of `Model`, or an instance of one.

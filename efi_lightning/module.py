@@ -14,6 +14,7 @@ from efi_lightning.chains.pacing import Pacing
 from efi_lightning.chains.recovery import Rescue
 from efi_lightning.chains.start import first_buffers, first_networks
 from efi_lightning.chains.streams import Streams
+from efi_lightning.config.check import NO_FLOAT64
 from efi_lightning.config.settings import Engine
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.metric import Metric
@@ -75,6 +76,7 @@ class EFIModule(LightningModule):
         if isinstance(problem, Unsolvable | ExactOnly):
             raise InputError(problem.prefers_exact or problem.doubts[0])
         self.automatic_optimization = False
+        problem = problem.for_engine()
         self.problem = problem if precondition else problem.as_published()
         self.inverse, self.prior, self.energy, self.sampler, self.schedule = inverse, prior, energy, sampler, schedule
         self.eta = problem.eta if eta is None else float(eta)
@@ -217,6 +219,8 @@ class EFIModule(LightningModule):
         self._ddp_params_and_buffers_to_ignore = [name for name, _ in self.named_buffers()]
 
     def setup(self, stage: str) -> None:
+        if self.trainer.strategy.root_device.type == "mps":
+            raise InputError(NO_FLOAT64 + ' Give the Trainer accelerator="cpu".')
         shard = Shard(self.trainer.global_rank, self.trainer.world_size)
         if shard != self.problem.shard:
             self.problem = self.problem.keep(shard)
@@ -238,7 +242,11 @@ class EFIModule(LightningModule):
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        saving.restore(checkpoint["efi"], checkpoint["state_dict"], self.streams, self.problem.shard)
+        self.load_progress(checkpoint)
+
+    def load_progress(self, checkpoint: dict[str, Any]) -> None:
+        """How far a checkpoint's chains have come, without the random state that only their own device can take."""
         saved = checkpoint["efi"]
-        saving.restore(saved, checkpoint["state_dict"], self.streams, self.problem.shard)
         self.iteration, self.sampling_seconds = saved["iteration"], saved["sampling_seconds"]
         self.pacing.warm_up = WarmUp(**saved["warm_up"])

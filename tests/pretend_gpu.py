@@ -168,7 +168,7 @@ def pretend_gpu():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(torch.cuda, "is_available", lambda: sys._getframe(1).f_globals["__name__"].startswith("efi_"))
         patch.setattr(torch, "Generator", _Generators("Generator", (), {}))
-        patch.setattr(training, "placement", place)
+        patch.setattr(training, "one_device", place)
         patch.setattr(training.Trainer, "fit", device_rules()(fit))
         for step in ("impute", "update", "collect"):
             patch.setattr(EFIModule, step, _in_block(getattr(EFIModule, step)))

@@ -1,4 +1,4 @@
 defaults:
   - gpu
 
-devices: 2  # of one machine; the rows are divided among them
+devices: 2  # on each node; the rows are divided among them

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.plugins.io import TorchCheckpointIO
 
 from efi_lightning.checkpoints import state_file
 from efi_lightning.checkpoints.draw_file import PATTERN, DrawFile
@@ -43,10 +44,14 @@ class Checkpoint(Callback):
         self._saved_at = time.monotonic()
 
     def snapshot(self, trainer: Trainer) -> dict[str, Any]:
-        """The whole state, draws included. Every rank must call it."""
-        # `Trainer.save_checkpoint` can only write to a file, and may swallow a failure to do so.
-        checkpoint = trainer._checkpoint_connector.dump_checkpoint(weights_only=False)
-        return checkpoint | {state_file.STAMP: self._stamp}
+        """The whole state, draws included, on rank 0. Every rank must call it."""
+        writer, kept = trainer.strategy.checkpoint_io, _Kept()
+        trainer.strategy.checkpoint_io = kept
+        try:
+            trainer.save_checkpoint("last.ckpt", weights_only=False)
+        finally:
+            trainer.strategy.checkpoint_io = writer
+        return kept.checkpoint | {state_file.STAMP: self._stamp}
 
     def save(self, trainer: Trainer) -> None:
         """Save now. Every rank must call it, and rank 0 writes."""
@@ -77,14 +82,10 @@ class Checkpoint(Callback):
 
     def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
         path = Path(str(trainer.ckpt_path))
-        state_file.attach_draws(checkpoint, path)
         self._stamp = self._stamp or checkpoint.get(state_file.STAMP)
         if state_file.DRAW_FILE in checkpoint and self.directory and path.parent.resolve() == self.directory.resolve():
             self._file = DrawFile(**checkpoint[state_file.DRAW_FILE])
             self._stride = checkpoint["callbacks"][state_file.COLLECTOR]["stride"]
-
-    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self._watch.install()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # By now Lightning has put in its own SIGTERM handler, which ends the run with status 0 and saves nothing.
@@ -101,21 +102,31 @@ class Checkpoint(Callback):
         if received or due:
             self.save(trainer)
         if received:
+            trainer.strategy.barrier()  # A launcher may kill every rank as soon as one has ended.
             raise Interrupted(received)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.save(trainer)
+        self._release()
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self._release(trainer)
         if self._owns_watch:
             self._watch.stop_if_received()
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
-        self._release(trainer)
+        self._release()
 
-    def _release(self, trainer: Trainer) -> None:
-        # Lightning would later put back the handlers that it found, which are ours, so it goes first.
-        trainer._signal_connector.teardown()
+    def _release(self) -> None:
+        """Give the signals back to Lightning, which next gives them back to the program."""
         if self._owns_watch:
             self._watch.restore()
+
+
+class _Kept(TorchCheckpointIO):
+    """Keeps a checkpoint instead of writing it. Lightning's own writer may swallow a failure."""
+
+    def __init__(self) -> None:
+        self.checkpoint: dict[str, Any] = {}
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], *_: Any, **__: Any) -> None:
+        self.checkpoint = checkpoint

@@ -38,7 +38,7 @@ class Convergence(Callback):
     """
 
     def __init__(
-        self, collector: DrawCollector, ess: int, iterations: int | None, max_iterations: int, impatient: bool = False
+        self, collector: DrawCollector, ess: float, iterations: int | None, max_iterations: int, impatient: bool = False
     ) -> None:
         self.impatient = impatient
         self.collector, self.ess, self.iterations, self.max_iterations = collector, ess, iterations, max_iterations

@@ -6,6 +6,8 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
+from efi_lightning.checkpoints import state_file
+
 MOST_VALUES = 2**25  # 256 MB. Past it, every second draw is dropped.
 
 
@@ -47,6 +49,9 @@ class DrawCollector(Callback):
         if until is None:
             return draws
         return draws[:, :, : int((torch.cat([block["iterations"] for block in self.blocks]) <= until).sum())]
+
+    def on_load_checkpoint(self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]) -> None:
+        state_file.attach_draws(checkpoint, str(trainer.ckpt_path))  # Lightning calls `load_state_dict` next.
 
     def state_dict(self) -> dict[str, Any]:
         return {"blocks": list(self.blocks), "stride": self.stride}

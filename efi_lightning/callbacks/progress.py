@@ -31,7 +31,7 @@ class Progress(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._phase = None
         if trainer.is_global_zero and sys.stderr.isatty():
-            self._bar = _live_bar()
+            self._bar = live_bar()
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: EFIModule, *_: Any) -> None:  # type: ignore[override]
         phase, now = "Warming up" if pl_module.warming_up else "Sampling", time.monotonic()
@@ -80,7 +80,7 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"
 
 
-def _live_bar() -> "rich.progress.Progress":
+def live_bar() -> "rich.progress.Progress":
     from rich import console, progress
 
     bar = progress.Progress(

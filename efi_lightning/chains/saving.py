@@ -12,12 +12,12 @@ BY_ROW = ("latent", "force", "memory")  # the buffers of which each rank holds i
 
 
 def gather(state_dict: dict[str, Any], streams: Streams, shard: Shard) -> dict[str, Any]:
-    """Every rank's rows and random state. `state_dict` is left with rank 0's rows. Every rank must call it."""
+    """Every rank's rows and random state, on rank 0, which alone writes checkpoints. Every rank must call it."""
     own = {name: state_dict.pop(name).cpu().clone() for name in BY_ROW}
     own |= {"local_generator": streams.local.get_state()}
     ranks: list[Any] = [own] * shard.ranks
     if len(ranks) > 1:
-        torch.distributed.all_gather_object(ranks, own)
+        torch.distributed.gather_object(own, None if shard.rank else ranks)
     state_dict |= {name: ranks[0][name] for name in BY_ROW}
     return {"shared_generator": streams.shared.get_state(), "ranks": ranks}
 

@@ -1,12 +1,16 @@
 """`efi fit`: one run, new or resumed."""
 
+import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from efi_lightning.cli.main import UNTRUSTED
+from efi_lightning.cli.main import FAILED, REFUSED, UNTRUSTED
 from efi_lightning.config.files import GROUPS, Config, options
 from efi_lightning.config.saved import saved_config
 from efi_lightning.config.text import shell_word
+from efi_lightning.core.errors import InputError
 from efi_lightning.core.notices import say
 
 if TYPE_CHECKING:
@@ -25,7 +29,7 @@ Examples:
 Usage: efi fit [key=value ...] [flags]
 
 Keys:
-  data, formula   The table (text, Excel or Parquet) and the model formula
+  data, formula   The table (text, a workbook, Parquet, JSON, Stata, SPSS; - for standard input) and the formula
   model           One of the models below, or FILE.py:Class; options are written as model.df=5
   start           Starting values, by parameter name
   derive          Named functions of the parameters, as in derive="{ed50: -Intercept/dose}"
@@ -78,7 +82,20 @@ def main(words: list[str]) -> int:
     if arguments.cfg:
         show_config(config, arguments.package)
         return 0
-    return fit_once(config, _command(arguments))
+    return once(config, partial(_fit, config, typed_command(arguments, "efi fit")), config["method"] != "exact")
+
+
+def once(config: Config, work: Callable[[], int], needs_ranks: bool) -> int:
+    """Do a command's work on rank 0. Every rank gets its exit status, and only rank 0 prints."""
+    from efi_lightning.config.settings import Placement
+    from efi_lightning.runs.ranks.entry import is_follower, on_ranks
+
+    try:
+        return on_ranks(Placement.of(config["trainer"]), work, needs_ranks)
+    except (InputError, OSError) as error:
+        if not is_follower() or isinstance(error, ChildProcessError):
+            raise
+        return REFUSED if isinstance(error, InputError) else FAILED
 
 
 def configure(arguments: "Arguments") -> Config:
@@ -99,28 +116,31 @@ def configure(arguments: "Arguments") -> Config:
     return check(config)
 
 
-def fit_once(config: Config, command: str | None) -> int:
+def _fit(config: Config, command: str | None) -> int:
     """Run a checked config, print its results, and return the exit status."""
-    from efi_lightning.runs.folder import folder_of, new_folder
+    from efi_lightning.runs.folder import folder_of
+    from efi_lightning.runs.requeue import default_folder, requeueing
     from efi_lightning.runs.run import run
 
-    folder = folder_of(config) or new_folder()
-    fit = run(config, folder, resume=config["resume"] is not None, command=command)
+    folder = folder_of(config) or default_folder(config)
+    with requeueing():
+        fit = run(config, folder, resume=config["resume"] is not None, command=command)
 
     from efi_lightning.results.terminal import print_fit
 
     print_fit(fit)
+    sys.stdout.flush()  # A launcher may end this process as soon as another rank has ended.
     if not config["quiet"]:
         shown = folder.relative_to(Path.cwd()) if folder.is_relative_to(Path.cwd()) else folder
         say(f"The run is saved in {shown}. Open {shown / 'report.html'} for the report.")
     return 0 if fit.trusted else UNTRUSTED
 
 
-def _command(arguments: "Arguments") -> str | None:
+def typed_command(arguments: "Arguments", name: str) -> str | None:
     """What to type to get the same draws again; None when that takes more than this command line."""
     if "resume" in arguments.keys or arguments.folders:
         return None
     pairs = (argument.partition("=") for argument in arguments.typed if not argument.startswith("output="))
     return " ".join(
-        ["efi fit", *(f"{key}={shell_word(text)}" if is_set else shell_word(key) for key, is_set, text in pairs)]
+        [name, *(f"{key}={shell_word(text)}" if is_set else shell_word(key) for key, is_set, text in pairs)]
     )

@@ -1,6 +1,7 @@
 """`efi study`: how often the intervals cover, on simulated tables."""
 
 import sys
+from functools import partial
 
 from efi_lightning.config.files import Config, options
 from efi_lightning.core.notices import say
@@ -42,7 +43,7 @@ def help_text() -> str:
 
 def main(words: list[str]) -> int:
     from efi_lightning.cli.arguments import parse, show_config, show_hydra
-    from efi_lightning.cli.fit import _command
+    from efi_lightning.cli.fit import once, typed_command
     from efi_lightning.studies.request import configure
 
     arguments = parse(words, "study")
@@ -58,20 +59,22 @@ def main(words: list[str]) -> int:
     if arguments.cfg:
         show_config(config, arguments.package)
         return 0
-    command = _command(arguments)
-    return _study(config, command and command.replace("efi fit", "efi study", 1))
+    return once(config, partial(_study, config, typed_command(arguments, "efi study")), needs_ranks=True)
 
 
 def _study(config: Config, command: str | None) -> int:
-    from efi_lightning.runs.folder import folder_of, new_folder
+    from efi_lightning.runs.folder import folder_of
+    from efi_lightning.runs.requeue import default_folder, requeueing
     from efi_lightning.studies.run import run_study
 
-    folder = folder_of(config) or new_folder()
-    study = run_study(config, folder, resume=config["resume"] is not None, command=command)
+    folder = folder_of(config) or default_folder(config)
+    with requeueing():
+        study = run_study(config, folder, resume=config["resume"] is not None, command=command)
 
     from efi_lightning.studies.display import print_study
 
     print_study(study, sys.stdout)
+    sys.stdout.flush()
     if not config["quiet"]:
         say(f"The study is saved in {folder}. Open report.html there for its page.")
     return 0

@@ -12,7 +12,9 @@ from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import nearest
 from efi_lightning.released import with_current_targets
 from efi_lightning.tables.options import ReadOptions
+from efi_lightning.tables.stdin import STDIN
 
+NO_FLOAT64 = "Apple's GPUs (mps) have no float64 arithmetic, which EFI needs."
 METHODS = ("auto", "efi", "exact")
 # Words that people bring from the paper or from other libraries, which no spelling check would find.
 _SYNONYMS = {"lambda": "lam", "lambda_": "lam", "draws": "iterations", "random_state": "seed", "file": "data"}
@@ -53,6 +55,7 @@ _RULES: dict[str, Rule] = {
 _TRAINER_RULES: dict[str, Rule] = {
     "accelerator": (lambda value: value in ("cpu", "cuda", "gpu"), "cpu or cuda"),
     "devices": _whole(1, 1024),
+    "num_nodes": _whole(1, 1024),
     "checkpoint_seconds": _NOT_NEGATIVE,
 }
 _LOGGER_RULES: dict[str, Rule] = {
@@ -78,8 +81,7 @@ def check(config: Config, name: str = "config") -> Config:
     for key, rule in _RULES.items():
         if config[key] is not None or keys_of("config")[key] is not None:
             _check_value(key, config[key], rule)
-    for key, rule in _TRAINER_RULES.items():
-        _check_value(f"trainer.{key}", config["trainer"].get(key), rule)
+    _check_trainer(config["trainer"])
     _check_logger(config.get("logger"))
     if config["method"] not in METHODS:
         hint = nearest(str(config["method"]), METHODS)
@@ -92,7 +94,8 @@ def check(config: Config, name: str = "config") -> Config:
     config["test"] = _hypotheses(config["test"])
     config["read"] = read_block(config["read"])
     # A run must find its table again from any working directory.
-    config.update({key: absolute(config[key]) for key in ("data", "output", "resume") if config[key] is not None})
+    paths = [key for key in ("data", "output", "resume") if config[key] and (key, config[key]) != ("data", STDIN)]
+    config.update({key: absolute(config[key]) for key in paths})
     return config
 
 
@@ -147,6 +150,15 @@ def _check_keys(config: Config, defaults: Config) -> None:
                 choices = ", ".join(options(block))
                 raise InputError(f"{node['_target_']!r} is not a {block} of this package. The choices are {choices}.")
         refuse_unknown(node, known, f"{block}.", elsewhere=defaults)
+
+
+def _check_trainer(node: Config) -> None:
+    if node.get("accelerator") == "mps":
+        raise InputError(NO_FLOAT64 + " Use trainer=cpu.")
+    node.setdefault("num_nodes", keys_of("trainer/cpu")["num_nodes"])  # Earlier releases' configs lack it.
+    for key, rule in _TRAINER_RULES.items():
+        _check_value(f"trainer.{key}", node.get(key), rule)
+    node.update({key: int(node[key]) for key in ("devices", "num_nodes")})
 
 
 def _check_logger(node: Any) -> None:

@@ -54,9 +54,14 @@ def chain_settings(config: Config) -> dict[str, Any]:
     return {key: value for key, value in settings.items() if key not in _FREE_BLOCKS}
 
 
-def refuse_changes(before: dict[str, Any], now: dict[str, Any]) -> None:
-    """Refuse a change between two sets of chain settings. A key that only one release knows is no change."""
+def refuse_changes(before: dict[str, Any], now: dict[str, Any], anywhere: bool = False) -> None:
+    """Refuse a change between two sets of chain settings. A key that only one release knows is no change.
+
+    With `anywhere` the chains will not run again, so the devices do not matter.
+    """
     for key, value in before.items():
+        if anywhere and key.startswith("trainer."):
+            continue
         if current_target(now.get(key, value)) != current_target(value):
             raise InputError(
                 f"Cannot resume with a different {key.removesuffix('._target_')}: the run has {value!r}, and "
@@ -76,6 +81,9 @@ def _select(config: Config, key: str) -> Any:
 def _completed(saved: Config) -> Config:
     """Give the keys that were added since a run was saved their defaults."""
     config = copy.deepcopy(keys_of("config") | saved)
+    for block, defaults in (("read", keys_of("config")["read"]), ("trainer", keys_of("trainer/cpu"))):
+        if isinstance(config.get(block), dict):
+            config[block] = defaults | config[block]
     for group in COMPONENTS:
         node = config.get(group)
         for defaults in (keys_of(f"{group}/{option}") for option in options(group)):

@@ -71,3 +71,96 @@ class Engine(Record):
     def of(cls, config: Mapping[str, Any]) -> Self:
         groups = ("inverse", "prior", "energy", "sampler", "schedule")
         return super().of({**config, **{group: build(config[group], group) for group in groups}})
+
+
+@dataclass(frozen=True)
+class Placement(Record):
+    """The `trainer` block: where the engine runs. `devices` counts those of one node."""
+
+    accelerator: Literal["cpu", "cuda", "gpu"]
+    devices: int
+    num_nodes: int
+    checkpoint_seconds: float
+
+    @property
+    def ranks(self) -> int:
+        return self.devices * self.num_nodes
+
+
+@dataclass(frozen=True)
+class Reporting(Record):
+    """What is made of the draws."""
+
+    level: float
+    derive: Mapping[str, str] | None
+    test: Sequence[str | Sequence[str]] | None
+
+
+@dataclass(frozen=True)
+class Wandb(Record):
+    """Where a W&B run goes."""
+
+    project: str | None
+    entity: str | None
+    group: str | None
+    run_name: str | None
+    offline: bool
+    timeout: float
+
+
+@dataclass(frozen=True)
+class Logging:
+    """The `logger` block."""
+
+    every: int
+    wandb: Wandb | None
+    quiet: bool
+
+    @classmethod
+    def of(cls, config: Mapping[str, Any]) -> "Self | None":
+        if not (block := config.get("logger")):
+            return None
+        return cls(block["every"], Wandb.of(block) if block["backend"] == "wandb" else None, config["quiet"])
+
+
+@dataclass(frozen=True)
+class Replication(Record):
+    """The keys that only a study has."""
+
+    run: str | None
+    truth: Mapping[str, float] | None
+    replicates: int
+    baselines: Sequence[str] | None
+    folds: int
+    batch: int | None
+    replicate_chains: int
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All the records of one run.
+
+    Attributes:
+        model: The `model` block, for `model_choice.from_config`.
+        config: The plain config, to be stored, compared with a stored one, and shown. Nothing is looked up in it.
+    """
+
+    question: Question
+    sampling: Sampling
+    placement: Placement
+    reporting: Reporting
+    logging: Logging | None
+    quiet: bool
+    model: dict[str, Any]
+    config: dict[str, Any]
+
+    @classmethod
+    def of(cls, config: dict[str, Any]) -> Self:
+        """From a checked config. A folder can be moved, so the stored one does not record its place."""
+        records = Question.of(config), Sampling.of(config), Placement.of(config["trainer"]), Reporting.of(config)
+        stored = config | {"output": None, "resume": None}
+        return cls(*records, Logging.of(config), config["quiet"], config["model"], stored)
+
+    def engine(self) -> Engine:
+        """Made on demand, because its parts import torch."""
+        return Engine.of(self.config)

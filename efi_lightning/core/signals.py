@@ -3,7 +3,7 @@
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
 from typing import Any
@@ -25,11 +25,12 @@ class Interrupted(SystemExit):
 
 
 class SignalWatch:
-    """While installed, records signals in `received` instead of acting on them."""
+    """While installed, records signals in `received` instead of acting on them, and gives each to any `relay`."""
 
     def __init__(self, signals: tuple[signal.Signals, ...] = STOP_SIGNALS + SCHEDULER_SIGNALS) -> None:
         self.signals = signals
         self.received: int | None = None
+        self.relay: Callable[[int], None] | None = None
         self._received_at = 0.0
         self._immediate = False
         self._previous: dict[int, Any] = {}
@@ -76,5 +77,17 @@ class SignalWatch:
         insisting = number == self.received == signal.SIGINT and time.monotonic() - self._received_at > 1
         if self.received is None:
             self.received, self._received_at = number, time.monotonic()
-        if self._immediate or insisting:
+        if self.relay is not None:
+            self.relay(number)
+        elif self._immediate or insisting:
             raise Interrupted(self.received)
+
+
+@contextmanager
+def held_back() -> Iterator[None]:
+    """Block the signals. A process that starts meanwhile inherits that, so they wait until it is able to note them."""
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS + SCHEDULER_SIGNALS)
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)

@@ -15,6 +15,7 @@ from efi_lightning.config.saved import saved_config
 from efi_lightning.core.errors import InputError
 from efi_lightning.inputs import model_choice
 from efi_lightning.models.base import Model
+from efi_lightning.tables.frames import as_frame, is_frame
 
 
 def from_python(
@@ -32,16 +33,14 @@ def unchecked(
 ) -> tuple[Config, list[str], pd.DataFrame | None, Model | None]:
     """The defaults of conf/`name` with the arguments, and the keys that those set."""
     settings, frame, model = dict(settings), None, None
-    if isinstance(formula, pd.DataFrame):
+    if is_frame(formula):
         raise InputError('The formula comes first and the table second, as in efi.fit("y ~ x", data).')
     if formula is not None:
         settings["formula"] = formula
-    if isinstance(data, pd.DataFrame):
-        frame, settings["data"] = data, None
-    elif isinstance(data, str | os.PathLike):
+    if isinstance(data, str | os.PathLike):
         settings["data"] = data
     elif data is not None:
-        raise InputError(f"data must be a pandas DataFrame or a path, not {type(data).__name__}.")
+        frame, settings["data"] = as_frame(data), None
     if not isinstance(settings.get("model", ""), str | Mapping):
         model = model_choice.from_object(settings.pop("model"))
         if any(key.startswith("model.") for key in settings):

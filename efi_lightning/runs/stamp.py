@@ -20,9 +20,9 @@ def make_stamp(config: Config, data_hash: str) -> dict[str, Any]:
     }
 
 
-def refuse_other_run(saved: dict[str, Any], now: dict[str, Any]) -> None:
+def refuse_other_run(saved: dict[str, Any], now: dict[str, Any], anywhere: bool) -> None:
     """Refuse to continue a checkpoint whose stamp differs."""
-    refuse_changes(saved["settings"], now["settings"])
+    refuse_changes(saved["settings"], now["settings"], anywhere)
     refuse_changed_data(saved["data_hash"], now["data_hash"])
     if saved["model_hash"] and now["model_hash"] and saved["model_hash"] != now["model_hash"]:
         raise InputError("The model file has changed since this run began. Restore it, or start a new run.")

@@ -1,34 +1,43 @@
 """The one place where a Trainer is made, and the EFI engine's run under it."""
 
-import logging
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from lightning import Callback, LightningModule, Trainer
+import torch
+from lightning import Callback, Trainer
+from lightning.pytorch.plugins.environments import ClusterEnvironment, LightningEnvironment
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.strategies import DDPStrategy
 
 from efi_lightning.callbacks.checkpoint import Checkpoint
 from efi_lightning.callbacks.convergence import Convergence
 from efi_lightning.callbacks.dashboard import Dashboard
 from efi_lightning.callbacks.draws import DrawCollector
 from efi_lightning.callbacks.progress import Progress
-from efi_lightning.checks.inference import may_fall_back
-from efi_lightning.config.files import Config
-from efi_lightning.config.settings import Sampling
+from efi_lightning.checkpoints import state_file
+from efi_lightning.config.settings import Engine, Placement, Sampling
+from efi_lightning.core.errors import InputError
 from efi_lightning.core.outcome import Outcome
-from efi_lightning.datamodule import EFIDataModule
+from efi_lightning.core.problem import Problem
+from efi_lightning.core.shard import Shard
+from efi_lightning.core.signals import SignalWatch
+from efi_lightning.datamodule import EFIDataModule, Ticks
+from efi_lightning.formulas.prepare import Prepared
 from efi_lightning.module import EFIModule
-from efi_lightning.runs.ranks.group import StopTogether, placement
-from efi_lightning.runs.ranks.launch import other_ranks
+from efi_lightning.runs.devices import quiet_lightning, refuse_missing
+from efi_lightning.runs.ranks import entry
 from efi_lightning.tracking.tracker import Tracker
 
+if TYPE_CHECKING:
+    from efi_lightning.runs.ranks.group import Seat
 
-def make_trainer(config: Config, callbacks: Sequence[Callback]) -> Trainer:
+
+def make_trainer(where: dict[str, Any], callbacks: Sequence[Callback]) -> Trainer:
     """A Trainer that runs until a callback stops it, and prints and writes nothing of its own."""
     return Trainer(
-        **placement(config["trainer"]),
+        **where,
         callbacks=list(callbacks),
         max_epochs=-1,
         logger=False,
@@ -38,47 +47,138 @@ def make_trainer(config: Config, callbacks: Sequence[Callback]) -> Trainer:
     )
 
 
-def train(
-    config: Config, datamodule: EFIDataModule, saver: Checkpoint, resume_from: Path | None, tracker: Tracker
-) -> tuple[list[Outcome], dict[str, Any]]:
-    """Run the engine to its end. Gives each table's outcome, and the final state with its draws."""
-    module = EFIModule.from_config(datamodule.problem, config)
-    collector = DrawCollector()
-    impatient = may_fall_back(datamodule.problem, Sampling.of(config))
-    convergence = Convergence(collector, config["ess"], config["iterations"], config["max_iterations"], impatient)
-    progress = [] if config["quiet"] else [Progress(convergence)]
-    logs = (
-        [Dashboard(convergence, tracker.options["every"], config["level"], tracker=tracker)] if tracker.active else []
-    )
-    deciders = [convergence, _StopIfFinished(convergence), StopTogether()]
-    with quiet_lightning(), other_ranks(config, datamodule.problem, saver.directory, resume_from):
-        trainer = make_trainer(config, [collector, *deciders, *progress, *logs, saver])
-        trainer.fit(module, datamodule=datamodule, ckpt_path=resume_from, weights_only=True)
-        return convergence.outcomes(module), saver.snapshot(trainer)
+def one_device(accelerator: str, index: int = 0) -> dict[str, Any]:
+    # Left to detect SLURM, Lightning would save and requeue in the middle of a block.
+    devices = 1 if accelerator == "cpu" else [index]
+    return {"accelerator": accelerator, "devices": devices, "plugins": [LightningEnvironment()]}
 
 
-@contextmanager
-def quiet_lightning() -> Iterator[None]:
-    """Hold back Lightning's tips and advice, which are about training networks and mean nothing to our users."""
-    loggers = [logging.getLogger(name) for name in ("lightning", "lightning.pytorch", "lightning.fabric")]
-    levels = [logger.level for logger in loggers]
-    try:
-        for logger in loggers:
-            logger.setLevel(logging.ERROR)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module=r"lightning\.")
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
+def every_device(placement: Placement, environment: ClusterEnvironment) -> dict[str, Any]:
+    where = {"accelerator": placement.accelerator, "devices": placement.devices, "num_nodes": placement.num_nodes}
+    return where | {"strategy": DDPStrategy(), "plugins": [environment, _Mapped()]}
 
 
-class _StopIfFinished(Callback):
-    """A run may be killed after its last block and before its results. Resumed, it must not run one block more."""
+class Deciders:
+    """Rank 0's callbacks, which hold the draws and say when to stop. `impatient` is that of `Convergence`."""
 
-    def __init__(self, convergence: Convergence) -> None:
-        self.convergence = convergence
+    def __init__(self, sampling: Sampling, impatient: bool = False) -> None:
+        self.collector = DrawCollector()
+        self.convergence = Convergence(
+            self.collector, sampling.ess, sampling.iterations, sampling.max_iterations, impatient
+        )
+        self.callbacks: list[Callback] = [self.collector, self.convergence]
 
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        assert isinstance(pl_module, EFIModule)
-        trainer.should_stop = self.convergence.finished(pl_module)
+    def show(self, quiet: bool, tracker: Tracker, level: float) -> None:
+        if not quiet:
+            self.callbacks.append(Progress(self.convergence))
+        if tracker.active:
+            self.callbacks.append(Dashboard(self.convergence, tracker.every, level, tracker=tracker))
+
+    def restore(self, checkpoint: dict[str, Any]) -> None:
+        for callback in self.callbacks:
+            if state := checkpoint["callbacks"].get(callback.state_key):
+                callback.load_state_dict(state)
+
+
+@dataclass
+class Training:
+    """One run of the engine.
+
+    Attributes:
+        problem: The whole problem, or on a rank other than 0 its share.
+        path: The checkpoint to keep up to date, if any.
+        continues: Whether that checkpoint holds chains to go on from.
+    """
+
+    problem: Problem
+    engine: Engine
+    placement: Placement
+    path: Path | None
+    continues: bool
+
+    def run(
+        self, deciders: Deciders, prepared: Prepared, stamp: dict[str, Any], watch: SignalWatch
+    ) -> tuple[list[Outcome], dict[str, Any]]:
+        """Run to the end. Gives each table's outcome, and the final state with its draws."""
+        if self.continues and (finished := self._finished(deciders)):
+            return finished
+        refuse_missing(self.placement)
+        group, module = entry.current(self.placement), self._module(self._share(0, self.placement.ranks))
+        saver = self._saver(watch, stamp)
+
+        def own(seat: "Seat | None") -> dict[str, Any]:
+            return self._fit(module, seat, deciders.callbacks, saver, EFIDataModule.of(prepared, module.problem))
+
+        if group is None:
+            state = own(None)
+        else:
+            others = (replace(self, problem=self._share(rank, group.size))._serve for rank in range(1, group.size))
+            state, _ = group.each(own, others, watch)
+        return deciders.convergence.outcomes(module), state
+
+    def _finished(self, deciders: Deciders) -> tuple[list[Outcome], dict[str, Any]] | None:
+        """Chains that have nothing left to do need no Trainer, and so neither the GPU nor the ranks that ran them."""
+        assert self.path is not None
+        checkpoint = state_file.read(self.path)
+        state_file.attach_draws(checkpoint, self.path)
+        module = self._module(self._share(0, len(checkpoint["efi"]["ranks"])))
+        module.load_state_dict(checkpoint["state_dict"])
+        module.load_progress(checkpoint)
+        deciders.restore(checkpoint)
+        if not deciders.convergence.finished(module):
+            return None
+        checkpoint.pop(state_file.DRAW_FILE, None)
+        return deciders.convergence.outcomes(module), checkpoint
+
+    def _share(self, rank: int, ranks: int) -> Problem:
+        if ranks == 1:
+            return self.problem
+        if self.problem.rows < ranks:
+            raise InputError(
+                f"{self.problem.rows} rows cannot be divided among {ranks} devices. Lower trainer.devices."
+            )
+        share = self.problem.for_engine().keep(Shard(rank, ranks))
+        share.density = None  # It holds every row, and only rank 0 judges.
+        return share
+
+    def _module(self, problem: Problem) -> EFIModule:
+        return EFIModule(problem, **vars(self.engine))
+
+    def _saver(self, watch: SignalWatch, stamp: dict[str, Any] | None = None) -> Checkpoint:
+        return Checkpoint(self.path and self.path.parent, self.placement.checkpoint_seconds, stamp=stamp, watch=watch)
+
+    def _serve(self, seat: "Seat") -> None:
+        self._fit(self._module(self.problem), seat, [], self._saver(seat.watch), None)
+
+    def _fit(
+        self,
+        module: EFIModule,
+        seat: "Seat | None",
+        first: list[Callback],
+        saver: Checkpoint,
+        data: EFIDataModule | None,
+    ) -> dict[str, Any]:
+        where = (
+            one_device(self.placement.accelerator) if seat is None else every_device(self.placement, seat.environment)
+        )
+        with quiet_lightning():
+            trainer = make_trainer(where, [*first, _StopTogether(), saver])
+            trainer.fit(module, data or Ticks(), ckpt_path=self.path if self.continues else None, weights_only=True)
+            return saver.snapshot(trainer)
+
+
+class _StopTogether(Callback):
+    """Hands rank 0's decision to stop to the other ranks, which hold no draws. List it after those that decide."""
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]
+        if trainer.world_size > 1:
+            decision = torch.tensor([int(trainer.should_stop)], device=trainer.strategy.root_device)
+            torch.distributed.broadcast(decision, 0)
+            trainer.should_stop = bool(decision)
+
+
+class _Mapped(TorchCheckpointIO):
+    """A checkpoint holds every rank's rows. Mapped into memory, it costs each rank only those that it reads."""
+
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+        return dict(torch.load(path, map_location="cpu", weights_only=True, mmap=True))

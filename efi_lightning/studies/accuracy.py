@@ -10,12 +10,12 @@ import torch
 from lightning import Callback
 from torchmetrics.functional.classification import multiclass_accuracy
 
-from efi_lightning.config.files import Config
+from efi_lightning.config.settings import Replication, Settings
 from efi_lightning.core.design import Design
 from efi_lightning.core.errors import InputError
-from efi_lightning.core.problem import Problem
-from efi_lightning.formulas.prepare import prepare
+from efi_lightning.inputs.table import prepare_input
 from efi_lightning.models.base import Model
+from efi_lightning.models.forms import adapted
 from efi_lightning.simulation.recipe import Recipe
 from efi_lightning.simulation.tables import hide_labels, stream
 from efi_lightning.studies import batches
@@ -23,7 +23,6 @@ from efi_lightning.studies.answers import Case
 from efi_lightning.studies.baselines import choice
 from efi_lightning.studies.baselines.classifiers import CLASSIFIERS, classify
 from efi_lightning.studies.tally import COLUMNS
-from efi_lightning.tables.table import Source
 
 PREDICTING_DRAWS = 1000
 
@@ -34,14 +33,12 @@ class AccuracyTask:
     unit = "fold"
     size = 1
 
-    def __init__(self, config: Config, source: Source, model: Model) -> None:
-        self.config, self.model, self.count, self.recipe = (
-            config,
-            model,
-            config["folds"],
-            Recipe.of(config["simulate"], config["seed"]),
-        )
-        prepared = prepare(config["formula"], source, model.reading, config["read"])
+    def __init__(self, settings: Settings, replication: Replication, source: Any, model: Model) -> None:
+        self.question, self.sampling, self.level = settings.question, settings.sampling, settings.reporting.level
+        self.count, self.recipe = replication.folds, Recipe.of(self.question.simulate, self.question.seed)
+        self.batches = batches.Batches.of(settings, replication)
+        prepared = prepare_input(replace(self.question, simulate=None), source, model)
+        self.model = adapted(model, prepared.design)
         self.data, self.rows = prepared.design[0], prepared.rows_used
         self.labels = self.data.y[:, 0].long().numpy()
         if self.count > (labelled := int((self.labels >= 0).sum())):
@@ -50,27 +47,29 @@ class AccuracyTask:
         self.folds = np.empty(self.rows, int)
         self.folds[shuffled[np.argsort(self.labels[shuffled], kind="stable")]] = np.arange(self.rows) % self.count
         self.folds[self.labels < 0] = -1  # A row that never had a label is always trained on.
-        problem = model.prepare(self._training(0), config["start"])
-        if batches.solvable(problem):
-            batches.batch_size(problem, config)
-        names, notices = choice.choose(dict.fromkeys(CLASSIFIERS), config)
+        problem = self.model.prepare(self._training(0), self.question.start, self.question.bounds)
+        if self.batches.takes(problem):
+            self.batches.size(problem)
+        baselines = dict.fromkeys(() if self.data.features else CLASSIFIERS)
+        names, notices = choice.choose(baselines, replication.baselines, self.sampling.method)
         self.methods = ["efi", *names]
         self.notices = [*prepared.notices, *notices]
         self.identity: dict[str, Any] = {"data": prepared.data_hash}
 
     def _rows(self, chosen: np.ndarray) -> Design:
-        return (replace(self.data, x=self.data.x[chosen], y=self.data.y[chosen]),)
+        return (self.data.take(torch.as_tensor(chosen)),)
 
     def _training(self, fold: int) -> Design:
         rng = stream(self.recipe, 1 + fold)
         return hide_labels(self._rows(self.folds != fold), self.recipe.unlabelled, rng, self.model)
 
-    def run(self, folds: range, callbacks: Sequence[Callback]) -> pd.DataFrame:
+    def run(self, folds: range, device: int, callbacks: Sequence[Callback]) -> pd.DataFrame:
         (fold,) = folds
         training, held_out = self._training(fold), self._rows(self.folds == fold)
-        problem: Problem | InputError = batches.pilot(self.model, training, self.config)
-        case = Case(self.config, self.model, training, problem, np.random.default_rng([self.config["seed"], 3, fold]))
-        batches.run_efi([case], callbacks)
+        problem = batches.pilot(self.model, training, self.question)
+        rng = np.random.default_rng([self.sampling.seed, 3, fold])
+        case = Case(self.model, training, problem, self.sampling, self.level, {}, rng)
+        self.batches.answer([case], device, callbacks)
         tables = training[0].x.numpy(), self.labels[self.folds != fold], training[0].y[:, 0].long().numpy()
         records = []
         for method in self.methods:

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from efi_lightning.config.files import Config
+from efi_lightning.config.settings import Sampling
 from efi_lightning.core.design import Design
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.intervals import tail_probabilities
@@ -20,7 +20,7 @@ from efi_lightning.results.quantities import expression_draws
 Record = dict[str, Any]
 RECORD_COLUMNS = [
     *("replicate", "method", "parameter", "truth", "estimate", "lower", "upper"),
-    *("rank", "rejected", "trusted", "reason"),
+    *("rank", "rejected", "trusted", "reason", "drawn_by"),
 ]
 
 
@@ -32,39 +32,45 @@ class Answer:
         draws: Each quantity's draws, or evenly spaced quantiles of its confidence distribution.
         joint: Whether the draws are of a joint law, so that a function of several quantities makes sense.
         rejects: The decisions of tests that come with no interval, by the quantity that they test against zero.
+        drawn_by: `efi` or `exact`, for fiducial draws.
     """
 
     draws: dict[str, np.ndarray] = field(default_factory=dict)
     joint: bool = False
     rejects: dict[str, bool] = field(default_factory=dict)
     reasons: list[str] = field(default_factory=list)
+    drawn_by: str = ""
 
     @classmethod
     def of(cls, outcome: Outcome) -> "Answer":
         flat = outcome.draws.reshape(-1, len(outcome.names))
         # A chain that never left its start gives no interval, however many draws it has.
         moved = len(flat) > 1 and bool(np.ptp(flat, axis=0).any())
-        return cls(dict(zip(outcome.names, flat.T, strict=True)) if moved else {}, True, {}, outcome.reasons)
+        return cls(
+            dict(zip(outcome.names, flat.T, strict=True)) if moved else {}, True, {}, outcome.reasons, outcome.method
+        )
 
 
 @dataclass
 class Case:
     """One replicate. `problem` is the refusal if the table was refused, and `design` is empty if none could be made."""
 
-    config: Config
     model: Model
     design: Design
     problem: Problem | InputError
+    sampling: Sampling
+    level: float
+    truth: Mapping[str, float]
     rng: np.random.Generator
     efi: Answer = field(default_factory=Answer)
 
     @property
     def alpha(self) -> float:
-        return round(1 - self.config["level"], 12)
+        return round(1 - self.level, 12)
 
-    def seeded(self, **changes: Any) -> Config:
-        """The config with a seed of this replicate's own."""
-        return self.config | {"seed": int(self.rng.integers(2**63))} | changes
+    def seeded(self, **changes: Any) -> Sampling:
+        """The sampling, with a seed of this replicate's own."""
+        return replace(self.sampling, seed=int(self.rng.integers(2**63)), **changes)
 
 
 def score(answer: Answer, truth: Mapping[str, float], derive: Mapping[str, str] | None, level: float) -> list[Record]:
@@ -79,6 +85,7 @@ def score(answer: Answer, truth: Mapping[str, float], derive: Mapping[str, str] 
             records.append({"parameter": name, **ends, "rank": rank, "rejected": float(lower > 0 or upper < 0)})
     records += [{"parameter": name, "rejected": float(rejected)} for name, rejected in answer.rejects.items()]
     verdict = {"trusted": bool(records) and not answer.reasons, "reason": next(iter(answer.reasons), "")}
+    verdict["drawn_by"] = answer.drawn_by
     return [{**record, "truth": truth.get(record["parameter"], math.nan), **verdict} for record in records] or [
         {"parameter": "", **verdict}
     ]

@@ -2,22 +2,23 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TypeGuard
 
 import numpy as np
 from lightning import Callback
 
-from efi_lightning.callbacks.convergence import Convergence
-from efi_lightning.callbacks.draws import DrawCollector
 from efi_lightning.checks import inference
-from efi_lightning.config.files import Config
-from efi_lightning.config.settings import Sampling
+from efi_lightning.config.settings import Engine, Question, Replication, Settings
 from efi_lightning.core.design import Design
 from efi_lightning.core.errors import InputError
-from efi_lightning.core.problem import Problem, Unsolvable
+from efi_lightning.core.outcome import Outcome
+from efi_lightning.core.problem import ExactOnly, Problem, Unsolvable
 from efi_lightning.datamodule import Ticks
 from efi_lightning.models.base import Model
 from efi_lightning.module import EFIModule
-from efi_lightning.runs.training import make_trainer, quiet_lightning
+from efi_lightning.runs import training
+from efi_lightning.runs.devices import quiet_lightning
 from efi_lightning.studies.answers import Answer, Case
 
 CACHED_VALUES = 2**17  # of Z: a larger batch is no quicker for each table
@@ -25,52 +26,87 @@ MOST_VALUES = 2**23  # in one copy of the tables, Jacobians, weights and activat
 MOST_TABLES = 100  # a kill loses one batch
 
 
-def pilot(model: Model, design: Design, config: Config) -> Problem | InputError:
+def pilot(model: Model, design: Design, question: Question) -> Problem | InputError:
     """A table's problem, or why the model refuses it. A simulated table may be degenerate by chance."""
     try:
-        return model.prepare(design, config["start"])
+        return model.prepare(design, question.start, question.bounds)
     except InputError as refusal:
         return refusal
 
 
-def solvable(problem: Problem | InputError) -> bool:
+def solvable(problem: Problem | InputError) -> TypeGuard[Problem]:
     return not isinstance(problem, InputError | Unsolvable)
 
 
-def engine_config(config: Config) -> Config:
-    return config | {"chains": config["chains"] or config["replicate_chains"]}
+@dataclass
+class Batches:
+    """Answers replicates as a fit would, but for the fall-back: a run of the engine that is not trusted stays so."""
+
+    engine: Engine
+    accelerator: str
+    method: str
+    chosen_size: int | None
+
+    @classmethod
+    def of(cls, settings: Settings, replication: Replication) -> "Batches":
+        engine = settings.engine()
+        engine = replace(engine, chains=engine.chains or replication.replicate_chains)
+        return cls(engine, settings.placement.accelerator, settings.sampling.method, replication.batch)
+
+    def takes(self, problem: Problem | InputError) -> TypeGuard[Problem]:
+        """Whether the engine is what samples this table."""
+        if not solvable(problem) or isinstance(problem, ExactOnly):
+            return False
+        return not (self.method == "auto" and problem.prefers_exact)
+
+    def size(self, problem: Problem) -> int:
+        """How many tables like this one to sample at once. It also refuses settings that the engine cannot take."""
+        module = EFIModule(problem, **vars(self.engine))
+        latent = module.latent.numel()
+        every_row = not self.engine.precondition or self.engine.energy.per_row
+        activations = latent * sum(self.engine.inverse.widths) * every_row
+        held = sum(tensor.numel() for tensor in (*module.problem.buffers(), *module.parameters()))
+        values = held + latent * problem.size + activations
+        return self.chosen_size or max(1, min(MOST_TABLES, CACHED_VALUES // latent, MOST_VALUES // values))
+
+    def answer(self, cases: Sequence[Case], device: int, callbacks: Sequence[Callback]) -> None:
+        """Set each case's `efi`."""
+        alike: dict[object, list[tuple[Case, Problem]]] = defaultdict(list)
+        for case in cases:
+            problem = case.problem
+            if isinstance(problem, InputError):
+                case.efi = Answer(reasons=[str(problem)])
+            elif self.takes(problem):
+                tensors = problem.for_engine()
+                alike[_kind(tensors)].append((case, tensors))
+            else:
+                case.efi = _judged(case, self.method, [])
+        for group in alike.values():
+            sampling, problems = group[0][0].seeded(), [problem for _, problem in group]
+            stacked = type(problems[0]).stack(problems) if problems[0].stackable else problems[0]
+            module = EFIModule(stacked, **vars(replace(self.engine, seed=sampling.seed)))
+            deciders = training.Deciders(sampling)
+            with quiet_lightning():
+                where = training.one_device(self.accelerator, device)
+                training.make_trainer(where, [*deciders.callbacks, *callbacks]).fit(module, Ticks())
+            for (case, _), outcome in zip(group, deciders.convergence.outcomes(module), strict=True):
+                case.efi = _judged(case, "efi", [outcome])
 
 
-def batch_size(problem: Problem, config: Config) -> int:
-    """How many tables like this one to sample at once. It also refuses settings that the engine cannot take."""
-    module = EFIModule.from_config(problem, engine_config(config))
-    latent = module.latent.numel()
-    every_row = not config["precondition"] or config["energy"]["per_row"]
-    activations = latent * sum(config["inverse"]["widths"]) * every_row
-    held = sum(tensor.numel() for tensor in (*problem.buffers(), *module.parameters()))
-    values = held + latent * problem.size + activations
-    return config["batch"] or max(1, min(MOST_TABLES, CACHED_VALUES // latent, MOST_VALUES // values))
+def _kind(problem: Problem) -> object:
+    """What problems must share to be stacked."""
+    if not problem.stackable:
+        return id(problem)
+    buffers = tuple(
+        (name, buffer.shape, buffer.dtype) for name, buffer in problem.named_buffers(remove_duplicate=False)
+    )
+    return type(problem), problem.names, buffers
 
 
-def run_efi(cases: Sequence[Case], callbacks: Sequence[Callback] = ()) -> None:
-    """Set each case's `efi`. There is no fall-back to the exact method: a run that is not trusted stays so."""
-    alike: dict[tuple, list[tuple[Case, Problem]]] = defaultdict(list)
-    for case in cases:
-        problem = case.problem
-        if isinstance(problem, InputError):
-            case.efi = Answer(reasons=[str(problem)])
-        elif isinstance(problem, Unsolvable):
-            case.efi = Answer(reasons=problem.doubts)
-        else:
-            alike[tuple(buffer.shape for buffer in problem.buffers())].append((case, problem))
-    for group in alike.values():
-        config = engine_config(group[0][0].seeded())
-        module = EFIModule.from_config(Problem.stack([problem for _, problem in group]), config)
-        collector = DrawCollector()
-        convergence = Convergence(collector, config["ess"], config["iterations"], config["max_iterations"])
-        with quiet_lightning():
-            make_trainer(config, [collector, convergence, *callbacks]).fit(module, Ticks())
-        for (case, problem), outcome in zip(group, convergence.outcomes(module), strict=True):
-            with np.errstate(all="ignore"):
-                inference.check_bias(problem, outcome, Sampling.of(case.seeded()))
-                case.efi = Answer.of(inference.finish(problem, outcome))
+def _judged(case: Case, method: str, outcomes: list[Outcome]) -> Answer:
+    assert isinstance(case.problem, Problem)
+    try:
+        with np.errstate(all="ignore"):
+            return Answer.of(inference.infer(case.problem, case.seeded(method=method), lambda *_: outcomes))
+    except InputError as refusal:
+        return Answer(reasons=[str(refusal)])

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 from lightning import Callback
 
-from efi_lightning.config.files import Config
-from efi_lightning.config.settings import Question
+from efi_lightning.config.settings import Question, Replication, Settings
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.problem import Problem
 from efi_lightning.models.base import Model
@@ -17,7 +16,7 @@ from efi_lightning.results.quantities import derived_draws
 from efi_lightning.simulation.tables import Simulation
 from efi_lightning.studies import batches
 from efi_lightning.studies.answers import RECORD_COLUMNS, Answer, Case, score
-from efi_lightning.studies.baselines import choice
+from efi_lightning.studies.baselines import choice, fiducial
 from efi_lightning.studies.tally import CoverageTables
 from efi_lightning.tables.table import Source
 
@@ -35,55 +34,64 @@ class CoverageTask:
 
     unit = "replicate"
 
-    def __init__(self, config: Config, source: Source | None, model: Model) -> None:
-        self.simulation = simulation = Simulation(Question.of(config), source, model)
-        self.config: Config = config | {"simulate": {"truth": simulation.truth}}
+    def __init__(self, settings: Settings, replication: Replication, source: Source | None, model: Model) -> None:
+        self.question, self.sampling, self.reporting = settings.question, settings.sampling, settings.reporting
+        self.simulation = simulation = Simulation(self.question, source, model)
         model = adapted(model, simulation.first.design)
-        self.model, self.count = model, config["replicates"]
+        self.model, self.count = model, replication.replicates
+        self.batches = batches.Batches.of(settings, replication)
         points = {name: np.full((1, 1), value) for name, value in simulation.truth.items()}
-        derived = derived_draws(config["derive"], points)
+        derived = derived_draws(self.reporting.derive, points)
         self.truth = simulation.truth | {name: float(value.item()) for name, value in derived.items()}
         if undefined := [name for name, value in self.truth.items() if not np.isfinite(value)]:
             raise InputError(f"derive: '{undefined[0]}' is not a finite number at the true values.")
         if not set(model.names(simulation.first.design)) & set(self.truth):
             raise InputError("The fitted model shares no parameter with simulate.model, so nothing can be covered.")
-        available = choice.suitable(model, simulation.recipe, config)
-        names, notices = choice.choose(available, config)
+        _refuse_truth_out_of_bounds(self.question, self.truth)
+        method, problem = self.sampling.method, self._first_problem()
+        exact = problem is None or fiducial.offers_exact(problem)
+        bounded = bool(self.question.bounds)
+        available = choice.suitable(model, simulation.first.design, simulation.recipe, method, exact, bounded)
+        names, notices = choice.choose(available, replication.baselines, method)
         self.baselines = {name: available[name] for name in names}
-        self.methods = ["efi"] * (config["method"] != "exact") + names
+        self.methods = ["efi"] * (method != "exact") + names
         self.notices = [*simulation.first.notices, *model.notices(simulation.first.design), *notices]
         self.identity: dict[str, Any] = {"data": simulation.first.data_hash, "truth": self.truth}
         self.rows = simulation.first.rows_used
-        self.size = self._batch_size()
+        engine = problem is not None and self.batches.takes(problem)
+        self.size = self.batches.size(problem) if problem and engine else replication.batch or TRIAL_TABLES
 
-    def _batch_size(self) -> int:
-        problems = []
+    def _first_problem(self) -> Problem | None:
+        """The first problem that has an answer, if one of the first replicates does."""
+        refusals = []
         for replicate in range(TRIAL_TABLES):
-            problems.append(problem := self._case(replicate).problem)
-            if isinstance(problem, Problem) and batches.solvable(problem):
-                return batches.batch_size(problem, self.config)
-        if all(isinstance(problem, InputError) for problem in problems):
-            raise InputError(str(problems[0]))
-        return self.config["batch"] or TRIAL_TABLES
+            if batches.solvable(problem := self._case(replicate).problem):
+                return problem
+            if isinstance(problem, InputError):
+                refusals.append(problem)
+        if len(refusals) == TRIAL_TABLES:
+            raise InputError(str(refusals[0]))
+        return None
 
     def _case(self, replicate: int) -> Case:
-        rng = np.random.default_rng([self.config["seed"], 3, replicate])
+        shared = self.sampling, self.reporting.level, self.truth
+        rng = np.random.default_rng([self.sampling.seed, 3, replicate])
         try:
             design = self.simulation.design(replicate)
         except InputError as refusal:
-            return Case(self.config, self.model, (), refusal, rng)
-        return Case(self.config, self.model, design, batches.pilot(self.model, design, self.config), rng)
+            return Case(self.model, (), refusal, *shared, rng)
+        return Case(self.model, design, batches.pilot(self.model, design, self.question), *shared, rng)
 
-    def run(self, replicates: range, callbacks: Sequence[Callback]) -> pd.DataFrame:
+    def run(self, replicates: range, device: int, callbacks: Sequence[Callback]) -> pd.DataFrame:
         """The records of one batch."""
         cases = [self._case(replicate) for replicate in replicates]
         if "efi" in self.methods:
-            batches.run_efi(cases, callbacks)
+            self.batches.answer(cases, device, callbacks)
         records = [
             {"replicate": replicate, "method": method, **record}
             for replicate, case in zip(replicates, cases, strict=True)
             for method in self.methods
-            for record in score(self._answer(method, case), self.truth, self.config["derive"], self.config["level"])
+            for record in score(self._answer(method, case), self.truth, self.reporting.derive, self.reporting.level)
         ]
         return pd.DataFrame(records, columns=RECORD_COLUMNS)
 
@@ -101,3 +109,11 @@ class CoverageTask:
 
     def tables(self) -> CoverageTables:
         return CoverageTables(self.methods, self.truth)
+
+
+def _refuse_truth_out_of_bounds(question: Question, truth: dict[str, float]) -> None:
+    for name, (low, high) in (question.bounds or {}).items():
+        if name in truth and not (-np.inf if low is None else low) <= truth[name] <= (np.inf if high is None else high):
+            raise InputError(
+                f"The true value of '{name}', {truth[name]:g}, lies outside its bounds, so no interval could hold it."
+            )

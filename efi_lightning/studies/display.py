@@ -121,6 +121,9 @@ def _troubles(study: "Study") -> list[str]:
     """For each method, how many replicates were not trusted or failed, with the commonest kinds of reason."""
     lines = []
     for method, records in study.replicates.drop_duplicates(["method", "replicate"]).groupby("method", sort=False):
+        if method == "efi" and "drawn_by" in records and (count := int((records["drawn_by"] == "exact").sum())):
+            total = counted(len(records), study.unit)
+            lines.append(f"efi: the exact method answered {count:,} of {total}, as it would in a fit.")
         doubted, failed = records[~records["trusted"]], int((records["parameter"] == "").sum())
         if not len(doubted):
             continue

@@ -10,8 +10,8 @@ from efi_lightning.callbacks.progress import (
     FIRST_LINE_SECONDS,
     LONGEST_WAIT_SECONDS,
     REFRESH_SECONDS,
-    _live_bar,
     duration,
+    live_bar,
 )
 from efi_lightning.core.notices import say
 from efi_lightning.module import EFIModule
@@ -25,7 +25,7 @@ class StudyProgress(Callback):
         self._done = self._timed = 0
         self._started, self._left = time.monotonic(), ""
         self._due, self._wait = self._started + FIRST_LINE_SECONDS, FIRST_LINE_SECONDS
-        self._bar = _live_bar() if sys.stderr.isatty() and not quiet else None
+        self._bar = live_bar() if sys.stderr.isatty() and not quiet else None
 
     def __enter__(self) -> "StudyProgress":
         self._show("", at_once=True)

@@ -49,8 +49,6 @@ def checked(config: Config) -> Config:
         check_number(key, config[key], least=least, most=most, whole=True, optional=keys_of("study")[key] is None)
     if config["level"] > HIGHEST_LEVEL:
         raise InputError(f"A study's level may be at most {HIGHEST_LEVEL}, not {config['level']}.")
-    if config["trainer"]["devices"] > 1:
-        raise InputError("A study runs on one device. To use more, sweep over seed with -m.")
     names = parse_list(config["baselines"]) if isinstance(config["baselines"], str) else config["baselines"]
     if names is not None and not (isinstance(names, list) and all(isinstance(name, str) for name in names)):
         raise InputError(f"baselines must be a list of names, such as [ols,exact], not {names!r}.")

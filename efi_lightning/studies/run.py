@@ -2,19 +2,22 @@
 
 import json
 import shlex
-from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from efi_lightning.config.files import Config
 from efi_lightning.config.resume import chain_settings
 from efi_lightning.config.saved import holds_run, saved_config
+from efi_lightning.config.settings import Replication, Settings
 from efi_lightning.core.errors import InputError
-from efi_lightning.core.files import scratch_folder, write_text
+from efi_lightning.core.files import write_text
 from efi_lightning.core.notices import say
 from efi_lightning.core.signals import STOP_SIGNALS, Interrupted, SignalWatch
 from efi_lightning.released import current_target
 from efi_lightning.runs import folder as run_folder
+from efi_lightning.runs.ranks import entry
+from efi_lightning.runs.requeue import restarted
 from efi_lightning.tracking.tracker import Tracker
 
 if TYPE_CHECKING:
@@ -28,6 +31,8 @@ if TYPE_CHECKING:
 _STAMP = "checkpoints/study.json"
 # A fit may be resumed with other values of these. A study's finished replicates cannot.
 _ALSO_FIXED = ("ess", "iterations", "max_iterations", "level", "derive")
+# A batch gives the same results on any rank, and the true values are compared as the task completed them.
+_FREE = ("replicates", "run", "truth", "trainer.devices", "trainer.num_nodes")
 
 
 def run_study(
@@ -41,13 +46,29 @@ def run_study(
     command: str | None = None,
 ) -> "Study":
     """Run a config from `request.configure`. The arguments are those of `runs.run.run`, and `fit` stands for `run`."""
-    config = config | {"output": None, "resume": None}
+    settings = Settings.of(config)
+    work = partial(_study, settings, Replication.of(config), folder, resume or restarted(), frame, model, fit, command)
+    return entry.on_ranks(settings.placement, work)
+
+
+def _study(
+    settings: Settings,
+    replication: Replication,
+    folder: Path | None,
+    resume: bool,
+    frame: "pd.DataFrame | None",
+    model: "Model | None",
+    fit: "Fit | None",
+    command: str | None,
+) -> "Study":
+    config = settings.config
     with SignalWatch(STOP_SIGNALS) if folder is None else SignalWatch() as watch, watch.immediate():
         from efi_lightning.studies.tasks import make_task
 
-        task = make_task(config, frame, model, fit)
+        entry.current(settings.placement)
+        task = make_task(settings, replication, frame, model, fit)
         if folder is None:
-            return _complete(task, config, None, command)
+            return _complete(task, settings, None, command, watch)
         if not (resume and holds_run(folder)):
             with run_folder.claim(folder, resume=False):
                 if taken := [name for name in ("study.csv", "tests.csv", "replicates.csv") if (folder / name).exists()]:
@@ -58,63 +79,43 @@ def run_study(
         with run_folder.claim(folder, resume=True):
             _refuse_other_study(folder, _stamp(config, task))
             if command is None and (command := run_folder.saved_command(folder)):
-                changed = config["replicates"] != saved_config(folder).get("replicates")
-                command += f" replicates={config['replicates']}" * changed
+                changed = replication.replicates != saved_config(folder).get("replicates")
+                command += f" replicates={replication.replicates}" * changed
             run_folder.save_config(folder, config, command)
             try:
-                return _complete(task, config, folder, command)
+                return _complete(task, settings, folder, command, watch)
             except Interrupted as stop:
-                own = f" model={shlex.quote(config['model']['file'])}" if "file" in config["model"] else ""
+                own = f" model={shlex.quote(settings.model['file'])}" if "file" in settings.model else ""
                 say(f"Stopped by {stop.signal.name}. Continue with: efi study resume={shlex.quote(str(folder))}{own}")
                 raise
 
 
-def _complete(task: "Task", config: Config, folder: Path | None, command: str | None) -> "Study":
+def _complete(
+    task: "Task", settings: Settings, folder: Path | None, command: str | None, watch: SignalWatch
+) -> "Study":
     import pandas as pd
 
     from efi_lightning.studies.progress import StudyProgress
+    from efi_lightning.studies.rounds import Rounds
     from efi_lightning.studies.study import Study
 
     tables, records = task.tables(), []
-    for notice in [] if config["quiet"] else dict.fromkeys(task.notices):
+    for notice in [] if settings.quiet else dict.fromkeys(task.notices):
         say(notice)
-    with Tracker(config, folder, job="study", axis="replicates") as tracker:
-        with StudyProgress(task.count, task.unit, config["quiet"]) as progress:
-            for batch in _batches(task):
-                path = folder and folder / f"checkpoints/batch-{batch.start}-{batch.stop}.parquet"
-                saved = path and _saved(path)
-                records.append(_keep(task.run(batch, [progress]), path) if saved is None else saved)
-                tables.add(records[-1])
-                progress.finished(batch, fresh=saved is None)
-                if tracker.active and (saved is None or batch.stop == task.count):
+    with Tracker(settings.logging, folder, settings.config, job="study", axis="replicates") as tracker:
+        with StudyProgress(task.count, task.unit, settings.quiet) as progress:
+            for batch, found, fresh in Rounds(task, folder, entry.current(settings.placement), progress, watch):
+                records.append(found)
+                tables.add(found)
+                progress.finished(batch, fresh)
+                if tracker.active and (fresh or batch.stop == task.count):
                     tracker.log({"replicates": batch.stop, **tables.metrics()})
         everything = pd.concat(records, ignore_index=True)
-        study = Study(tables, everything, config, task.rows, task.unit, task.notices, command)
+        study = Study(tables, everything, settings.config, task.rows, task.unit, task.notices, command)
         if folder is not None:
             study.write(folder)
         study.log(tracker)
     return study
-
-
-def _batches(task: "Task") -> Iterator[range]:
-    return (range(start, min(start + task.size, task.count)) for start in range(0, task.count, task.size))
-
-
-def _saved(path: Path) -> "pd.DataFrame | None":
-    import pandas as pd
-
-    try:
-        return pd.read_parquet(path, page_checksum_verification=True)
-    except (OSError, ValueError):  # A missing or damaged batch is run again, and comes out the same.
-        return None
-
-
-def _keep(records: "pd.DataFrame", path: Path | None) -> "pd.DataFrame":
-    if path is not None:
-        with scratch_folder(path.parent) as scratch:
-            records.to_parquet(scratch / path.name, write_page_checksum=True)
-            (scratch / path.name).replace(path)
-    return records
 
 
 def _stamp(config: Config, task: "Task") -> dict[str, Any]:
@@ -122,7 +123,7 @@ def _stamp(config: Config, task: "Task") -> dict[str, Any]:
 
     settings = chain_settings(config) | {key: config[key] for key in _ALSO_FIXED}
     code = file_hash(config["model"]["file"]) if "file" in config["model"] else None
-    stamp = {key: value for key, value in settings.items() if key not in ("replicates", "run", "truth")}
+    stamp = {key: value for key, value in settings.items() if key not in _FREE}
     return json.loads(json.dumps(stamp | task.identity | {"baselines": task.methods, "model file": code}))
 
 

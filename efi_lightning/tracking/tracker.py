@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from efi_lightning.config.files import Config
+from efi_lightning.config.settings import Logging
 from efi_lightning.core.notices import say
 from efi_lightning.tracking.backend import Backend
 from efi_lightning.tracking.csv_log import CsvLog
@@ -20,26 +21,29 @@ class Tracker:
 
     Nothing is opened or written before the first thing is logged, so refused input leaves no trace.
 
-        with Tracker(config, folder, job="study", axis="replicates") as tracker:
+        with Tracker(logging, folder, config, job="study", axis="replicates") as tracker:
             tracker.log({"replicates": 100, "coverage/x1": 0.95})
             tracker.table("study", frame)
 
     Args:
-        config: The resolved config. Without a `logger` block nothing is logged.
+        logging: None logs nothing.
         folder: The run folder. Without one there is no `metrics.csv`.
+        config: The resolved config, for W&B to show.
         job: The kind of run, which W&B shows as its job type.
         axis: The metric that counts the run's progress, against which the others are plotted.
     """
 
-    def __init__(self, config: Config, folder: Path | None, job: str = "fit", axis: str = "iteration") -> None:
-        self.options = config.get("logger") or {}
+    def __init__(
+        self, logging: Logging | None, folder: Path | None, config: Config, job: str = "fit", axis: str = "iteration"
+    ) -> None:
+        self.every = logging.every if logging else None
         self.position: float = 0  # on the axis, of the last row
         self._axis = axis
         self._backends: list[Backend] = []
-        if self.options and folder is not None:
+        if logging and folder is not None:
             self._backends.append(CsvLog(folder / "metrics.csv", axis))
-        if self.options.get("backend") == "wandb":
-            self._backends.append(WandbLog(config, folder, job, axis))
+        if logging and logging.wandb:
+            self._backends.append(WandbLog(logging.wandb, logging.quiet, folder, config, job, axis))
 
     @property
     def active(self) -> bool:

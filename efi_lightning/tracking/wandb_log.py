@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from efi_lightning.config.files import Config
+from efi_lightning.config.settings import Wandb
 from efi_lightning.core.notices import say
 from efi_lightning.tracking.backend import Backend
 from efi_lightning.tracking.wandb_start import reset_client, start
@@ -32,7 +33,8 @@ class WandbLog(Backend):
 
     name = "W&B"
 
-    def __init__(self, config: Config, folder: Path | None, job: str, axis: str) -> None:
+    def __init__(self, options: Wandb, quiet: bool, folder: Path | None, config: Config, job: str, axis: str) -> None:
+        self._options, self._quiet = options, quiet
         self._config, self._folder, self._job, self._axis = config, folder, job, axis
         self._file = folder and folder / "wandb" / "position.json"
         self._id, self._step = uuid.uuid4().hex[:12], 0
@@ -91,22 +93,22 @@ class WandbLog(Backend):
 
     def _started(self) -> Any:
         if self._run is None:
-            options = self._config["logger"]
+            options = self._options
             self._run, obstacle = start(
-                options["offline"],
-                options["timeout"],
+                options.offline,
+                options.timeout,
                 id=self._id,
                 dir=self._folder,
                 config=self._config,
                 job_type=self._job,
-                project=_text(options["project"]) or os.environ.get("WANDB_PROJECT", "efi-lightning"),
-                entity=_text(options["entity"]),
-                group=_text(options["group"]),
-                name=_text(options["run_name"]) or (self._folder and self._folder.name),
+                project=_text(options.project) or os.environ.get("WANDB_PROJECT", "efi-lightning"),
+                entity=_text(options.entity),
+                group=_text(options.group),
+                name=_text(options.run_name) or (self._folder and self._folder.name),
             )
             self._step = max(self._step, self._run.step)
             self._run.define_metric("*", step_metric=self._axis)
-            if obstacle or not (self._config.get("quiet") or self._run.disabled):
+            if obstacle or not (self._quiet or self._run.disabled):
                 say(self._whereabouts(obstacle))
         return self._run
 

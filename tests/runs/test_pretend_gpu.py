@@ -96,7 +96,7 @@ def test_the_device_follows_the_cpus_chain():
     """The solves take more steps there, so the draws agree within the solver's tolerance and not to the last bit."""
     with pretend_gpu(), pytest.MonkeyPatch.context() as patch:
         there = example("nonlinear").fit(**SHORT)
-        patch.setattr("efi_lightning.runs.training.placement", lambda *_, **__: {"accelerator": "cpu"})
+        patch.setattr("efi_lightning.runs.training.one_device", lambda *_, **__: {"accelerator": "cpu"})
         here = example("nonlinear").fit(**SHORT | {"trainer": "cpu"})
     spread = example("nonlinear").fit(method="exact").summary()["sd"]
     assert ((there.draws - here.draws).abs().max() < 0.05 * spread).all()

@@ -7,6 +7,7 @@ from scipy import stats
 import efi_lightning as efi
 from efi_lightning.config.components import build
 from efi_lightning.config.keywords import from_keywords
+from efi_lightning.config.settings import Question, Sampling
 from efi_lightning.formulas.prepare import prepare
 from efi_lightning.simulation.tables import Simulation
 from efi_lightning.studies.answers import Answer, Case
@@ -19,9 +20,12 @@ def case_of(experiment, **settings):
     if config["data"]:
         design, table = prepare(config["formula"], config["data"], model.reading).design, None
     else:
-        made = Simulation(config, None, model)
+        made = Simulation(Question.of(config), None, model)
         design, table = made.design(0), made.table(0)
-    return Case(config, model, design, efi.InputError("unused"), np.random.default_rng(0)), table
+    truth, rng = config["simulate"]["truth"], np.random.default_rng(0)
+    case = Case(model, design, efi.InputError("unused"), Sampling.of(config), config["level"], truth, rng)
+    case.formula = config["formula"]
+    return case, table
 
 
 def ends(answer, name):
@@ -30,7 +34,7 @@ def ends(answer, name):
 
 def test_ols_is_statsmodels():
     case, table = case_of("linear")
-    answer, found = regression.ols(case), sm.OLS.from_formula(case.config["formula"], table).fit()
+    answer, found = regression.ols(case), sm.OLS.from_formula(case.formula, table).fit()
     for name, interval in found.conf_int().iterrows():
         assert ends(answer, name) == pytest.approx(interval.to_numpy(), abs=1e-9)
     assert ends(answer, "sigma") == pytest.approx(np.sqrt(found.ssr / stats.chi2.ppf([0.975, 0.025], 490)))
@@ -38,7 +42,7 @@ def test_ols_is_statsmodels():
 
 def test_ols_with_known_sigma_uses_the_normal_law():
     case, table = case_of("linear_known_sigma")
-    spread = sm.OLS.from_formula(case.config["formula"], table).fit().normalized_cov_params.loc["x1", "x1"] ** 0.5
+    spread = sm.OLS.from_formula(case.formula, table).fit().normalized_cov_params.loc["x1", "x1"] ** 0.5
     assert np.ptp(ends(regression.ols(case), "x1")) == pytest.approx(2 * 1.959964 * spread)
 
 
@@ -70,20 +74,20 @@ def test_two_sample_intervals():
 
 def test_mediation_tests_follow_from_the_two_regressions():
     case, table = case_of("mediation")
-    outcome, mediator = (sm.OLS.from_formula(part, table).fit() for part in case.config["formula"].split(";"))
+    outcome, mediator = (sm.OLS.from_formula(part, table).fit() for part in case.formula.split(";"))
     b, a = outcome.params["m"], mediator.params["t"]
     error = np.hypot(a * outcome.bse["m"], b * mediator.bse["t"])
     assert ends(mediation.sobel(case), "indirect") == pytest.approx(stats.norm.interval(0.95, a * b, error))
     larger = max(outcome.pvalues["m"], mediator.pvalues["t"])
     for alpha, rejects in [(1.01 * larger, True), (0.99 * larger, False)]:
-        case.config["level"] = 1 - alpha
+        case.level = 1 - alpha
         assert mediation.maxp(case).rejects == {"indirect": rejects}
 
 
 def test_a_bootstrap_resample_is_a_regression_on_repeated_rows():
     case, table = case_of("mediation")
     picks = np.random.default_rng(0).integers(500, size=500)
-    parts = [sm.OLS.from_formula(part, table.iloc[picks]).fit() for part in case.config["formula"].split(";")]
+    parts = [sm.OLS.from_formula(part, table.iloc[picks]).fit() for part in case.formula.split(";")]
     assert mediation.bootstrap(case).draws["indirect"][0] == pytest.approx(parts[0].params["m"] * parts[1].params["t"])
 
 
@@ -97,10 +101,10 @@ def test_the_minimax_test_on_draws_compares_bins_of_tail_probability(first, seco
 
 def test_a_missing_extra_is_a_notice_unless_the_baseline_was_named(monkeypatch):
     monkeypatch.setattr(choice, "find_spec", lambda name: None)
-    names, (notice,) = choice.choose({"wald": None}, {"baselines": None, "method": "auto"})
+    names, (notice,) = choice.choose({"wald": None}, None, "auto")
     assert not names and "efi-lightning[baselines]" in notice
     with pytest.raises(efi.InputError, match="statsmodels is not installed"):
-        choice.choose({"wald": None}, {"baselines": ["wald"], "method": "auto"})
+        choice.choose({"wald": None}, ["wald"], "auto")
 
 
 def test_cross_validation_finds_the_best_possible_accuracy():

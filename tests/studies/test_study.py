@@ -10,8 +10,11 @@ from torch.distributions import constraints
 
 import efi_lightning as efi
 from efi_lightning.cli.main import execute
-from efi_lightning.studies import batches, display
+from efi_lightning.config.keywords import from_keywords
+from efi_lightning.config.settings import Replication, Settings
+from efi_lightning.studies import display
 from efi_lightning.studies.coverage import CoverageTask
+from efi_lightning.studies.tasks import make_task
 
 SMALL = {"rows": 60, "columns": {"x": "normal"}, "truth": {"Intercept": 1, "x": 0, "sigma": 2}}
 QUICK = ["experiment=behrens_fisher", "replicates=6", "batch=2", "iterations=50", "baselines=[welch]", "quiet=true"]
@@ -137,11 +140,11 @@ def test_the_folder(finished):
 def test_a_stopped_study_resumes_to_the_same_results(finished, tmp_path, monkeypatch, capsys):
     run, calls = CoverageTask.run, []
 
-    def stopped_once(self, replicates, callbacks):
+    def stopped_once(self, replicates, *more):
         calls.append(replicates.start)
         if calls == [0, 2, 4]:
             os.kill(os.getpid(), signal.SIGTERM)
-        return run(self, replicates, callbacks)
+        return run(self, replicates, *more)
 
     monkeypatch.setattr(CoverageTask, "run", stopped_once)
     assert execute(["study", *QUICK, f"output={tmp_path}", "derive={<b>: 2*difference}"]) == 143
@@ -178,7 +181,8 @@ def test_a_finished_study_is_not_overwritten(finished, capsys):
         (["experiment=linear", "precondition=false"], "needs a latent step"),
         (["experiment=linear", "start={nothing: 1}"], "not a parameter"),
         (["experiment=linear", "derive={r: x1/x5}"], "not a finite number at the true values"),
-        (["experiment=logistic", "method=exact"], "solved for its noise"),
+        (["experiment=linear", "subset=x1 > 0"], "needs a table"),
+        (["experiment=linear", "bounds={x1: [2, null]}"], "outside its bounds"),
         (["experiment=raisin"], "doi.org/10.24432/C5660T"),
         (["run=nowhere"], "folder of a finished fit"),
     ],
@@ -191,11 +195,6 @@ def test_refused_input_leaves_nothing(words, message, tmp_path, monkeypatch, cap
 
 @pytest.mark.parametrize("experiment, most", [("linear", 100), ("paper/linear", 40)])
 def test_batches_are_bounded(experiment, most):
-    from efi_lightning.config.keywords import from_keywords
-    from efi_lightning.studies.tasks import make_task
-
-    small, large = (
-        make_task(from_keywords({"experiment": experiment, "simulate.rows": rows}, "study"), None, None, None).size
-        for rows in (500, batches.CACHED_VALUES)
-    )
+    configs = (from_keywords({"experiment": experiment, "simulate.rows": rows}, "study") for rows in (500, 2**17))
+    small, large = (make_task(Settings.of(config), Replication.of(config), None, None, None).size for config in configs)
     assert large == 1 < small <= most

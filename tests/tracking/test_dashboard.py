@@ -3,7 +3,7 @@ import pandas as pd
 from lightning.pytorch.loggers import CSVLogger
 
 import efi_lightning as efi
-from efi_lightning.runs.training import quiet_lightning
+from efi_lightning.runs.devices import quiet_lightning
 
 
 def test_a_plain_trainers_logger_gets_rows_by_iteration(table):

@@ -11,6 +11,7 @@ import pytest
 import yaml
 
 from efi_lightning.config.compose import compose
+from efi_lightning.config.settings import Logging
 from efi_lightning.tracking.tracker import Tracker
 
 FIT = ["fit", "data=table.csv", "formula=y ~ x", "method=efi", "chains=4", "iterations=150", "logger.every=25"]
@@ -26,9 +27,14 @@ def no_plots(monkeypatch):
     monkeypatch.setattr(Tracker, "figure", lambda *_: None)
 
 
+def tracker_of(folder, *settings):
+    config = compose(["logger=wandb", *settings])
+    return Tracker(Logging.of(config), folder, config)
+
+
 def log_a_row(*settings):
     Path("run").mkdir(exist_ok=True)
-    with Tracker(compose(["logger=wandb", *settings]), Path("run").absolute()) as tracker:
+    with tracker_of(Path("run").absolute(), *settings) as tracker:
         tracker.log({"iteration": 25, "r_hat": 1.5})
 
 
@@ -139,7 +145,7 @@ def test_with_a_login_rows_go_to_the_server_under_one_id(server, monkeypatch, ca
 def test_the_death_of_the_clients_service_does_not_outlast_its_job(capsys, read_back):
     import wandb
 
-    with Tracker(compose(["logger=wandb"]), Path.cwd()) as tracker:
+    with tracker_of(Path.cwd()) as tracker:
         tracker.log({"iteration": 25})
         service = wandb.setup().ensure_service()._proc._process
         service.kill()

@@ -1,82 +1,113 @@
-"""What every rank does: join the process group, and run a Trainer that stops when rank 0's does."""
+"""Rank 0 leads. The others serve: they wait for a task, do it, and wait again until they are told the ending."""
 
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any, TypeVar
 
-import torch
-from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.plugins.environments import LightningEnvironment
-from lightning.pytorch.strategies import DDPStrategy
+from lightning.fabric.plugins.environments import ClusterEnvironment
+from torch import distributed
 
-from efi_lightning.config.files import Config
+from efi_lightning.config.settings import Placement
 from efi_lightning.core.environment import variables
 from efi_lightning.core.errors import InputError
+from efi_lightning.core.signals import SignalWatch
+from efi_lightning.runs.ranks.cluster import Cluster, disconnect
+from efi_lightning.runs.ranks.launch import Launch
+from efi_lightning.runs.ranks.parcels import Ending, pack, unpack
+from efi_lightning.runs.ranks.pulse import LOST, Lost, Pulse
 
-LOOPBACK = "lo" if sys.platform == "linux" else "lo0"
+Result = TypeVar("Result")
+
+PATIENCE = timedelta(days=14)  # The others wait while rank 0 fits the pilot or runs the exact method.
 
 
-@contextmanager
-def joined(options: Config, rank: int, meeting_file: str, threads: int) -> Iterator[None]:
-    """Be one rank. The ranks find each other through a file and talk over loopback, so no port faces the network.
+@dataclass
+class Seat:
+    """What a task is told of the rank that it runs on."""
 
-    Args:
-        options: The config's `trainer` block.
-        threads: Torch's threads for each rank.
-    """
-    on_cpu, threads_before = options["accelerator"] == "cpu", torch.get_num_threads()
-    with variables(GLOO_SOCKET_IFNAME=LOOPBACK, NCCL_SOCKET_IFNAME=LOOPBACK, OMP_NUM_THREADS=str(threads)):
-        if not on_cpu:
-            torch.cuda.set_device(rank)
-        store = torch.distributed.FileStore(meeting_file, options["devices"])
-        # With NCCL alone, gathering a checkpoint would put every rank's rows on every GPU.
-        backend = "gloo" if on_cpu else "cpu:gloo,cuda:nccl"
-        torch.distributed.init_process_group(backend, store=store, rank=rank, world_size=options["devices"])
-        torch.set_num_threads(threads)
+    environment: ClusterEnvironment
+    watch: SignalWatch
+
+
+class Group:
+    """The ranks of one launch. After a failure within a task they are out of step, and the group is `broken`."""
+
+    def __init__(self, placement: Placement, started: Launch | None) -> None:
+        self.cluster, self.size = Cluster(placement, started), placement.ranks
+        self._waiting = started is not None  # whether others are there, and need to be told even if there is no task
+        self._channel: Any = None
+        self._pulse_channel: Any = None
+        self.broken = False
+
+    def lead(self, work: Callable[[], Result], watch: SignalWatch) -> Result:
+        def unless_signalled() -> Result:
+            watch.stop_if_received()
+            return work()
+
+        if self._waiting:
+            self._join()
+        ending = Ending.of(unless_signalled)
+        if self._channel is not None and not self.broken:
+            # Ranks that were started for this work alone have no caller to hand its result to.
+            parcel = (ending if self._waiting else Ending()).packed()
+            with suppress(RuntimeError):  # A rank that has died by now has cost nothing.
+                for rank in range(1, self.size):
+                    distributed.send_object_list([parcel], rank, self._channel)
+        return ending.get()
+
+    def serve(self, watch: SignalWatch) -> Any:
+        self._join()
+        while True:
+            with self._in_step():
+                message = self._received()
+                if isinstance(message, Ending):
+                    break
+                self._do(message, Seat(self.cluster.environment, watch))
+        return message.get()
+
+    def each(
+        self, own: Callable[[Seat], Result], others: Iterable[Callable[[Seat], Any]], watch: SignalWatch
+    ) -> tuple[Result, list[Any]]:
+        """Do one task here while every other rank does one of `others`, and give all the results."""
+        self._join()
+        with self._in_step():
+            for rank, task in zip(range(1, self.size), others, strict=True):
+                distributed.send_object_list([pack(task)], rank, self._channel)
+            return self._do(own, Seat(self.cluster.environment, watch))
+
+    def _received(self) -> Any:
+        box: list[Any] = [None]
+        distributed.recv_object_list(box, 0, self._channel)
+        return unpack(box[0])
+
+    def _do(self, task: Callable[[Seat], Result], seat: Seat) -> tuple[Result, list[Any]]:
+        distributed.barrier(self._channel)
+        with Pulse(self._pulse_channel), variables(**self.cluster.variables):
+            result = task(seat)
+        parcels: list[Any] = [] if self.cluster.rank else [None] * self.size
+        distributed.gather_object(pack(result) if self.cluster.rank else None, parcels or None, 0, self._channel)
+        return result, [unpack(parcel) for parcel in parcels[1:]]
+
+    def _join(self) -> None:
+        if self.broken:
+            raise InputError("An earlier fit in this program lost its ranks. Start the program again.")
+        if self._channel is None:
+            with variables(**self.cluster.variables), self._in_step():
+                self.cluster.connect()
+                self._channel = distributed.new_group(timeout=PATIENCE, backend="gloo")
+                self._pulse_channel = distributed.new_group(timeout=Pulse.SILENCE, backend="gloo")
+
+    @contextmanager
+    def _in_step(self) -> Iterator[None]:
         try:
             yield
-        finally:
-            torch.set_num_threads(threads_before)
-            torch.distributed.destroy_process_group()
-
-
-def placement(options: Config) -> dict[str, Any]:
-    """The Trainer's arguments that say where it runs."""
-    where = {"accelerator": options["accelerator"], "devices": options["devices"]}
-    if options["devices"] == 1:
-        # Left to detect SLURM, Lightning would save and requeue in the middle of a block.
-        return where | {"plugins": [LightningEnvironment()]}
-    if not torch.distributed.is_initialized():
-        raise InputError("Only a fit divides its rows among devices. Use trainer=cpu or trainer=gpu here.")
-    return where | {"plugins": [_StartedAlready()], "strategy": DDPStrategy()}
-
-
-class _StartedAlready(LightningEnvironment):
-    """Lightning would start ranks by running the command line again: the whole sweep, or the user's whole script."""
-
-    @property
-    def creates_processes_externally(self) -> bool:
-        return True
-
-    def local_rank(self) -> int:
-        return torch.distributed.get_rank()
-
-    def node_rank(self) -> int:
-        return 0
-
-
-class StopTogether(Callback):
-    """Hands rank 0's decision to stop to the other ranks, which hold no draws. List it after those that decide."""
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._share(trainer)
-
-    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]
-        self._share(trainer)
-
-    def _share(self, trainer: Trainer) -> None:
-        if trainer.world_size > 1:
-            decision = torch.tensor([int(trainer.should_stop)], device=trainer.strategy.root_device)
-            torch.distributed.broadcast(decision, 0)
-            trainer.should_stop = bool(decision)
+        except BaseException as error:
+            self.broken, self._channel, self._pulse_channel = True, None, None
+            if self.cluster.placement.accelerator == "cpu":  # NCCL might wait here for the rank that is gone.
+                disconnect()
+            # All that one rank sees of another's failure is a broken connection.
+            if isinstance(error, distributed.DistError) or (type(error) is RuntimeError and "gloo" in str(error)):
+                raise Lost(LOST) from error
+            raise

@@ -56,7 +56,7 @@ def nls(case: Case) -> Answer:
         assert data.mean is not None
         return (data.mean(columns | dict(zip(data.unknowns, torch.tensor(values), strict=True))) - data.y[:, 0]).numpy()
 
-    start = [case.config["simulate"]["truth"][name] for name in data.unknowns]
+    start = [case.truth[name] for name in data.unknowns]
     found = optimize.least_squares(residual, start, x_scale="jac")
     if not found.success:
         return Answer(reasons=["Least squares did not converge."])
