@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
-from torch import Tensor
+from torch import Tensor, arange
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,8 @@ class Reading:
         order: The levels of an `ordered` response, from lowest to highest.
         more_equations: `equations` is only the least number.
         per: Columns that group the rows although the formula does not say so. Each gives a `Grouping` of no effects.
+        treatment: The first term is a treatment. Rows to predict may lack it, and its columns are then NaN. They keep
+            their response where they have one.
     """
 
     right: Literal["terms", "columns", "expression", "either", "groups"] = "terms"
@@ -40,6 +42,7 @@ class Reading:
     order: tuple[str, ...] | None = None
     more_equations: bool = False
     per: tuple[str, ...] = ()
+    treatment: bool = False
 
 
 Rows = slice | Tensor
@@ -122,7 +125,10 @@ class Equation:
         errors: The known standard error, (row,), of each column of `x` that has one.
         groups: The group terms, including those of parameters' own formulas.
         submodels: The formula of each parameter that is not one of `unknowns`, such as `sigma ~ x`. Each has only
-            `names`, `x` and `terms`.
+            `names`, `x`, `terms` and `net`.
+        net: The inputs of `net(...)`, with only `names`, `x` and `terms`. Every level of a factor has a column.
+        labels: What the user calls each row, where the response has a known error and so a row is a study.
+        bounds: The user's limits on parameters, by which a pilot chooses among its modes.
     """
 
     responses: tuple[str, ...]
@@ -142,6 +148,9 @@ class Equation:
     errors: Mapping[str, Tensor] = field(default_factory=dict)
     groups: tuple[Grouping, ...] = ()
     submodels: Mapping[str, "Equation"] = field(default_factory=dict)
+    net: "Equation | None" = None
+    labels: tuple[str, ...] = ()
+    bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     @property
     def features(self) -> frozenset[str]:
@@ -157,6 +166,8 @@ class Equation:
             errors={name: values[rows] for name, values in self.errors.items()},
             groups=tuple(group.take(rows) for group in self.groups),
             submodels={name: equation.take(rows) for name, equation in self.submodels.items()},
+            net=self.net and self.net.take(rows),
+            labels=self.labels and tuple(self.labels[row] for row in arange(len(self.labels))[rows].tolist()),
         )
 
 
@@ -172,6 +183,7 @@ FEATURES = {
     "errors": "a predictor with a known error, measured(x, se)",
     "groups": "random effects such as (1 | group)",
     "submodels": "a formula for a parameter, such as sigma ~ x",
+    "net": "an unknown function, net(...)",
 }
 
 

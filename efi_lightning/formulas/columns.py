@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ import pandas as pd
 
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import listing, nearest, quoted
+from efi_lightning.formulas.beyond import SIGN
+from efi_lightning.formulas.syntax import typed
 from efi_lightning.tables.cells import is_number, is_word
 from efi_lightning.tables.limits import MAX_LEVELS
 from efi_lightning.tables.table import Table
@@ -24,10 +26,15 @@ _TRUTHS = {"true": ("yes", "on", "1"), "false": ("no", "off", "0")}
 
 
 class Columns:
-    """The used rows of a table. Each refusal names the column, the row and the value."""
+    """The used rows of a table. Each refusal names the column, the row and the value.
 
-    def __init__(self, table: Table, used: np.ndarray) -> None:
+    Attributes:
+        sides: For a column that had cells such as `<0.5`, what `beyond.read_limits` found in each of the table's rows.
+    """
+
+    def __init__(self, table: Table, used: np.ndarray, sides: Mapping[str, np.ndarray] | None = None) -> None:
         self.table = table
+        self.sides = sides or {}
         self.positions = np.flatnonzero(used)
 
     def __len__(self) -> int:
@@ -41,11 +48,19 @@ class Columns:
         """Name the first used row at which `wrong` holds."""
         return self.table.where(self.positions[np.argmax(np.asarray(wrong))])
 
-    def is_numeric(self, name: str) -> bool:
-        return self.table.frame[name].dtype.kind in "iufb"
+    def require(self, right: np.ndarray, values: np.ndarray, rule: str, cure: str = "") -> None:
+        """Refuse the first row that breaks a rule."""
+        if not right.all():
+            raise InputError(f"{rule}, but {self.where(~right)} has {values[~right][0]:.10g}. {cure}".rstrip())
 
-    def numbers(self, name: str) -> np.ndarray:
-        """A column as finite float64, so that no power of an integer overflows."""
+    def is_numeric(self, name: str) -> bool:
+        return self.table.frame[name].dtype.kind in "iufbmM"
+
+    def is_date(self, name: str) -> bool:
+        return self.table.frame[name].dtype.kind == "M"
+
+    def numbers(self, name: str, endless: bool = False) -> np.ndarray:
+        """A column as float64, so that no power of an integer overflows. It is finite, unless `endless` allows."""
         column = self[name]
         if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind in "iufb":
             column = column.astype(np.float64)
@@ -57,7 +72,7 @@ class Columns:
                 f"{quoted(column.iloc[words.argmax()])}."
             )
         values = column.to_numpy(np.float64)
-        if not np.isfinite(values).all():
+        if not endless and not np.isfinite(values).all():
             raise InputError(f"Column {quoted(name)} has an infinite value in {self.where(~np.isfinite(values))}.")
         return values
 
@@ -71,12 +86,19 @@ class Columns:
         numbers = np.array([is_number(unicodedata.normalize("NFKC", cell)) for cell in cells], dtype=bool)
         as_levels = f"If its values are categories, set read.text=[{name}]."
         subject = f"Column {quoted(name)}"
-        if column.dtype.kind in "mM" or all(map(_DATE.fullmatch, cells)):
+        if cells and all(map(_DATE.fullmatch, cells)):
             raise InputError(
-                f"{subject} holds dates or times, such as {quoted(cells[0])}. Turn them into numbers, such as days "
-                "since the start, or use C(...) for categories."
+                f"{subject} holds dates or times, such as {quoted(cells[0])}, that could not be read as a calendar's "
+                "days. Write them in one way, such as 2024-03-31, or as numbers, or use C(...) for categories."
             )
         sizes = counts.to_numpy()[: len(cells)]
+        limits = [cell for cell in cells if re.match(SIGN, cell) and is_number(re.sub(SIGN, "", cell, count=1))]
+        if limits and numbers.any() and 2 * (numbers.sum() + len(limits)) > len(cells):
+            raise InputError(
+                f"{subject} holds numbers, but {self.where(column == limits[0])} has {quoted(limits[0])}. If it is the "
+                f"response, write limited({typed(name)}), which reads such a cell as a value beyond a detection limit. "
+                f"A predictor needs a number there. {as_levels}"
+            )
         if 2 * sizes[numbers].sum() >= sizes.sum() or 2 * numbers.sum() > len(cells):
             strays = [cell for cell in map(str, counts.index) if is_word(cell)]
             if strays:
@@ -98,13 +120,13 @@ class Columns:
                 f"{quoted(amounts[0])}. Write them as plain numbers. {as_levels}"
             )
 
-    def categories(self, name: str, values: pd.Series) -> pd.Categorical:
-        """Code values by their levels, which are text in natural order."""
+    def categories(self, name: str, values: pd.Series, limited: bool = True) -> pd.Categorical:
+        """Code values by their levels, which are text in natural order. Only a grouping may have any number."""
         codes, distinct = pd.factorize(values, sort=True)
-        if len(distinct) > MAX_LEVELS:
+        if limited and len(distinct) > MAX_LEVELS:
             raise InputError(
                 f"{quoted(name)} has {len(distinct):,} levels, more than the limit of {MAX_LEVELS:,}. "
-                "If it identifies rows, leave it out of the formula."
+                f"If it identifies rows, leave it out. If it identifies groups, write a random effect: (1 | {name})."
             )
         levels = [level_name(value) for value in distinct]
         if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype != object:
@@ -166,8 +188,23 @@ def find_level(text: str, levels: Sequence[str], any_case: bool = False) -> str 
     return matches[0] if len(matches) == 1 else None
 
 
+def is_plain_number(text: str) -> bool:
+    return re.fullmatch(r"[-+]?(\d{1,15}(\.\d*)?|\.\d+)", text) is not None
+
+
 def _number(text: str) -> float:
-    return float(text) if re.fullmatch(r"[-+]?(\d{1,15}(\.\d*)?|\.\d+)", text) else np.nan
+    return float(text) if is_plain_number(text) else np.nan
+
+
+def in_order(levels: Sequence[str], wanted: Iterable[object], source: str) -> list[str]:
+    """The levels as the user lists them. The list may hold others, which these rows do not have."""
+    names = [level_name(value) for value in wanted]
+    order = [level for name in names if (level := find_level(name, levels, any_case=True)) is not None]
+    if sorted(order) != sorted(levels):
+        missing = [level for level in levels if level not in order]
+        hint = f" It lacks {quoted(missing[0])}, and has {listing(names)}." if missing else ""
+        raise InputError(f"{source} must list each of {listing(levels)} once.{hint}")
+    return order
 
 
 def chosen_level(value: object, levels: Sequence[str], name: str) -> str:

@@ -2,8 +2,8 @@
 
 import ast
 import inspect
-from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,20 @@ from formulaic.transforms import contrasts, patsy_compat
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import listing, quoted
 from efi_lightning.formulas import syntax
-from efi_lightning.formulas.columns import Columns, chosen_level
-from efi_lightning.formulas.functions import CONSTANTS, function_name, operation
+from efi_lightning.formulas.calls import (
+    ISO_DATE,
+    TRANSFORMS,
+    TRUTHS,
+    category,
+    columns_in,
+    columns_of,
+    compared_text,
+    label,
+    setting,
+    transformed,
+)
+from efi_lightning.formulas.columns import Columns, chosen_level, in_order, level_name
+from efi_lightning.formulas.functions import CONSTANTS, function_name, is_condition, operation
 from efi_lightning.tables.limits import MAX_CELLS, MAX_DEGREE
 
 _ONE_COLUMN: dict[str, Callable[..., Any]] = {
@@ -25,7 +37,6 @@ _ONE_COLUMN: dict[str, Callable[..., Any]] = {
     "standardize": patsy_compat.standardize,
 }
 _BASES: dict[str, Callable[..., Any]] = {"poly": transforms.poly, "bs": transforms.basis_spline}
-TRANSFORMS = ("I", "C", *_ONE_COLUMN, *_BASES)
 _CONTRASTS = {
     "treatment": contrasts.TreatmentContrasts,
     "sum": contrasts.SumContrasts,
@@ -33,52 +44,54 @@ _CONTRASTS = {
     "diff": contrasts.DiffContrasts,
     "poly": contrasts.PolyContrasts,
 }
-_TRUTHS = {"True": True, "TRUE": True, "False": False, "FALSE": False}
-
-
-def label(factor: ast.expr) -> str:
-    """The name of a factor in the names of coefficients."""
-    return factor.id if isinstance(factor, ast.Name) else syntax.show(factor)
-
-
-def columns_in(node: ast.expr, columns: Collection[str]) -> list[str]:
-    """The columns that a factor reads, whether or not the table has them."""
-    if isinstance(node, ast.Name):
-        return [] if node.id not in columns and node.id in (*CONSTANTS, *_TRUTHS) else [node.id]
-    if function_name(node) in TRANSFORMS:
-        parts = _arguments(node)[0][:1]  # the other arguments are settings
-    elif isinstance(node, ast.Constant):
-        parts = []
-    else:
-        parts = operation(node, TRANSFORMS)[1]
-    return syntax.unique(name for part in parts for name in columns_in(part, columns))
-
-
-def compared_text(node: ast.expr) -> tuple[ast.expr, str] | None:
-    """The two sides of a test such as `state == "treated"`."""
-    match node:
-        case ast.Compare(other, [ast.Eq() | ast.NotEq()], [ast.Constant(str(text))]):
-            return other, text
-        case ast.Compare(ast.Constant(str(text)), [ast.Eq() | ast.NotEq()], [other]):
-            return other, text
-    return None
+_DAY = pd.Timedelta(days=1)
 
 
 @dataclass
 class Learned:
-    """What the training rows fixed, as plain JSON values, by the label of the factor."""
+    """What the training rows fixed, as plain JSON values, by the label of the factor.
+
+    Attributes:
+        groups: The labels of each group, one for each factor of its grouping.
+        undefined: For each right side, the columns that empty cells removed, as combinations of the other columns.
+        origin: The date from which days are counted. All columns share it, so that their differences are durations.
+        dates: The columns of dates that are counted in days.
+    """
 
     levels: dict[str, list[str]] = field(default_factory=dict)
     transforms: dict[str, dict[str, Any]] = field(default_factory=dict)
+    groups: dict[str, list[list[str]]] = field(default_factory=dict)
+    undefined: dict[str, dict[str, dict[str, float]]] = field(default_factory=dict)
+    origin: str = "1970-01-01"
+    dates: list[str] = field(default_factory=list)
 
 
+@dataclass
 class Factors:
-    """Evaluates factors on some rows. It fills `learned` when training, and otherwise only reads it."""
+    """Evaluates factors on some rows. It fills `learned` when training, and otherwise only reads it.
 
-    def __init__(self, columns: Columns, learned: Learned, training: bool) -> None:
-        self.columns = columns
-        self.learned = learned
-        self.training = training
+    Attributes:
+        remembers: New rows will follow, so a column that is compared with text must be a category of known levels.
+    """
+
+    columns: Columns
+    learned: Learned
+    training: bool
+    remembers: bool = True
+    notices: list[str] = field(default_factory=list)
+
+    def on(self, rows: np.ndarray) -> "Factors":
+        """The same, on those of its rows at which `rows` holds."""
+        used = np.zeros(len(self.columns.table.frame), dtype=bool)
+        used[self.columns.positions[rows]] = True
+        return replace(self, columns=Columns(self.columns.table, used, self.columns.sides))
+
+    def present(self, nodes: Iterable[ast.expr]) -> np.ndarray:
+        """The rows that have every column that these factors read."""
+        frame, rows = self.columns.table.frame, np.ones(len(self.columns), dtype=bool)
+        for name in columns_of(nodes, frame.columns):
+            rows &= self.columns[name].notna().to_numpy() if name in frame else False
+        return rows
 
     def is_categorical(self, node: ast.expr) -> bool:
         if not isinstance(node, ast.Name):
@@ -104,80 +117,146 @@ class Factors:
             return basis, len(basis) if isinstance(basis, dict) else basis.shape[1]
         return self.numbers(node), 1
 
-    def categories(self, node: ast.expr) -> pd.Categorical:
-        """A factor's levels. Within C(...) the user has said that the values are categories."""
-        name, inner = label(node), node
-        declared = None
-        if function_name(node) == "C":
-            positional, named = _arguments(node)
-            inner, declared = positional[0], named.get("levels")
-        if isinstance(inner, ast.Name) and inner.id in self.columns.table.frame:
-            values = self.columns[inner.id]
-            if self.training and inner is node:
-                self.columns.refuse_disguised_numbers(name)
+    def columns_of(self, node: ast.expr) -> np.ndarray:
+        """A factor that is not a category, as (row, column)."""
+        values = self.term_values(node)[0]
+        if isinstance(values, dict):
+            return np.column_stack(list(values.values()))
+        return np.asarray(values).reshape(len(self.columns), -1)
+
+    def labels(self, node: ast.expr) -> pd.Series:
+        """A column as it is, or the values of some arithmetic."""
+        if isinstance(node, ast.Name) and node.id in self.columns.table.frame:
+            values = self.columns[node.id]
             if values.dtype.kind == "f" and np.isinf(values).any():
                 raise InputError(
-                    f"Column {quoted(inner.id)} has an infinite value in {self.columns.where(np.isinf(values))}."
+                    f"Column {quoted(node.id)} has an infinite value in {self.columns.where(np.isinf(values))}."
                 )
-        else:
-            values = pd.Series(self.numbers(inner))
-            test = _arguments(inner)[0][0] if function_name(inner) == "I" else inner
-            values = values.astype(bool) if isinstance(test, ast.Compare) else values
+            return values
+        values = pd.Series(self.numbers(node))
+        return (
+            values.astype(bool) if is_condition(transformed(node) if function_name(node) == "I" else node) else values
+        )
+
+    def categories(self, node: ast.expr) -> pd.Categorical:
+        """A factor's levels. Within C(...) the user has said that the values are categories."""
+        name, declared = label(node), category(node)
+        values = self.labels(declared.inner)
         if not self.training:
             return self.columns.known_categories(name, values, self.learned.levels[name])
+        if isinstance(node, ast.Name) and node.id in self.columns.table.frame:
+            self.columns.refuse_disguised_numbers(name)
         coded = self.columns.categories(name, values)
-        if declared is not None:
-            found, wanted = list(coded.categories), _setting(declared)
-            order = [chosen_level(level, found, label(inner)) for level in np.atleast_1d(np.array(wanted, object))]
-            if sorted(order) != sorted(found):
-                raise InputError(f"In {quoted(name)}, levels must list each of {listing(found)} once.")
-            coded = coded.reorder_categories(order)
-        self.learned.levels[name] = list(coded.categories)
-        return coded
+        order = list(coded.categories)
+        if declared.levels is not None:
+            wanted = np.atleast_1d(np.array(setting(declared.levels), object))
+            order = in_order(order, wanted, f"In {quoted(name)}, levels")
+        if declared.ref is not None:
+            order = syntax.unique([chosen_level(setting(declared.ref), order, label(declared.inner)), *order])
+        self.learned.levels[name] = order
+        return coded.reorder_categories(order)
 
-    def numbers(self, node: ast.expr) -> np.ndarray:
-        """A factor as one finite column. The innermost part that is not finite is the one named."""
+    def numbers(self, node: ast.expr, passes: Callable[[np.ndarray], np.ndarray] = np.isfinite) -> np.ndarray:
+        """A factor as one column, whose values must all pass a test."""
+        values = self.unchecked(node)
+        if not (right := passes(values)).all():
+            raise InputError(self.not_finite(node, ~right))
+        return values
+
+    def numbers_where_present(self, node: ast.expr, endless: bool = False) -> np.ndarray:
+        """NaN in the rows that lack one of the factor's columns. With `endless` it may be infinite."""
+        given, values = self.present([node]), np.full(len(self.columns), np.nan)
+        if not given.any():
+            return values
+        rows = self.on(given)
+        if endless and isinstance(node, ast.Name) and self.columns.table.frame.dtypes.get(node.id) == np.float64:
+            values[given] = rows.columns.numbers(node.id, endless=True)
+        else:
+            values[given] = rows.numbers(node, lambda part: ~np.isnan(part) if endless else np.isfinite(part))
+        return values
+
+    def where_given(self, node: ast.expr, otherwise: float) -> np.ndarray:
+        """A factor that rows to predict need not have."""
+        return np.nan_to_num(self.numbers_where_present(node), nan=otherwise)
+
+    def unchecked(self, node: ast.expr) -> np.ndarray:
+        """A factor as one column, which arithmetic may have made infinite or NaN."""
         name = function_name(node)
         if isinstance(node, ast.Name) and node.id in self.columns.table.frame:
-            return self.columns.numbers(node.id)
+            return self._column(node.id)
         if isinstance(node, ast.Name | ast.Constant):
-            value = {**CONSTANTS, **_TRUTHS}.get(node.id) if isinstance(node, ast.Name) else node.value
+            value = {**CONSTANTS, **TRUTHS}.get(node.id) if isinstance(node, ast.Name) else node.value
             if not isinstance(value, int | float):
                 raise InputError(f"{syntax.show(node)} is not a number. Put a column's name in backticks, not quotes.")
             return np.full(len(self.columns), float(value))
         if comparison := compared_text(node):
-            coded = self.categories(ast.Call(ast.Name("C"), [comparison[0]], []))
-            same = coded == chosen_level(comparison[1], list(coded.categories), label(comparison[0]))
-            return (same == isinstance(node.ops[0], ast.Eq)).astype(np.float64)  # type: ignore[attr-defined]
+            return self._compared(*comparison)
         if name == "I":
-            return self.numbers(_arguments(node)[0][0])
+            return self.unchecked(transformed(node))
         if name in _ONE_COLUMN:
             return self._transformed(node)
         if name in TRANSFORMS:
             raise InputError(f"{quoted(label(node))} is not one column of numbers, so it cannot stand here.")
         function, operands = operation(node, TRANSFORMS)
-        return self._finite(node, function(*(torch.tensor(self.numbers(part)) for part in operands)).numpy())
+        return function(*(torch.tensor(self.unchecked(part)) for part in operands)).numpy()
 
-    def _finite(self, node: ast.expr, values: np.ndarray) -> np.ndarray:
-        wrong = ~np.isfinite(values)
-        if wrong.any():
-            wrong = wrong.reshape(len(values), -1).any(axis=1)
-            names = columns_in(node, self.columns.table.frame.columns)
-            inputs = " and ".join(f"{quoted(name)} is {self.columns[name].iloc[wrong.argmax()]}" for name in names)
+    def _column(self, name: str) -> np.ndarray:
+        column = self.columns[name]
+        if self.training and self.columns.is_date(name) and name not in self.learned.dates:
+            self.learned.dates.append(name)
+        if len(column) and self.columns.is_date(name) != (name in self.learned.dates):
+            was = "dates, such as 2024-03-31" if name in self.learned.dates else "numbers"
             raise InputError(
-                f"{quoted(label(node))} is not finite in {self.columns.where(wrong)}{', where ' * bool(names)}{inputs}."
+                f"Column {quoted(name)} must hold {was}, as it did in the fit, but "
+                f"{self.columns.where([True])} has {quoted(level_name(column.iloc[0]))}."
             )
-        return values
+        if self.columns.is_date(name):
+            column = column.dt.tz_localize(None) - pd.Timestamp(self.learned.origin)
+        return (column / _DAY).to_numpy(np.float64) if column.dtype.kind == "m" else self.columns.numbers(name)
+
+    def _compared(self, node: ast.expr, relation: type[ast.cmpop], text: str) -> np.ndarray:
+        """Compare a date with a date, or a category with one of its levels."""
+        name, values = label(node), self.labels(node)
+        compare = operation(ast.Compare(node, [relation()], [node]))[0]
+        if values.dtype.kind == "M":
+            if not ISO_DATE.fullmatch(text) or pd.isna(pd.to_datetime(text, errors="coerce")):
+                raise InputError(
+                    f"{quoted(name)} holds dates, so compare it with one such as '2024-03-31', not {quoted(text)}."
+                )
+            places = ((values.dt.tz_localize(None) - pd.Timestamp(text)) / _DAY).to_numpy(np.float64)
+        else:
+            if relation not in (ast.Eq, ast.NotEq) and self.training and not getattr(values.dtype, "ordered", False):
+                raise InputError(
+                    f"The values of {quoted(name)} have no order, so compare them with text by ==, != or in."
+                )
+            as_category = ast.Call(ast.Name("C"), [node], [])
+            coded = self.categories(as_category) if self.remembers else self.columns.categories(name, values, False)
+            levels = list(coded.categories)
+            places = coded.codes.astype(np.float64) - levels.index(chosen_level(text, levels, name))
+        return compare(torch.tensor(places), torch.zeros((), dtype=torch.float64)).numpy()
+
+    def not_finite(self, node: ast.expr, wrong: np.ndarray) -> str:
+        """Name the first wrong row, and the innermost part that is not finite there."""
+        if function_name(node) not in (*_ONE_COLUMN, *_BASES):
+            for part in syntax.children(node):
+                arithmetic = isinstance(part, ast.Call | ast.BinOp | ast.UnaryOp) and function_name(part) != "c"
+                if arithmetic and not np.isfinite(self.unchecked(part)[wrong.argmax()]):
+                    return self.not_finite(part, wrong)
+        names = columns_in(node, self.columns.table.frame.columns)
+        inputs = " and ".join(f"{quoted(name)} is {self.columns[name].iloc[wrong.argmax()]}" for name in names)
+        return f"{quoted(label(node))} is not finite in {self.columns.where(wrong)}{', where ' * bool(names)}{inputs}."
 
     def _transformed(self, node: ast.expr) -> Any:
+        assert isinstance(node, ast.Call)
         name, key = function_name(node) or "", label(node)
         function = (_ONE_COLUMN | _BASES)[name]
-        (inner, *positional), named = _arguments(node)
-        x = self.numbers(inner)
+        x = self.numbers(transformed(node))
         state = {} if self.training else _restored(self.learned.transforms[key])
         try:
             given = inspect.signature(function).bind(
-                x, *map(_setting, positional), **{k: _setting(v) for k, v in named.items()}
+                x,
+                *map(setting, node.args[1:]),
+                **{str(keyword.arg): setting(keyword.value) for keyword in node.keywords},
             )
             self._check_settings(node, x, given.arguments, state)
             with np.errstate(all="ignore"):
@@ -191,7 +270,8 @@ class Factors:
         for column in values.values() if isinstance(values, dict) else [values]:
             if np.shape(column)[0] != len(x) or (name in _ONE_COLUMN and np.ndim(column) != 1):
                 raise InputError(f"The settings of {quoted(key)} must be single values.")
-            self._finite(node, np.asarray(column))
+            if (wrong := ~np.isfinite(np.asarray(column))).any():
+                raise InputError(self.not_finite(node, wrong.reshape(len(x), -1).any(axis=1)))
         return values
 
     def _check_settings(self, node: ast.expr, x: np.ndarray, settings: dict[str, Any], state: dict[str, Any]) -> None:
@@ -215,43 +295,16 @@ class Factors:
                 )
 
 
-def _arguments(node: ast.expr) -> tuple[list[ast.expr], dict[str, ast.expr]]:
-    assert isinstance(node, ast.Call)
-    name, named = function_name(node), {keyword.arg or "": keyword.value for keyword in node.keywords}
-    wrong = not node.args or any(key.startswith("_") for key in named)
-    if name == "I":
-        wrong = len(node.args) != 1 or bool(named)
-    if name == "C":
-        wrong |= len(node.args) > 2 or not set(named) <= {"contrasts", "levels"}
-    if wrong:
-        raise InputError(f"{quoted(syntax.show(node))} does not have the arguments that {name} takes.")
-    return node.args, named
-
-
-def _setting(node: ast.expr) -> Any:
-    match node:
-        case ast.Constant(value):
-            return value
-        case ast.UnaryOp(ast.USub(), ast.Constant(int() | float() as number)):
-            return -number
-        case ast.Name(name) if name in _TRUTHS:
-            return _TRUTHS[name]
-        case ast.List(items) | ast.Tuple(items):
-            return [_setting(item) for item in items]
-    raise InputError(f"The setting {quoted(syntax.show(node))} must be a number, quoted text, True, False or a list.")
-
-
 def _contrast(node: ast.expr, levels: list[str]) -> Any:
-    if isinstance(node, ast.Name):
-        return None
-    positional, named = _arguments(node)
-    choice = positional[1] if len(positional) > 1 else named.get("contrasts")
+    choice = category(node).contrasts
     if choice is None:
         return None
     name = (choice.id if isinstance(choice, ast.Name) else function_name(choice) or "").lower().removeprefix("contr.")
     settings = list(syntax.children(choice))
     if name == "treatment" and len(settings) == 1:
-        return contrasts.TreatmentContrasts(base=chosen_level(_setting(settings[0]), levels, label(positional[0])))
+        return contrasts.TreatmentContrasts(
+            base=chosen_level(setting(settings[0]), levels, label(category(node).inner))
+        )
     if name not in _CONTRASTS or settings:
         raise InputError(
             f"In {quoted(label(node))}, the contrast must be Treatment, Treatment('level'), Sum, Helmert, Diff or Poly."

@@ -1,51 +1,63 @@
-"""The right side of an equation as a matrix."""
+"""Terms as a matrix."""
 
 import ast
 import math
 from collections import Counter
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from formulaic import SimpleFormula
 from formulaic.materializers import PandasMaterializer
-from formulaic.parser.types import Factor, Term
+from formulaic.parser import types
 
 from efi_lightning.core.design import Equation
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import quoted
 from efi_lightning.formulas import syntax
-from efi_lightning.formulas.expression import Expression
-from efi_lightning.formulas.factors import TRANSFORMS, Factors, compared_text, label
-from efi_lightning.formulas.formula import ParsedEquation
-from efi_lightning.formulas.functions import CONSTANTS, function_name
+from efi_lightning.formulas.calls import label
+from efi_lightning.formulas.factors import Factors
+from efi_lightning.formulas.terms import Term
 from efi_lightning.tables.limits import MAX_CELLS, MAX_COLUMNS
 
 
-def right_side(parsed: ParsedEquation, right: str, factors: Factors, extras: list[str]) -> Equation:
-    """An equation with no response yet. `extras` are raw columns to append to a matrix of terms."""
-    if parsed.expression is not None:
-        return _expression(parsed.expression, parsed.predictors, factors)
-    if right == "groups":
-        (factor,) = (factor for term in parsed.terms for factor in term)
-        groups = factors.categories(factor)
-        names = tuple(groups.categories)
-        _check_size(len(groups), len(names))
-        return replace(_equation(names, np.eye(len(names))[groups.codes]), terms={label(factor): names})
-    names, x, terms = _terms(parsed.terms, factors)
-    if extras:
-        names, x = (*names, *extras), np.column_stack([x, *map(factors.columns.numbers, extras)])
+def term_name(term: Term) -> str:
+    return ":".join(map(label, term)) or "Intercept"
+
+
+def bare_equation(names: tuple[str, ...], x: np.ndarray) -> Equation:
+    """An equation with no response."""
     repeated = [name for name, count in Counter(names).items() if count > 1]
     if repeated:
         raise InputError(f"Two columns of the design would both be named {quoted(repeated[0])}. Rename the column.")
-    return replace(_equation(names, x), terms=terms)
-
-
-def _equation(names: tuple[str, ...], x: np.ndarray) -> Equation:
     x = np.require(x, np.float64, ["C", "W"])
     return Equation(responses=(), y=torch.empty(len(x), 0, dtype=torch.float64), names=names, x=torch.from_numpy(x))
+
+
+def with_columns(equation: Equation, names: list[str], factors: Factors) -> Equation:
+    """Append some of the table's columns as they are."""
+    if not names:
+        return equation
+    x = np.column_stack([equation.x.numpy(), *(factors.numbers(ast.Name(name)) for name in names)])
+    return replace(bare_equation((*equation.names, *names), x), terms=equation.terms)
+
+
+def indicators(nodes: list[ast.expr], factors: Factors, named: bool = False) -> Equation:
+    """A column for every level of each factor. With `named`, they are `g[a]` and not `a`, and numbers stay numbers."""
+    terms: dict[str, tuple[str, ...]] = {}
+    blocks = []
+    for node in nodes:
+        if named and not factors.is_categorical(node):
+            terms[label(node)] = (label(node),)
+            blocks.append(factors.numbers(node))
+            continue
+        coded = factors.categories(node)
+        terms[label(node)] = tuple(f"{label(node)}[{level}]" if named else level for level in coded.categories)
+        _check_size(len(coded), sum(map(len, terms.values())))
+        blocks.append(np.eye(len(coded.categories))[coded.codes])
+    names = tuple(name for members in terms.values() for name in members)
+    return replace(bare_equation(names, np.column_stack(blocks)), terms=terms)
 
 
 def _check_size(rows: int, width: int) -> None:
@@ -56,10 +68,10 @@ def _check_size(rows: int, width: int) -> None:
         )
 
 
-def _terms(
-    terms: list[tuple[ast.expr, ...]], factors: Factors
-) -> tuple[tuple[str, ...], np.ndarray, dict[str, tuple[str, ...]]]:
+def term_matrix(terms: list[Term], factors: Factors) -> Equation:
     rows = len(factors.columns)
+    if not terms:
+        return bare_equation((), np.empty((rows, 0)))
     _check_size(rows, len(terms))
     nodes = {syntax.show(node): node for term in terms for node in term}
     values, widths = {}, {}
@@ -70,9 +82,9 @@ def _terms(
         _check_size(rows, sum(widths.values()))
     _check_size(rows, sum(math.prod(widths[label(node)] for node in term) for term in terms))
     # Formulaic only looks these factors up: it is given no text to parse or evaluate.
-    intercept = [Factor("1", eval_method="literal")]
+    intercept = [types.Factor("1", eval_method="literal")]
     formula = SimpleFormula(
-        [Term([Factor(label(node), eval_method="lookup") for node in term] or intercept) for term in terms]
+        [types.Term([types.Factor(label(node), eval_method="lookup") for node in term] or intercept) for term in terms]
     )
     with np.errstate(all="ignore"):
         materializer = PandasMaterializer(pd.DataFrame(index=range(rows)), context=values)
@@ -87,50 +99,4 @@ def _terms(
     if wrong.any():
         column = wrong.any(axis=0).argmax()
         raise InputError(f"{quoted(names[column])} is not finite in {factors.columns.where(wrong[:, column])}.")
-    return names, x, {term: tuple(members) for term, members in columns.items()}
-
-
-class _DataParts(ast.NodeTransformer):
-    """Gathers the columns of an expression, and makes a column of each transform and each test of text."""
-
-    def __init__(self, predictors: list[str], factors: Factors) -> None:
-        self.predictors = predictors
-        self.factors = factors
-        self.values: dict[str, np.ndarray] = {}
-        self.unknowns: list[str] = []
-
-    def visit(self, node: ast.AST) -> Any:
-        if not isinstance(node, ast.expr):
-            return node
-        names = syntax.names_in(node)
-        if function_name(node) == "I" and len(inside := list(syntax.children(node))) == 1:
-            return self.visit(inside[0])
-        if compared_text(node) or function_name(node) in TRANSFORMS:
-            self.factors.columns.table.require(names[:1])
-            name = label(node).replace("`", "")
-            self.values[name] = self.factors.numbers(node)
-            return ast.Name(name, ast.Load())
-        if isinstance(node, ast.Name):
-            if node.id in self.predictors:
-                self.values[node.id] = self.factors.numbers(node)
-            elif node.id not in (*CONSTANTS, *self.unknowns):
-                self.unknowns.append(node.id)
-            return node
-        if names and all(name in self.predictors for name in names):
-            self.factors.numbers(node)  # refuses log(x) at zero now, by term and row
-        if isinstance(node, ast.Call):
-            node.args = [self.visit(argument) for argument in node.args]
-            return node
-        return self.generic_visit(node)
-
-
-def _expression(tree: ast.expr, predictors: list[str], factors: Factors) -> Equation:
-    parts = _DataParts(predictors, factors)
-    mean = Expression(syntax.show(parts.visit(syntax.parse(syntax.show(tree)))), [*parts.values, *parts.unknowns])
-    if not parts.unknowns:
-        raise InputError(
-            f"{quoted(syntax.show(tree))} has no parameters, because every name in it is a column. "
-            "Write the mean with its parameters, as in 'y ~ a * exp(b * x)'."
-        )
-    x = np.column_stack([np.empty((len(factors.columns), 0)), *parts.values.values()])
-    return replace(_equation(tuple(parts.values), x), unknowns=tuple(parts.unknowns), mean=mean.evaluate)
+    return replace(bare_equation(names, x), terms={term: tuple(members) for term, members in columns.items()})

@@ -1,28 +1,28 @@
 """A formula and a table to the design that a model fits."""
 
-import ast
 import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from difflib import get_close_matches
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
 from efi_lightning.core.design import Design, Equation, Reading
 from efi_lightning.core.errors import InputError
-from efi_lightning.core.suggest import counted, listing, quoted
-from efi_lightning.formulas.columns import Columns, chosen_level, level_name
-from efi_lightning.formulas.encoder import Encoder
-from efi_lightning.formulas.factors import Factors, Learned, label
-from efi_lightning.formulas.formula import ParsedEquation, parse_formula
-from efi_lightning.formulas.matrix import right_side
-from efi_lightning.formulas.rank import check_rank
-from efi_lightning.formulas.syntax import typed, unique
-from efi_lightning.tables.table import Source, Table, read_table
+from efi_lightning.core.suggest import closest, counted, listing, quoted
+from efi_lightning.formulas.columns import Columns, level_name
+from efi_lightning.formulas.encoder import Encoder, remembered_limits
+from efi_lightning.formulas.factors import Factors, Learned
+from efi_lightning.formulas.formula import ParsedEquation, only_categories, parse_formula
+from efi_lightning.formulas.groupings import describe_groups
+from efi_lightning.formulas.responses import response_fields
+from efi_lightning.formulas.right import raw_columns, right_side
+from efi_lightning.formulas.rows import used_rows
+from efi_lightning.formulas.subset import selected_rows
+from efi_lightning.formulas.syntax import unique
+from efi_lightning.tables.table import ROW_NAMES, Source, Table, read_table
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,8 @@ class Prepared:
         gaps: The number of gaps in each used column that has any.
         notices: What was detected and dropped.
         data_hash: SHA-256 of the used values, whatever format they came in.
+        positions: The place of each used row in the source.
+        source: The source's rows without its columns, which is enough to name them.
     """
 
     design: Design
@@ -48,29 +50,51 @@ class Prepared:
     gaps: dict[str, int]
     notices: list[str]
     data_hash: str
+    positions: np.ndarray
+    source: Table
+
+    @property
+    def labels(self) -> pd.Index:
+        """The labels of all the source's rows, used or not."""
+        return self.source.frame.index
+
+    def where(self, row: int) -> str:
+        """Name a row of the design so that the user can find it."""
+        return self.source.where(int(self.positions[row]))
 
 
-def prepare(formula: str, source: Source, reading: Reading, read_options: Mapping[str, Any] | None = None) -> Prepared:
-    """Read a table, drop the rows with a gap in a used column, and build and check the design."""
+def prepare(
+    formula: str,
+    source: Source,
+    reading: Reading,
+    read_options: Mapping[str, Any] | None = None,
+    weights: str | None = None,
+    subset: str | None = None,
+) -> Prepared:
+    """Read a table, choose the rows to use, and build and check the design."""
     table = read_table(source, **(read_options or {}))
     available = list(table.frame.columns)
-    equations = parse_formula(formula, reading, available)
-    names = unique(name for parsed in equations for name in (*parsed.outcomes, *parsed.predictors))
+    equations = parse_formula(formula, reading, available, weights)
+    kept, notices = (np.ones(len(table.frame), dtype=bool), []) if subset is None else selected_rows(subset, table)
+    names = unique(name for parsed in equations for name in (*parsed.outcomes, *parsed.predictors, *parsed.optional))
+    table.keep_as_written(only_categories(equations, reading))
     table.require(names)
-    outcomes, response = equations[0].outcomes, label(equations[0].responses[0])
-    optional = outcomes if reading.unlabelled and response in (outcomes[0], f"C({typed(outcomes[0])})") else []
-    used, gaps = _complete_rows(table, [name for name in names if name not in optional])
-    columns, learned = Columns(table, used), Learned()
-    factors = Factors(columns, learned, training=True)
-    extras = [_extras(parsed, columns) if reading.right == "columns" else [] for parsed in equations]
+    rows = used_rows(table, kept, names, equations, reading)
+    factors = Factors(rows.columns, Learned(), training=True)
+    dates = [rows.columns[name].dt.tz_localize(None).min() for name in names if rows.columns.is_date(name)]
+    if dates := [date for date in dates if not pd.isna(date)]:
+        factors.learned.origin = str(min(dates).date())
+    extras = [raw_columns(parsed, factors) if reading.right == "columns" else [] for parsed in equations]
     design = tuple(_equation(parsed, reading, factors, more) for parsed, more in zip(equations, extras, strict=True))
 
-    notices = [*table.notices, *unique(notice for parsed in equations for notice in parsed.notices)]
-    dropped = len(used) - len(columns)
-    if dropped:
-        notices.append(f"Dropped {counted(dropped, 'row')} of {len(used):,} with a gap: {_describe(gaps)}.")
-    notices += _likely_typos(design[0], [name for name in available if name not in names])
-    first, options = design[0], table.options
+    first, options, learned = design[0], table.options, factors.learned
+    notices = [*table.notices, *notices, *(line for parsed in equations for line in parsed.notices), *rows.notices]
+    notices += [*factors.notices, *describe_groups(first.groups, factors)]
+    if learned.dates:
+        notices.append(f"The dates in {listing(learned.dates)} count days since {learned.origin}.")
+    if first.unknowns and reading.right == "either":
+        notices.append(f"The right side is read as an equation, whose parameters are {', '.join(first.unknowns)}.")
+    notices += _likely_typos(first, [name for name in available if name not in names])
     encoder = Encoder(
         formula=formula,
         reading=reading,
@@ -83,76 +107,52 @@ def prepare(formula: str, source: Source, reading: Reading, read_options: Mappin
         missing=list(options.missing),
         text=list(options.text),
         case=options.case,
+        dates=table.date_order(names),
+        weights=weights,
+        limits=remembered_limits(first.limits),
     )
-    frame = table.frame.loc[used, names]
-    return Prepared(design, encoder, frame, len(columns), dropped, gaps, notices, _hash(frame))
-
-
-def _complete_rows(table: Table, names: list[str]) -> tuple[np.ndarray, dict[str, int]]:
-    absent = table.frame[names].isna()
-    gaps = {name: int(count) for name, count in absent.sum().items() if count}
-    used = ~absent.any(axis=1).to_numpy(bool)
-    if not used.any():
-        raise InputError(f"No rows are left: each of the {len(used):,} has a gap in a used column ({_describe(gaps)}).")
-    return used, gaps
-
-
-def _describe(gaps: dict[str, int]) -> str:
-    return ", ".join(f"{count:,} in {quoted(name)}" for name, count in gaps.items())
-
-
-def _extras(parsed: ParsedEquation, columns: Columns) -> list[str]:
-    bare = {term[0].id for term in parsed.terms if len(term) == 1 and isinstance(term[0], ast.Name)}
-    return [name for name in parsed.predictors if name not in bare and columns.is_numeric(name)]
+    table.frame = table.frame[[]]
+    return Prepared(
+        design=design,
+        encoder=encoder,
+        frame=rows.frame,
+        rows_used=len(rows.frame),
+        rows_dropped=rows.dropped,
+        gaps=rows.gaps,
+        notices=unique(notices),
+        data_hash=_hash(rows.frame),
+        positions=rows.columns.positions,
+        source=table,
+    )
 
 
 def _equation(parsed: ParsedEquation, reading: Reading, factors: Factors, extras: list[str]) -> Equation:
-    responses = tuple(map(label, parsed.responses))
-    levels: tuple[str, ...] = ()
-    if reading.left == "classes":
-        classes = _classes(parsed.responses[0], reading.last_level, factors)
-        y, levels = classes.codes.astype(np.float64)[:, None], tuple(classes.categories)
-    else:
-        y = np.column_stack([_response(node, factors) for node in parsed.responses])
-    equation = right_side(parsed, reading.right, factors, extras)
-    if reading.right == "terms":
-        check_rank(equation)
-    if parsed.expression is not None and len(y) <= len(equation.unknowns):
+    response = response_fields(parsed.left, reading, factors)
+    equation = replace(right_side(parsed, reading, factors, extras), **response)
+    if equation.error is not None:
+        equation = replace(equation, labels=_row_labels(factors.columns))
+    if equation.unknowns and len(equation.y) <= len(equation.unknowns):
         raise InputError(
-            f"The mean has the parameters {listing(equation.unknowns)}, but only {counted(len(y), 'row')} can be "
-            "used. There must be more rows than parameters."
+            f"The mean has the parameters {listing(equation.unknowns)}, but only {counted(len(equation.y), 'row')} "
+            "can be used. There must be more rows than parameters."
         )
-    return replace(equation, responses=responses, y=torch.from_numpy(y), levels=levels)
+    return equation
 
 
-def _response(node: ast.expr, factors: Factors) -> np.ndarray:
-    try:
-        return factors.numbers(node)
-    except InputError as error:
-        if isinstance(node, ast.Name) and "must hold numbers" in str(error):
-            raise InputError(f"{error} For a response of classes, use model=logistic or model=multinomial.") from None
-        raise
-
-
-def _classes(node: ast.expr, last_level: str | None, factors: Factors) -> pd.Categorical:
-    classes = factors.categories(node)
-    levels = list(classes.categories)
-    if len(levels) < 2:
-        found = f"only the class {quoted(levels[0])}" if levels else "no value"
-        raise InputError(f"The response {quoted(label(node))} has {found} in the rows that are used. It needs two.")
-    if last_level is None:
-        return classes
-    last = chosen_level(last_level, levels, label(node))
-    return classes.reorder_categories([*(level for level in levels if level != last), last])
+def _row_labels(columns: Columns) -> tuple[str, ...]:
+    frame = columns.table.frame
+    if ROW_NAMES in frame:
+        return tuple(map(level_name, columns[ROW_NAMES]))
+    from_file = columns.table.lines is not None
+    return tuple(map(level_name, columns.positions + 1 if from_file else frame.index[columns.positions]))
 
 
 def _likely_typos(equation: Equation, unused: list[str]) -> list[str]:
     """In an expression a mistyped column would pass for a parameter."""
-    folded = {name.casefold(): name for name in unused}
     return [
-        f"{quoted(name)} is not a column, so it is a parameter. Did you mean the column {quoted(folded[match])}?"
+        f"{quoted(name)} is not a column, so it is a parameter. Did you mean the column {quoted(match)}?"
         for name in equation.unknowns
-        for match in get_close_matches(name.casefold(), folded, n=1, cutoff=0.75)
+        if (match := closest(name, unused, within=False))
     ]
 
 

@@ -28,8 +28,7 @@ def check_rank(equation: Equation) -> None:
     size = np.maximum(-low, high)
     if not size.all():
         raise InputError(
-            f"{quoted(names[size.argmin()])} is constant: it is zero in every row that is used. Remove it, or "
-            "merge levels so that every combination in an interaction occurs."
+            f"{quoted(names[size.argmin()])} is constant: it is zero in every row that is used. Remove it."
         )
     constant = high - low <= _ROUNDING * size
     anchor = _constant_in_span(equation, constant)
@@ -42,10 +41,7 @@ def check_rank(equation: Equation) -> None:
     if not len(kept):
         return
     centre = x.mean(axis=0)[kept] if anchor else np.zeros(len(kept))
-    factor = np.empty((0, len(kept)))
-    for start in range(0, rows, _BLOCK):
-        block = (x[start : start + _BLOCK, kept] - centre) / size[kept]
-        factor = np.asarray(np.linalg.qr(np.vstack([factor, block]), mode="r"))
+    factor = triangle(x, kept, centre, size[kept])
     norms = np.linalg.norm(factor, axis=0)
     factor /= norms
     np.fill_diagonal(factor, np.where(np.abs(factor.diagonal()) < 1e-30, 1e-30, factor.diagonal()))
@@ -66,6 +62,15 @@ def check_rank(equation: Equation) -> None:
             f"The columns {listing(involved)} are nearly collinear, too nearly for their coefficients to be told "
             "apart. Remove one; for powers, use poly(x, degree) or center(x)."
         )
+
+
+def triangle(x: np.ndarray, columns: np.ndarray, centre: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """R of the QR factors of some centred and scaled columns, worked out a block of rows at a time."""
+    factor = np.empty((0, len(columns)))
+    for start in range(0, len(x), _BLOCK):
+        block = (x[start : start + _BLOCK, columns] - centre) / size
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, block]), mode="r"))
+    return factor
 
 
 def _constant_in_span(equation: Equation, constant: np.ndarray) -> list[int]:

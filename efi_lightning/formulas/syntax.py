@@ -1,6 +1,7 @@
 """Text to a syntax tree. The tree is only ever walked by this package; nothing is compiled or executed."""
 
 import ast
+import copy
 import re
 import unicodedata
 import warnings
@@ -15,11 +16,13 @@ NAME = r"[^\W\d][\w.]*"
 TOKEN = re.compile(
     r"""(?P<space>\s+)|`(?P<ticked>[^`]+)`|(?P<string>"[^"]*"|'[^']*')"""
     rf"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>{NAME})"
-    r"|(?P<symbol>\*\*|[<>=!]=|%in%|.)",
+    r"|(?P<symbol>\*\*|[<>=!]=|%in%|%%|&&|\|\||.)",
     re.DOTALL,
 )
-_TYPOGRAPHY = {"−": "-", "×": "*", "^": "**"}
-_SYMBOLS = {"+", "-", "*", "/", "**", "(", ")", "[", "]", ",", "=", "<", ">", "<=", ">=", "==", "!="}
+SYNONYMS = {"−": "-", "×": "*", "^": "**", "≤": "<=", "≥": ">=", "≠": "!=", "%%": "%", "%in%": "in"}
+SYNONYMS |= {"&": "and", "&&": "and", "|": "or", "||": "or", "!": "not", "~": "not"}
+RELATIONS = ("<", ">", "<=", ">=", "==", "!=")
+_SYMBOLS = {"+", "-", "*", "/", "%", "**", "(", ")", "[", "]", ",", "=", "and", "or", "not", "in", *RELATIONS}
 
 # Given the text and a position, finds a known name that starts there, and where it ends.
 NameFinder = Callable[[str, int], tuple[str, int] | None]
@@ -35,17 +38,21 @@ def checked_text(text: object, what: str) -> str:
 
 
 def parse(text: str, find_name: NameFinder | None = None) -> ast.expr:
-    """Parse arithmetic. `^` is a power, and a name may be a Python keyword, hold dots, or stand in backticks."""
+    """Parse arithmetic. `^` is a power, and a name may be a Python keyword, hold dots, or stand in backticks.
+
+    `&`, `|` and `!` are `and`, `or` and `not`, so they bind as in R, and NumPy's brackets do no harm.
+    """
     # Python's parser sees only placeholders, numbers and the symbols above.
     originals: dict[str, ast.Name | ast.Constant] = {}
-    pieces, position = [], 0
+    pieces: list[str] = []
+    position = 0
     while position < len(text):
         token = TOKEN.match(text, position)
         assert token is not None
         found = find_name(text, position) if find_name else None
         position = found[1] if found else token.end()
-        piece = _TYPOGRAPHY.get(token[0], token[0])
-        if found or token.lastgroup in ("name", "ticked", "string"):
+        piece = SYNONYMS.get(token[0], token[0])
+        if found or (token.lastgroup in ("name", "ticked", "string") and not _is_logic(token, pieces)):
             piece = f"_{len(originals)}"
             if token["string"] and not found:
                 originals[piece] = ast.Constant(token[0][1:-1])
@@ -82,6 +89,59 @@ def parse(text: str, find_name: NameFinder | None = None) -> ast.expr:
     if level:
         raise _too_deep()
     return _Restore(originals).visit(tree)
+
+
+def _is_logic(token: re.Match[str], before: list[str]) -> bool:
+    """Whether a word is an operator. Elsewhere a column may have that name."""
+    if token[0] == "not":
+        return re.match(r"""\s*[\w(`'"]""", token.string[token.end() :]) is not None
+    after_value = bool(before) and (before[-1] not in _SYMBOLS or before[-1] in (")", "]"))
+    return (token[0] in ("and", "or", "in") and after_value) or [*before[-1:], token[0]] == ["not", "in"]
+
+
+def parse_factor(text: str) -> ast.expr:
+    """Parse arithmetic on a table's columns."""
+    text = text.strip()
+    if text.startswith("{") and text.endswith("}"):
+        text = text[1:-1]
+    return _Columns().visit(parse(text))
+
+
+class _Columns(ast.NodeTransformer):
+    """Cleans names as a table's names are cleaned, and reads statsmodels' Q("body mass") as `body mass`."""
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        return ast.Name(clean_name(node.id), ast.Load())
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        match node:
+            case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
+                return ast.Name(clean_name(name), ast.Load())
+        return self.generic_visit(node)
+
+
+def nested(text: str) -> Iterator[tuple[re.Match[str], int]]:
+    """Each token with the number of brackets around it."""
+    depth = 0
+    for token in TOKEN.finditer(text):
+        depth -= token[0] in (")", "]", "}")
+        if depth < 0:
+            break
+        if token["symbol"] in ("`", "'", '"'):
+            raise InputError(f"The formula has a {token[0]} that is not closed: {quoted(text.strip())}.")
+        yield token, depth
+        depth += token[0] in ("(", "[", "{")
+        if depth > MAX_DEPTH:
+            raise InputError(f"The formula nests brackets deeper than the limit of {MAX_DEPTH}.")
+    if depth:
+        raise InputError(f"The brackets in {quoted(text.strip())} do not match.")
+
+
+def split(text: str, symbol: str) -> list[str]:
+    """Cut text at a symbol, outside any brackets or quotes."""
+    cuts = [token.span() for token, depth in nested(text) if token[0] == symbol and depth == 0]
+    starts, ends = [0, *(end for _, end in cuts)], [*(start for start, _ in cuts), len(text)]
+    return [text[start:end] for start, end in zip(starts, ends, strict=True)]
 
 
 def _too_deep() -> InputError:
@@ -122,12 +182,9 @@ def unique(names: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def tidy_names(node: ast.expr) -> ast.expr:
-    """Clean the names in a tree as a table's names are cleaned, so that the two match."""
-    for part in ast.walk(node):
-        if isinstance(part, ast.Name):
-            part.id = clean_name(part.id)
-    return node
+def replaced(tree: ast.expr, old: ast.expr, new: ast.expr) -> ast.expr:
+    """A copy of a tree with another node in the place of `old`."""
+    return copy.deepcopy(tree, {id(old): new})
 
 
 def typed(name: str) -> str:

@@ -6,12 +6,12 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import special
+from scipy import special, stats
 
 from efi_lightning.core.errors import InputError
+from efi_lightning.formulas.calls import TRANSFORMS
 from efi_lightning.formulas.expression import Expression
-from efi_lightning.formulas.factors import TRANSFORMS
-from efi_lightning.formulas.functions import FUNCTIONS, FUNCTIONS_OF_TWO
+from efi_lightning.formulas.functions import FUNCTIONS, FUNCTIONS_OF_SEVERAL, SHORTHANDS, SPELLINGS
 
 VALUES = {"a": 2.0, "b": 3.0, "x": 0.5, "a:b": 5.0, "g[T.New York]": 7.0, "I(x ** 2)": 11.0, "log(x)": 13.0}
 VALUES |= {"1:a": 17.0, "lambda": 19.0, "µ": 23.0, "C(g, Treatment('u'))[T.v]": 29.0, "a:b:x": 31.0, "log(`a b`)": 37.0}
@@ -50,6 +50,7 @@ def test_values(text, expected):
 def test_each_function_is_the_one_it_is_named_for(name):
     others = {"ln": math.log, "abs": abs, "sign": lambda x: 1, "pnorm": special.ndtr, "qnorm": special.ndtri}
     others |= {"sigmoid": special.expit, "expit": special.expit, "logit": special.logit}
+    others |= {"round": round, "dnorm": stats.norm.pdf}
     reference = others.get(name) or getattr(math, name.replace("arc", "a"))
     x = 1.3 if "cosh" in name else 0.3
     assert value(f"{name}(x)", {"x": x}) == pytest.approx(reference(x), rel=1e-12)
@@ -57,7 +58,8 @@ def test_each_function_is_the_one_it_is_named_for(name):
 
 def test_the_manual_lists_every_function():
     page = (Path(__file__).parents[2] / "docs" / "data.md").read_text(encoding="utf-8")
-    assert not [name for name in (*FUNCTIONS, *FUNCTIONS_OF_TWO, *TRANSFORMS) if f"`{name}" not in page]
+    names = (*FUNCTIONS, *FUNCTIONS_OF_SEVERAL, *SHORTHANDS, *SPELLINGS, *TRANSFORMS)
+    assert not [name for name in names if f"`{name}" not in page]
 
 
 @pytest.mark.parametrize(

@@ -110,10 +110,8 @@ def test_a_stray_word_is_named_with_its_column_and_row(tmp_path, formula):
     ("cells", "message"),
     [
         (["1.5", "2,5", "3.5"], "one way of writing numbers.*'2,5'"),
-        (["5%", "10%", "20%"], "unit.*'5%'"),
-        (["$5", "$1,000", "$20"], "unit"),
-        (["(5)", "(6.5)", "7-"], "sign"),
-        (["2024-01-01", "2024-02-01", "3 Mar 2024"], "dates"),
+        (["<0.5", "1", "2"], r"'<0.5'.*limited\(z\)"),
+        (["9:30", "10:15", "11:00"], "dates"),
         (["1", "2", "3+"], r"'3\+'.*read.text=\[z\]"),
     ],
 )
@@ -152,7 +150,6 @@ def test_levels_that_differ_in_case(frame):
         ("y ~ `masse e (g)`", TERMS, r"Did you mean 'masse é \(g\)'"),
         ("y ~ log(Flag)", TERMS, "no column 'Flag'. Did you mean 'flag'"),
         ("y ~ lgo(x)", TERMS, "'lgo' is not an allowed function"),
-        ("y ~ x + (1 | g)", TERMS, "Random effects"),
         ("y ~ a * x + (x || g)", MEAN, "Random effects"),
         ("y = x", TERMS, "response ~ predictors"),
         ("y ~ log(x", TERMS, "brackets"),

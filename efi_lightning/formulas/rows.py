@@ -1,0 +1,89 @@
+"""Which of a table's rows a fit uses: those in the subset, with no gap and with some weight."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from efi_lightning.core.design import Reading
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.suggest import counted, quoted
+from efi_lightning.formulas.beyond import read_limits
+from efi_lightning.formulas.calls import category, columns_in, columns_of, label
+from efi_lightning.formulas.columns import Columns
+from efi_lightning.formulas.factors import Factors, Learned
+from efi_lightning.formulas.formula import ParsedEquation
+from efi_lightning.tables.table import Table, read_table
+
+
+@dataclass
+class Rows:
+    """The used rows, and an account of the others.
+
+    Attributes:
+        frame: Their used columns, with cells such as `<0.5` as they were written.
+        gaps: The number of gaps in each used column that has any.
+        dropped: How many rows had a gap.
+    """
+
+    columns: Columns
+    frame: pd.DataFrame
+    gaps: dict[str, int]
+    dropped: int
+    notices: list[str]
+
+
+def used_rows(
+    table: Table, kept: np.ndarray, names: list[str], equations: list[ParsedEquation], reading: Reading
+) -> Rows:
+    """`kept` is the subset, and `names` are the columns that the equations use."""
+    first, available = equations[0], table.frame.columns
+    if not kept.all():
+        _read_again(table, kept, names)
+    written, sides = table.frame, {}
+    if first.left.kind == "limited":
+        found = {name: read_limits(table, name, kept) for name in columns_in(first.left.given["y"], available)}
+        sides = {name: side for name, side in found.items() if side is not None}
+    absent = table.frame.loc[kept, names].isna()
+    if reading.unlabelled and not first.left.kind and label(category(first.left.responses[0]).inner) in absent:
+        absent[first.outcomes[0]] = False
+    if first.left.kind == "between":
+        ends = [columns_in(part, available) for part in first.left.given.values()]
+        unknown = np.all([absent[end].any(axis=1) for end in ends], axis=0)
+        needed = {*first.predictors, *first.optional, *columns_of(first.left.around, available)}
+        for name in {name for end in ends for name in end} - needed:
+            absent[name] &= unknown
+    gaps = {name: int(count) for name, count in absent.sum().items() if count}
+    described = ", ".join(f"{count:,} in {quoted(name)}" for name, count in gaps.items())
+    used, total = kept.copy(), int(kept.sum())
+    used[kept] = ~absent.any(axis=1).to_numpy(bool)
+    if not used.any():
+        raise InputError(f"No rows are left: each of the {total:,} has a gap in a used column ({described}).")
+    dropped = total - int(used.sum())
+    notices = [f"Dropped {counted(dropped, 'row')} of {total:,} with a gap: {described}."] if dropped else []
+    if first.weights is not None:
+        columns, name = Columns(table, used), quoted(label(first.weights))
+        weights = Factors(columns, Learned(), training=True).numbers(first.weights)
+        cure = "A weight is a precision: the row's noise has the variance sigma^2 / weight."
+        columns.require(weights >= 0, weights, f"The weights {name} cannot be negative", cure)
+        if not weights.any():
+            raise InputError(f"No rows are left: the weights {name} are all 0.")
+        if zeros := int((weights == 0).sum()):
+            notices.append(f"Dropped {counted(zeros, 'row')} whose weight {name} is 0.")
+            used[columns.positions[weights == 0]] = False
+    return Rows(Columns(table, used, sides), written.loc[used, names], gaps, dropped, notices)
+
+
+def _read_again(table: Table, kept: np.ndarray, names: list[str]) -> None:
+    """A column is numbers if it is text only because of rows that the subset leaves out."""
+    words = [name for name in names if table.frame[name].dtype == object and name not in table.options.text]
+    if not words:
+        return
+    again = read_table(
+        table.frame.loc[kept, words], True, decimal=table.options.decimal, thousands=table.options.thousands
+    )
+    for name in words:
+        if again.frame[name].dtype.kind in "iuf" and name not in again.doubts:
+            values = np.full(len(kept), np.nan)
+            values[kept] = again.frame[name].to_numpy(np.float64)
+            table.frame = table.frame.assign(**{name: values})

@@ -1,0 +1,70 @@
+"""Whether a right side that may be either is an expression with its own parameters, or a list of terms.
+
+A name that is not a column is a parameter in the one and a mistake in the other, so doubt goes to the terms.
+"""
+
+import ast
+import re
+from collections.abc import Collection, Sequence
+
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.suggest import closest
+from efi_lightning.formulas import syntax
+from efi_lightning.formulas.calls import TRANSFORMS, TRUTHS
+from efi_lightning.formulas.functions import CONSTANTS, function_name
+from efi_lightning.formulas.terms import parse_terms
+
+_SYMBOL = re.compile(r"([^\W\d]|alpha|beta|gamma|delta|theta|kappa|lambda|mu|tau|phi|rho)_?\d*", re.IGNORECASE)
+
+
+def unknowns_in(tree: ast.expr, columns: Collection[str]) -> list[str]:
+    return [name for name in syntax.names_in(tree) if name not in columns and name not in (*CONSTANTS, *TRUTHS)]
+
+
+def is_expression(text: str, columns: Sequence[str], with_formulas: Collection[str]) -> bool:
+    try:
+        tree = syntax.parse_factor(text)
+    except InputError:
+        return False
+    unknowns = unknowns_in(tree, columns)
+    if not set(unknowns).isdisjoint(with_formulas):
+        return True
+    if any(isinstance(node, ast.BoolOp) and not isinstance(node.values[0], ast.Compare) for node in ast.walk(tree)):
+        return False  # a random effect
+    summands = [part for part in _summands(tree) if function_name(part) != "offset"]
+    mixed = [part for part in summands if not set(syntax.names_in(part)).isdisjoint(columns)]
+    # In an expression, a column that is added with no coefficient would be most unusual.
+    if not mixed or not all(unknowns_in(part, columns) and function_name(part) not in TRANSFORMS for part in mixed):
+        return False
+    unused = [name for name in columns if name not in syntax.names_in(tree)]
+    if any(closest(name, unused, within=False) for name in unknowns):
+        return False
+    if all(map(_SYMBOL.fullmatch, unknowns)) and not _stems(unknowns) & _stems(columns):
+        return len(unknowns) > 1 or not all(map(_is_product, mixed))
+    return not all(map(_is_product, mixed)) and (len(unknowns) > 1 or not _reads_as_terms(text, columns))
+
+
+def _summands(tree: ast.expr) -> list[ast.expr]:
+    if isinstance(tree, ast.BinOp) and isinstance(tree.op, ast.Add | ast.Sub):
+        return _summands(tree.left) + _summands(tree.right)
+    return [tree]
+
+
+def _is_product(tree: ast.expr) -> bool:
+    """Whether it could be an everyday interaction, such as `a * (b + log(c))`."""
+    if isinstance(tree, ast.BinOp):
+        return isinstance(tree.op, ast.Mult | ast.Add) and _is_product(tree.left) and _is_product(tree.right)
+    return isinstance(tree, ast.Name) or (isinstance(tree, ast.Call) and len(syntax.names_in(tree)) == 1)
+
+
+def _stems(names: Collection[str]) -> set[str]:
+    """`x` for `x3`, which is more likely a slip among the columns `x1` and `x2` than a parameter."""
+    return {name.rstrip("0123456789").casefold() for name in names if name[-1:].isdigit()}
+
+
+def _reads_as_terms(text: str, columns: Sequence[str]) -> bool:
+    try:
+        parse_terms(text, columns, (), [])
+    except InputError:
+        return False
+    return True
