@@ -22,7 +22,7 @@ def printable(text: object) -> str:
 def rounded(value: float, uncertainty: float) -> str:
     """The value, to the place of the second significant digit of its uncertainty."""
     if not math.isfinite(value):
-        return MISSING
+        return MISSING if math.isnan(value) else str(float(value))
     if not (math.isfinite(uncertainty) and uncertainty > 0):
         return f"{value:.6g}"
     if value == 0:
@@ -39,8 +39,16 @@ def rounded(value: float, uncertainty: float) -> str:
 
 def rounded_interval(estimate: float, lower: float, upper: float) -> tuple[str, str, str]:
     """An estimate and its ends, rounded alike. The shorter arm sets the place, since an sd can be all tail."""
-    uncertainty = (min(estimate - lower, upper - estimate) or upper - lower) / 2
-    return rounded(estimate, uncertainty), rounded(lower, uncertainty), rounded(upper, uncertainty)
+    values = float(estimate), float(lower), float(upper)
+    arms = [arm for arm in (values[0] - values[1], values[2] - values[0]) if 0 < arm < math.inf]
+    if not arms and math.inf in map(abs, values):
+        arms = [abs(value) / 5 for value in values if math.isfinite(value)]
+    # An end that lies many decades beyond the rest needs no more digits than they do.
+    centre, low, high = (
+        rounded(value, max(min(arms, default=0) / 2, abs(value - values[0]) / 200 if math.isfinite(values[0]) else 0))
+        for value in values
+    )
+    return centre, low, high
 
 
 def fixed(value: float, decimals: int) -> str:

@@ -14,8 +14,11 @@ from efi_lightning.core.wording import printable
 
 INK, MUTED, RULE, PALE = "#1c2430", "#5b6675", "#c9d0d9", "#f3f5f8"
 # Okabe and Ito's colours, which stay distinct under colour blindness.
-COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+COLOURS: tuple[str, ...] = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+# Tol's muted ones follow, for the few plots with more lines.
+COLOURS += ("#332288", "#999933", "#882255", "#44aa99", "#888888")
 WIDTH = 8.0
+CHART_WIDTH = 6.0  # narrow enough for its labels to be read on a phone
 
 
 class Canvas(Figure):
@@ -40,11 +43,13 @@ def literal(size: float = 9, colour: str = INK) -> dict[str, Any]:
     return {"parse_math": False, "usetex": False, "fontsize": size, "color": colour}
 
 
-def chart(x_label: str, y_label: str, height: float = 3.8, right: float = 0.2) -> tuple[Figure, Axes]:
+def chart(
+    x_label: str, y_label: str, height: float = 3.6, right: float = 0.2, width: float = WIDTH, left: float = 0.85
+) -> tuple[Figure, Axes]:
     """A figure with one pair of axes. Margins are fixed, in inches, because automatic layout draws everything twice."""
-    figure = Canvas(figsize=(WIDTH, height))
-    left, bottom, top = 0.95, 0.6, 0.25
-    axes = figure.add_axes((left / WIDTH, bottom / height, 1 - (left + right) / WIDTH, 1 - (bottom + top) / height))
+    figure = Canvas(figsize=(width, height))
+    bottom, top = 0.55, 0.2
+    axes = figure.add_axes((left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + top) / height))
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_color(RULE)
     axes.tick_params(color=RULE, labelcolor=MUTED, labelsize=8.5)

@@ -1,11 +1,12 @@
 """The fitted curve and a sample of the data, worked out once so that a saved run can draw them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
+import torch
 
 from efi_lightning.core.design import Design
 from efi_lightning.core.errors import InputError
@@ -23,6 +24,7 @@ _MOST_POINTS = 500
 _MOST_CURVES = 6
 _MOST_GROUPS = 12
 _GRID_POINTS = 80
+_POOLS = 6
 
 
 @dataclass
@@ -31,13 +33,25 @@ class Curve:
 
     Attributes:
         kind: `curves` against the only numeric predictor, `groups` when no predictor is numeric, or else `fitted`,
-            which puts the response against its fitted value.
+            which puts the response against its fitted value. For more than two classes, `shares` puts the share of
+            rows in each class against its fitted probability.
+        note: What else the reader must know.
     """
 
-    kind: Literal["curves", "groups", "fitted"]
+    kind: Literal["curves", "groups", "fitted", "shares"]
     x_label: str
     y_label: str
     series: list[Series]
+    note: str = ""
+
+
+def spans_decades(x: np.ndarray) -> bool:
+    """Whether the values are better shown on a log axis. A dose of zero may be among them."""
+    positive = np.unique(x[x > 0])
+    if len(positive) < 3 or x.min() < 0:
+        return False
+    low, middle = np.quantile(positive, [0.1, 0.5], method="lower")
+    return bool(positive[-1] >= 99 * positive[0] and positive[-1] >= 30 * low and middle < 0.2 * positive[-1])
 
 
 def fitted_curve(prepared: "Prepared", predictor: Predictor) -> Curve | None:
@@ -48,10 +62,11 @@ def fitted_curve(prepared: "Prepared", predictor: Predictor) -> Curve | None:
     if not prepared.encoder.predictors:
         return None
     picture = _Picture(prepared, predictor)
-    for draw in (picture.curves, picture.groups, picture.fitted):
+    for draw in (picture.curves, picture.groups, picture.fitted, picture.shares):
         # A grid is refused where a number is used as a category, and some models do not predict at all.
         try:
             if curve := draw():
+                curve.note = picture.note
                 return curve
         except InputError:
             continue
@@ -64,7 +79,11 @@ class _Picture:
         self.frame = prepared.frame[list(self.encoder.predictors)].reset_index(drop=True)
         equation = prepared.design[0]
         self.levels, self.y = equation.levels, equation.y[:, 0].numpy()
-        self.y_label = equation.responses[0]
+        self.y_label, self.equation, self.note = equation.responses[0], equation, ""
+        if equation.trials is not None:
+            self.y, self.y_label = self.y / equation.trials.numpy().clip(1), f"proportion of {self.y_label}"
+        if equation.limits is not None and equation.limits.kind != "rounded":
+            self.note = "A value that is known only to lie beyond a limit is drawn at that limit."
         known = np.flatnonzero(self.y >= 0) if self.levels else np.arange(len(self.y))
         self.sample = np.sort(np.random.default_rng(0).permutation(known)[:_MOST_POINTS])
         if self.levels:
@@ -83,6 +102,9 @@ class _Picture:
             # Quantiles add detail where the data crowd, as doses on a logarithmic scale do.
             steps = np.linspace(0, 1, _GRID_POINTS)
             grid = np.union1d(x[rows].min() + steps * np.ptp(x[rows]), np.quantile(x[rows], steps[::2]))
+            if spans_decades(x) and (positive := x[rows][x[rows] > 0]).size:
+                grid = np.union1d(grid[::4], [*np.geomspace(positive.min(), positive.max(), _GRID_POINTS), grid[-1]])
+                grid = grid.clip(x[rows].min(), x[rows].max())
             new = self.frame.iloc[np.full(len(grid), rows[0])].reset_index(drop=True)
             new[numeric[0]] = grid
             bands, shown = self._predict(new), np.intersect1d(rows, self.sample)
@@ -109,10 +131,30 @@ class _Picture:
     def fitted(self) -> Curve | None:
         if len(self.levels) > 2:
             return None
-        bands = self._predict(self.frame.iloc[self.sample])[..., 0]
+        bands = self._at_sample()[..., 0]
         order = np.argsort(bands[0])
         series = _series("", bands[0, order], bands[:, order], bands[0], self.y[self.sample])
         return Curve("fitted", f"fitted {self.y_label}", self.y_label, [series])
+
+    def shares(self) -> Curve | None:
+        if not 2 < len(self.levels) <= _MOST_GROUPS:
+            return None
+        chances, series = self._at_sample()[0], []
+        for code, level in enumerate(self.levels):
+            # Rows with one fitted probability stay in one pool.
+            cuts = np.unique(np.quantile(chances[:, code], np.linspace(0, 1, _POOLS + 1)[1:-1]))
+            pool = np.unique(np.searchsorted(cuts, chances[:, code]), return_inverse=True)[1]
+            x, y = (
+                np.bincount(pool, each) / np.bincount(pool) for each in (chances[:, code], self.y[self.sample] == code)
+            )
+            line = np.array([x.min(), x.max()])
+            series.append(_series(level, line, np.tile(line, (3, 1)), x, y))
+        return Curve("shares", f"fitted {self.y_label}", "share of rows in the class", series)
+
+    def _at_sample(self) -> np.ndarray:
+        """The fit at the rows that are shown, each in its own groups, and for one trial."""
+        rows = self.equation.take(torch.from_numpy(self.sample))
+        return self.predictor((rows if rows.trials is None else replace(rows, trials=torch.ones_like(rows.trials)),))
 
     def _split(self, columns: list[str], most: int) -> list[tuple[str, np.ndarray]]:
         """The label and rows of each combination of the columns' values, or nothing if there are too many."""

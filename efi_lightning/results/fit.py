@@ -1,7 +1,5 @@
-"""The result of a fit: its draws, its verdict, and inference on any function of its parameters."""
+"""The result of a fit, and the questions that can be asked of it."""
 
-import copy
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -14,24 +12,24 @@ import pandas as pd
 from efi_lightning.core.design import Design
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.outcome import Outcome
-from efi_lightning.core.wording import printable
+from efi_lightning.formulas.encoder import Encoder
+from efi_lightning.models.base import Model
 from efi_lightning.models.forms import adapted
-from efi_lightning.results import p_values, prediction, quantities
-from efi_lightning.results.curve import Curve, fitted_curve
-from efi_lightning.results.fingerprint import Fingerprint
+from efi_lightning.results import effects, hypotheses, p_values, prediction, quantities, tables
+from efi_lightning.results.caution import warn
+from efi_lightning.results.curve import Curve
+from efi_lightning.results.findings import Findings
+from efi_lightning.results.fingerprint import Fingerprint, named_again
+from efi_lightning.results.law import Law, Quantity
 from efi_lightning.results.provenance import Provenance
+from efi_lightning.results.settings import FitSettings
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-    from torch import Tensor
 
     from efi_lightning.formulas.prepare import Prepared
-    from efi_lightning.models.base import Model
 
 _SUMMARY_COLUMNS = ["estimate", "sd", "lower", "upper", "ess", "r_hat"]
-_MOST_STORED_ROWS = 100_000
-_CURVE_DRAWS = 2000
-_FINGERPRINT_DRAWS = 2
 # Enough that thinning, and the fresh noise of a new observation, each move a width by less than 1%.
 _PREDICTION_DRAWS = 16_000
 
@@ -49,9 +47,9 @@ class Fit:
         details: The settings that the engine chose and the work that it did.
         config: The resolved config.
         provenance: Which rows were used, and the command and package versions of the fit.
-        tests: The p-values of the model's own tests, by name.
+        tests: The p-values of the model's own tests and of those in the `test` setting, by name.
         imputed: The most probable class, and each class's probability, for the rows without a label.
-        frame: The used rows of the used columns, unless there were more than 100,000.
+        frame: The used rows of the used columns.
         checkpoint: The sampler's state, which `save` writes as `checkpoints/last.ckpt`.
     """
 
@@ -69,58 +67,27 @@ class Fit:
     frame: pd.DataFrame | None = None
     checkpoint: dict[str, Any] | None = None
 
-    # The rest is shared with storage and the report, and is no part of the public interface.
-    values: dict[str, np.ndarray]
+    # The other fields are shared with storage and the report, and are no part of the public interface.
+    law: Law
     encoding: dict[str, Any]
+    findings: Findings | None = None
+    residual_table: pd.DataFrame | None = None
+    renumbered: bool = False
+    known_effects: tuple[pd.DataFrame, list[str]] | None = None
     noise: np.ndarray | None = None
     curve: Curve | None = None
     fingerprint: Fingerprint | None = None
-    model: "Model | None" = None
+    model: Model | None = None
     loaded_from: Path | None = None
 
     @classmethod
     def from_outcome(
-        cls,
-        outcome: Outcome,
-        prepared: "Prepared",
-        model: "Model",
-        config: Mapping[str, Any],
-        command: str | None = None,
+        cls, outcome: Outcome, prepared: "Prepared", model: Model, config: Mapping[str, Any], command: str | None = None
     ) -> "Fit":
         """Join the engine's draws to the data and model that they came from."""
-        served = adapted(model, prepared.design)
-        stacked = np.array(np.moveaxis(outcome.draws, -1, 0), dtype=np.float64, order="C")
-        values = dict(zip(outcome.names, stacked, strict=True))
-        fit = cls(
-            parameters=tuple(outcome.names),
-            method=outcome.method,
-            reasons=list(outcome.reasons),
-            warnings=list(outcome.warnings),
-            notices=list(dict.fromkeys([*prepared.notices, *served.notices(prepared.design), *outcome.notices])),
-            sampling_seconds=outcome.sampling_seconds,
-            details=dict(outcome.details),
-            config=copy.deepcopy(dict(config)),
-            provenance=Provenance.of(prepared, command),
-            frame=prepared.frame if prepared.rows_used <= _MOST_STORED_ROWS else None,
-            values=values | quantities.derived_draws(config.get("derive"), values),
-            encoding=prepared.encoder.to_json(),
-            noise=outcome.noise,
-            model=model,
-        )
-        if outcome.imputed is not None and len(outcome.imputed):
-            equation = prepared.design[0]
-            unlabelled = prepared.frame.index[equation.y[:, 0].numpy() < 0].to_flat_index()
-            fit.imputed = prediction.label_table(outcome.imputed, equation.levels, unlabelled)
-        if fit._usable:
-            fit._judge_derived()
-            tests = served.tests(prepared.design, {name: draws.ravel() for name, draws in values.items()})
-            fit.tests = {name: max(float(p_value), fit.resolution) for name, p_value in tests.items()}
-            if fit.trusted and (problem := quantities.thin_tails(fit.level, fit._least_ess)):
-                fit.warnings.append(problem)
-            fit._record_predictions(prepared, served)
-        elif fit.trusted:
-            fit.reasons.append("Sampling gave no draws, or draws that are not finite.")
-        return fit
+        from efi_lightning.results.assembly import assemble
+
+        return assemble(outcome, prepared, model, config, command)
 
     @property
     def trusted(self) -> bool:
@@ -128,7 +95,7 @@ class Fit:
 
     @property
     def level(self) -> float:
-        return float(self.config["level"])
+        return float(self.settings.level)
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -139,47 +106,98 @@ class Fit:
     @property
     def shape(self) -> tuple[int, ...]:
         """The number of chains, and of draws in each."""
-        return self.values[self.parameters[0]].shape
+        return self.law.shape
 
     @property
     def resolution(self) -> float:
         """The smallest two-sided p-value that the draws of every parameter can resolve."""
-        return p_values.resolution(self._least_ess, self._size)
+        return p_values.resolution(self.least_ess, self.law.size)
 
-    @cached_property
-    def description(self) -> pd.DataFrame:
-        """The summary, with the bulk and tail effective sizes apart."""
-        return quantities.describe(self.values, self.level)
+    @property
+    def statistics(self) -> dict[str, float]:
+        """Those of `r_squared`, `adjusted_r_squared`, `log_likelihood` and `aic` that have a meaning."""
+        return dict(self._required().statistics)
 
     def summary(self, level: float | None = None) -> pd.DataFrame:
         """A row for each parameter and derived quantity.
 
         The estimate is the median, `lower` and `upper` are quantiles with equal tails, and `ess` is the smaller of
-        the bulk and tail effective sample sizes.
+        the bulk and tail effective sample sizes. An end that the data do not bound is infinite.
         """
-        table = self.description if level is None else quantities.describe(self.values, self._level(level))
+        table = self.description if level is None else self._describe(self.values, self._level(level))
         return table[_SUMMARY_COLUMNS].copy()
 
     def interval(self, expression: str, level: float | None = None) -> tuple[float, float]:
-        """The equal-tailed interval for a parameter or for any expression of the parameters."""
-        _, description = self._examine(expression, self._level(level))
+        """The equal-tailed confidence interval for a parameter or for any expression of the parameters."""
+        level, quantity = self._level(level), self.law.quantity(expression)
+        description = self._examine(expression, quantity, level)
+        self._warn_if_untrusted()
+        warn(quantities.open_ratio(expression, quantity.crossing, level))
         return float(description["lower"]), float(description["upper"])
 
     def test(
-        self, expression: str, value: float = 0.0, alternative: p_values.Alternative = "two-sided"
-    ) -> p_values.HypothesisTest:
-        """Test that an expression equals `value`, against the alternative that it differs, is `greater` or `less`."""
-        values, description = self._examine(expression, self.level)
-        return p_values.tail_test(expression, values, description["ess"], value, alternative)
+        self, expression: hypotheses.Request, value: float = 0.0, alternative: p_values.Alternative = "two-sided"
+    ) -> hypotheses.HypothesisTest:
+        """Test a hypothesis such as `x = 0.55` or `a > b`, or a list of them jointly.
+
+        An inequality states the alternative. An expression with no relation is tested against `value`, with the
+        `alternative` that it differs, is `greater` or is `less`.
+        """
+        parsed = hypotheses.parse(expression, self.parameters, self.law.derived, value, alternative)
+        for hypothesis in parsed:
+            self._examine(hypothesis.expression, self.law.evaluate(hypothesis.tree), self.level)
+            warn(hypotheses.at_limit(hypothesis, self.law, self.found.limits))
+        self._warn_if_untrusted()
+        return hypotheses.run(parsed, self.law, self.found.limits)
+
+    def terms(self) -> pd.DataFrame:
+        """For each term, the `p_value` for its `df` coefficients all being zero. At `resolution` it is a bound."""
+        self._warn_if_untrusted()
+        return tables.terms(self.law, self.description["ess"], self._required())
+
+    def ratios(self, level: float | None = None) -> pd.DataFrame:
+        """Odds, rate, time and hazard ratios, and intraclass correlations, for the models that have them."""
+        self._warn_if_untrusted()
+        return tables.ratios(self.law, self._required(), self._level(level))
+
+    def groups(self, level: float | None = None) -> pd.DataFrame:
+        """Each group's random effects with their intervals, indexed by (effect, group)."""
+        self._warn_if_untrusted()
+        return tables.groups(self.law, self._level(level))
+
+    def effects(self, level: float | None = None) -> pd.DataFrame:
+        """Each predictor's effect on the mean response, averaged over the fitted rows.
+
+        A number has a `slope`. A factor has a `mean` at each level, and the `difference` between each two.
+        """
+        table, left_out = self.effects_at(self._level(level))
+        self._warn_if_untrusted()
+        for problem in left_out:
+            warn(problem)
+        return table.copy()
+
+    def residuals(self) -> pd.DataFrame:
+        """`fitted`, `residual` and `score` for each used row, under its label in the table.
+
+        The score is the residual on the standard normal scale: a randomised quantile residual for counts and classes.
+        """
+        self._required()
+        if self.residual_table is None:
+            raise InputError("This fit has no residuals: they need one response in each row, and finite draws.")
+        self._warn_if_untrusted()
+        if self.renumbered and self.provenance.rows_dropped:
+            warn("This run did not keep its rows' labels, so the rows that it used are numbered from 0.")
+        return self.residual_table.copy()
 
     def predict(
         self,
         data: str | Path | pd.DataFrame,
-        kind: prediction.Kind = "mean",
+        kind: str = "mean",
         *,
+        at: float | Sequence[float] | None = None,
         level: float | None = None,
         seed: int = 0,
-        model: "Model | None" = None,
+        model: Model | None = None,
         read: Mapping[str, Any] | None = None,
     ) -> pd.DataFrame:
         """`estimate`, `lower` and `upper` for each row of `data`, in order. A row with a gap is left empty.
@@ -188,33 +206,38 @@ class Fit:
         probability of each, as `LEVEL:estimate`.
 
         Args:
-            kind: The `mean` response, or a new `observation`. Classifiers give probabilities for both.
+            kind: The `mean` response, a new `observation`, or another that the model has. Classifiers give
+                probabilities for both.
+            at: For a kind that needs a number, such as the time to survive to. With a list, each row is repeated
+                for each number, which the column `at` gives.
             seed: Seeds the noise of new observations.
             model: Your own model, if the fit was loaded without it.
             read: Options for reading a file, as in `efi.fit`.
         """
-        from efi_lightning.formulas.prepare import Encoder
-
-        if kind not in ("mean", "observation"):
-            raise InputError(f"kind must be 'mean' or 'observation', not {kind!r}.")
         if not isinstance(seed, int | np.integer) or seed < 0:
             raise InputError(f"seed must be a whole number that is not negative, not {seed!r}.")
         level = self._level(level)
-        design, complete, index = Encoder.from_json(self.encoding).encode(data, read or {})
-        model, levels = adapted(self._model_for(model, design), design), design[0].levels
-        bands = np.full((3, len(index), len(levels) if len(levels) > 2 else 1), np.nan)
-        self._warn_if_untrusted(stacklevel=3)
-        if self._usable:
-            enough = max(_PREDICTION_DRAWS, int(np.nan_to_num(self._least_ess)))
-            theta = self._theta(enough if kind == "observation" and not levels else min(enough, self._size))
-            bands[:, complete] = predicted = prediction.predict_rows(model, design, theta, kind, level, seed)
-            if failed := int(np.isnan(predicted[0, :, 0]).sum()):
-                message = f"The model is not finite in some draws for {failed:,} of the rows, which are left empty."
-                warnings.warn(message, stacklevel=2)
-        return prediction.prediction_table(bands, levels, index)
+        design, complete, index = self.encoder.encode(data, read or {})
+        model, levels = self.served(model, design), design[0].levels
+        places = prediction.check_request(model, kind, at)
+        self._warn_if_untrusted()
+        warn(prediction.new_groups(design))
+        bands = np.full((len(places), 3, len(index), prediction.outputs(design[0])), np.nan)
+        if self.law.usable:
+            enough = max(_PREDICTION_DRAWS, int(np.nan_to_num(self.least_ess)))
+            sample = self.law.sample(enough if kind == "observation" and not levels else min(enough, self.law.size))
+            for band, place in zip(bands, places, strict=True):
+                band[:, complete] = prediction.predict_rows(model, design, sample, kind, level, seed, place)
+            if failed := int(np.isnan(bands[:, 0, complete, 0]).any(axis=0).sum()):
+                warn(f"The model is not finite in some draws for {failed:,} of the rows, which are left empty.")
+        answers = [prediction.prediction_table(band, levels, index) for band in bands]
+        return prediction.stacked(answers, places) if np.ndim(at) else answers[0]  # type: ignore[arg-type]
 
     def plot(self, kind: str = "intervals", parameters: Sequence[str] | None = None) -> "Figure":
-        """One of the report's plots: `intervals`, `curve`, `confidence`, `noise` or `traces`."""
+        """One of the report's plots.
+
+        These are `intervals`, `curve`, `residuals`, `quantiles`, `confidence`, `noise`, `traces`, and the model's own.
+        """
         from efi_lightning.results.plots import plot
 
         return plot(self, kind, parameters)
@@ -235,86 +258,93 @@ class Fit:
 
         return notebook_html(self)
 
-    @property
-    def _size(self) -> int:
-        return self.values[self.parameters[0]].size
+    # The rest serves the other modules of this package.
 
     @property
-    def _usable(self) -> bool:
-        return bool(np.isfinite(self.description["sd"].iloc[: len(self.parameters)]).all())
+    def settings(self) -> FitSettings:
+        return FitSettings.of(self.config)
 
     @property
-    def _least_ess(self) -> float:
+    def found(self) -> Findings:
+        """The findings, or none at all for a run that was saved without them."""
+        return self.findings or Findings()
+
+    @cached_property
+    def encoder(self) -> Encoder:
+        return Encoder.from_json(self.encoding)
+
+    @cached_property
+    def values(self) -> dict[str, np.ndarray]:
+        return {name: quantity.draws for name, quantity in self.law.quantities.items()}
+
+    @cached_property
+    def description(self) -> pd.DataFrame:
+        """The summary, with the bulk and tail effective sizes apart."""
+        return self._describe(self.values, self.level)
+
+    @cached_property
+    def least_ess(self) -> float:
         return float(self.description["ess"].iloc[: len(self.parameters)].min())
+
+    @cached_property
+    def requested_tests(self) -> list[hypotheses.HypothesisTest]:
+        """The answers to the `test` setting."""
+        parsed = (hypotheses.parse(request, self.parameters, self.law.derived) for request in self.settings.test or ())
+        return [hypotheses.run(each, self.law, self.found.limits) for each in parsed]
+
+    def effects_at(self, level: float) -> tuple[pd.DataFrame, list[str]]:
+        """The table of effects, and what it leaves out."""
+        if self.known_effects is not None and level == self.level:
+            return self.known_effects
+        if self.frame is None or not self.law.usable:
+            raise InputError("Effects need finite draws and the run's rows.parquet, and this run lacks one of them.")
+        model = self.served(None, self.encoder.encode(self.frame[:1])[0])
+        sample = self.law.sample(min(effects.DRAWS, self.law.size))
+        work = effects.Effects(self.frame, self.encoder, model, sample)
+        answer = work.table(level, p_values.resolution(self.least_ess, len(sample))), work.left_out
+        if level == self.level:
+            self.known_effects = answer
+        return answer
+
+    def model_for(self, given: Model | None) -> Model:
+        if given is None and self.loaded_from is None and self.model is not None:
+            return self.model
+        return named_again(self.settings.model, self.model if given is None else given)
+
+    def served(self, given: Model | None, design: Design) -> Model:
+        """The model that predicts for these rows, once it is known to be the one that was fitted."""
+        model = self.model_for(given)
+        if self.fingerprint is not None and (given is not None or self.loaded_from is not None):
+            self.fingerprint.check(model, design, self.encoder, self.law)
+        return adapted(model, design)
+
+    def _required(self) -> Findings:
+        if self.findings is None:
+            needed = "its rows.parquet" + " and efi.load(folder, model=YourModel())" * self.settings.own_model
+            raise InputError(f"This run was saved by an earlier release, so the answer needs {needed}. Or fit again.")
+        return self.findings
+
+    def _describe(self, draws: Mapping[str, np.ndarray], level: float) -> pd.DataFrame:
+        return quantities.describe(draws, level, diverged=not self.law.usable)
 
     def _level(self, level: float | None) -> float:
         """The level that a public method was given, or else the fit's own."""
         if level is None:
             return self.level
         level = quantities.check_level(level)
-        if self.trusted and (problem := quantities.thin_tails(level, self._least_ess)):
-            warnings.warn(problem, stacklevel=3)
+        if self.trusted:
+            warn(quantities.thin_tails(level, self.least_ess))
         return level
 
-    def _record_predictions(self, prepared: "Prepared", model: "Model") -> None:
-        """Work out what a loaded fit will need from the data and the model, neither of which it has."""
-        theta = self._theta(min(_CURVE_DRAWS, self._size))
-        try:
-            if "_target_" not in self.config["model"]:
-                self.fingerprint = Fingerprint.of(model, prepared.design, self._theta(_FINGERPRINT_DRAWS))
-            self.curve = fitted_curve(
-                prepared, lambda rows: prediction.predict_rows(model, rows, theta, "mean", self.level, seed=0)
-            )
-        except Exception as error:  # A user's equation may fail on new rows, which must not cost them the draws.
-            self.notices.append(f"The fitted curve could not be drawn ({type(error).__name__}: {error}).")
-
-    def _theta(self, count: int) -> dict[str, "Tensor"]:
-        return prediction.spread_draws({name: self.values[name] for name in self.parameters}, count)
-
-    def _judge_derived(self) -> None:
-        """An empty row misleads nobody, but a row of poor numbers would, so only that costs the fit its trust."""
-        trusted, ess = self.trusted, self._least_ess
-        for name in list(self.values)[len(self.parameters) :]:
-            if problem := quantities.undefined(name, self.values[name]):
-                self.warnings.append(problem)
-            elif trusted and (problem := quantities.poorly_mixed(name, self.description.loc[name], ess)):
-                self.reasons.append(problem)
-
-    def _examine(self, expression: str, level: float) -> tuple[np.ndarray, pd.Series]:
-        """The draws and description of an expression, after telling the caller of any doubt about them."""
-        values = quantities.expression_draws(expression, self.values)
-        if self._usable and (problem := quantities.undefined(expression, values)):
+    def _examine(self, name: str, quantity: Quantity, level: float) -> pd.Series:
+        """The description of a quantity, after telling the caller of any doubt about its draws."""
+        if self.law.usable and (problem := quantities.undefined(name, quantity.draws)):
             raise InputError(problem)
-        description = quantities.describe({expression: values}, level).iloc[0]
-        self._warn_if_untrusted(stacklevel=4)
-        if self.trusted and (problem := quantities.poorly_mixed(expression, description, self._least_ess)):
-            warnings.warn(printable(problem), stacklevel=3)
-        return values, description
+        description = self._describe({name: quantity.draws}, level).iloc[0]
+        if self.trusted:
+            warn(quantities.poorly_mixed(name, description, self.least_ess))
+        return description
 
-    def _warn_if_untrusted(self, stacklevel: int) -> None:
+    def _warn_if_untrusted(self) -> None:
         if not self.trusted:
-            warnings.warn(printable(f"This fit is not trusted. {' '.join(self.reasons)}"), stacklevel=stacklevel)
-
-    def _model_for(self, given: "Model | None", design: Design) -> "Model":
-        """The model to predict with. Only a built-in one is made from the config, so a run cannot name code to run."""
-        if given is None and self.loaded_from is None and self.model is not None:
-            return self.model
-        from efi_lightning.config.components import build
-
-        node, model = self.config["model"], self.model if given is None else given
-        if "_target_" in node:
-            built = build(node, "model")
-            if model is not None and not (type(model) is type(built) and vars(model) == vars(built)):
-                raise InputError(f"This run was fitted with the built-in model {built!r}. Leave out model=.")
-            return built
-        if model is None:
-            raise InputError(
-                f"This run was fitted with your own model ({printable(node.get('file') or node.get('object'))}), and "
-                "a saved run never runs code by itself. Name the model again: efi.load(folder, model=YourModel()) in "
-                "Python, or model=FILE.py:Class on the command line."
-            )
-        if isinstance(model, str | type):
-            raise InputError("model must be an instance of your model, as in model=YourModel().")
-        if self.fingerprint is not None:
-            self.fingerprint.check(adapted(model, design), design, self._theta(_FINGERPRINT_DRAWS))
-        return model
+            warn(f"This fit is not trusted. {' '.join(self.reasons)}")

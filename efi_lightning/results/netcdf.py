@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from efi_lightning.core.wording import printable
-from efi_lightning.results.quantities import Draws
+from efi_lightning.results.law import Draws
 
 _DIMENSIONS = ("chain", "draw")
 _RESERVED = {*_DIMENSIONS, "", "."}

@@ -1,57 +1,102 @@
 """Intervals for new rows, from the draws and the model's equation."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Literal
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+from numbers import Real
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import torch
 
-from efi_lightning.core.design import Design
+from efi_lightning.core.design import NEW_GROUP, Design, Equation
+from efi_lightning.core.errors import InputError
 from efi_lightning.core.intervals import tail_probabilities
-from efi_lightning.results.quantities import Draws
+from efi_lightning.core.suggest import counted, quoted
+from efi_lightning.results.law import Sample, Theta
+from efi_lightning.results.quantities import quantiles
 
 if TYPE_CHECKING:
     from efi_lightning.models.base import Model
-
-Kind = Literal["mean", "observation"]
 
 # How many (draw, row, class) values are held at once.
 _CHUNK_VALUES = 300_000
 
 
-def spread_draws(draws: Draws, count: int) -> dict[str, torch.Tensor]:
-    """`count` draws at even steps through all the chains. They repeat when there are fewer than that."""
-    size = next(iter(draws.values())).size
-    chosen = np.arange(count) * size // count
-    return {name: torch.from_numpy(values.ravel()[chosen]) for name, values in draws.items()}
+def check_request(model: "Model", kind: str, at: Any) -> list[float | None]:
+    """The values of `at` to predict for, or one None for a kind that takes none."""
+    kinds = [*model.kinds, *model.kinds_at]
+    if kind not in kinds:
+        raise InputError(f"kind must be {' or '.join(map(repr, kinds))} for this model, not {kind!r}.")
+    if kind not in model.kinds_at:
+        if at is not None:
+            others = f" It goes with kind {' or '.join(map(repr, model.kinds_at))}." if model.kinds_at else ""
+            raise InputError(f"kind {kind!r} takes no at=.{others}")
+        return [None]
+    values = list(np.array(at, dtype=object).ravel())
+    if not values or not all(isinstance(value, Real) and math.isfinite(value) for value in values):
+        raise InputError(f"kind {kind!r} needs at=, a number or a list of numbers, not {at!r}.")
+    return [float(value) for value in values]
+
+
+def row_chunks(equation: Equation, draws: int) -> Iterator[slice]:
+    """Runs of rows that are short enough to predict for at once."""
+    step = max(1, _CHUNK_VALUES // (draws * max(1, len(equation.levels))))
+    return (slice(first, first + step) for first in range(0, len(equation.x), step))
+
+
+def predicted(
+    model: "Model", equation: Equation, theta: Theta, kind: str = "mean", at: float | None = None, seed: Any = 0
+) -> np.ndarray:
+    """(draw, row, output). Two classes have one output, as a number has: the probability of the later class."""
+    if at is None:
+        values = model.predict((equation,), theta, kind, np.random.default_rng(seed))
+    else:
+        values = model.predict_at((equation,), theta, kind, at)
+    return np.atleast_3d(values.detach().cpu().numpy())[..., -outputs(equation) :]
+
+
+def outputs(equation: Equation) -> int:
+    return len(equation.levels) if len(equation.levels) > 2 else 1
 
 
 def predict_rows(
-    model: "Model", design: Design, theta: Mapping[str, torch.Tensor], kind: Kind, level: float, seed: int
+    model: "Model", design: Design, sample: Sample, kind: str, level: float, seed: int = 0, at: float | None = None
 ) -> np.ndarray:
-    """The estimate and the two ends, as (3, row, output), with NaN for a row that is not finite in some draw.
+    """The estimate and the two ends, as (3, row, output), with NaN for a row that is undefined in some draw.
 
-    A numeric response has one output. So have two classes: the probability of the later one. More classes have one
-    each, and their estimates are means in place of medians so that they add up to one.
+    With more than two classes the estimates are means in place of medians, so that they add up to one.
     """
     equation = design[0]
-    classes = len(equation.levels)
-    result = np.full((3, len(equation.x), classes if classes > 2 else 1), np.nan)
-    step = max(1, _CHUNK_VALUES // (len(next(iter(theta.values()))) * max(1, classes)))
-    rng = np.random.default_rng(seed)
-    for first in range(0, len(equation.x), step):
-        rows = slice(first, first + step)
-        chunk = equation.take(rows)
-        values = np.atleast_3d(model.predict((chunk,), theta, kind, rng).detach().cpu().numpy())
-        ordered = np.array(np.moveaxis(values[..., -result.shape[2] :], 0, -1), order="C")
-        ordered.sort()
-        with np.errstate(all="ignore"):
-            bands = np.stack([_quantile(ordered, probability) for probability in tail_probabilities(level)])
-        if classes > 2:
-            bands[0] = ordered.mean(axis=-1)
-        result[:, rows] = np.where(np.isfinite(ordered[..., [0, -1]]).all(axis=(1, 2))[:, None], bands, np.nan)
+    result = np.full((3, len(equation.x), outputs(equation)), np.nan)
+    for rows in row_chunks(equation, len(sample)):
+        values = sample.map(partial(predicted, model, equation.take(rows), kind=kind, at=at, seed=[seed, rows.start]))
+        values = np.array(np.moveaxis(values, 0, -1), dtype=np.float64, order="C")
+        bands = quantiles(values, tail_probabilities(level))
+        if outputs(equation) > 1:
+            bands[0] = values.mean(axis=-1)
+        failed = np.isnan(values) if sample.at_edge.any() else ~np.isfinite(values)
+        result[:, rows] = np.where(failed.any(axis=(1, 2))[:, None], np.nan, bands)
     return result
+
+
+def new_groups(design: Design) -> str | None:
+    """What a prediction means for rows whose group was not fitted, if there are any."""
+    counts = {group.name: int((group.index == NEW_GROUP).sum()) for group in design[0].groups}
+    found = [f"{quoted(name)} in {counted(count, 'row')}" for name, count in counts.items() if count]
+    if not found:
+        return None
+    return (
+        f"The fit never saw the group of {', nor of '.join(found)}. A new group gets a fresh random effect, so its "
+        "intervals are wider."
+    )
+
+
+def stacked(tables: Sequence[pd.DataFrame], at: Sequence[float | None]) -> pd.DataFrame:
+    """One table from those for each value of `at`, with each row's predictions together."""
+    table = pd.concat(tables)
+    table.insert(0, "at", np.repeat(np.array(at, dtype=float), len(tables[0])))
+    return table.iloc[np.arange(len(table)).reshape(len(at), -1).T.ravel()]
 
 
 def prediction_table(bands: np.ndarray, levels: Sequence[str], index: pd.Index) -> pd.DataFrame:
@@ -76,10 +121,3 @@ def _most_probable(probabilities: np.ndarray, levels: Sequence[str]) -> np.ndarr
     labels = np.array(levels, dtype=object)[probabilities.argmax(axis=1)]
     labels[np.isnan(probabilities).any(axis=1)] = None
     return labels
-
-
-def _quantile(ordered: np.ndarray, probability: float) -> np.ndarray:
-    """NumPy's default quantile, for values that are sorted already: one sort is faster than its partitions."""
-    position = probability * (ordered.shape[-1] - 1)
-    below, above = ordered[..., int(position)], ordered[..., int(np.ceil(position))]
-    return below + (position % 1) * (above - below)

@@ -1,46 +1,42 @@
-"""Parameters and functions of them: their draws, their summary, and whether the draws support it."""
+"""The summary of a quantity's draws, and whether the draws support it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import torch
 
 from efi_lightning.core.diagnostics import diagnose
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.intervals import tail_probabilities
 from efi_lightning.core.mixing import FIXED_ESS, FIXED_R_HAT
+from efi_lightning.core.outcome import Outcome
+from efi_lightning.core.suggest import listing
 from efi_lightning.core.wording import percent
-
-if TYPE_CHECKING:
-    from efi_lightning.formulas.expression import Expression
-
-Draws = Mapping[str, np.ndarray]
-"""The draws of each quantity by name, as (chain, draw)."""
+from efi_lightning.results.law import LARGEST, Draws, Law, parse_derive
 
 _FEWEST_IN_A_TAIL = 4
 
 
 def check_derive(derive: Mapping[str, str] | None, names: Iterable[str]) -> None:
     """Refuse, before any sampling, a `derive` setting that could not be evaluated on parameters with these names."""
-    _parse_derive(derive, names)
+    parse_derive(derive, names)
+
+
+def reported_draws(outcome: Outcome, derive: Mapping[str, str] | None = None) -> dict[str, np.ndarray]:
+    """The draws of each parameter and derived quantity as a fit reports them: `inf` where the data set no bound."""
+    return {name: quantity.draws for name, quantity in Law.of(outcome, derive).quantities.items()}
 
 
 def derived_draws(derive: Mapping[str, str] | None, draws: Draws) -> dict[str, np.ndarray]:
     """The draws of each derived quantity. A later one may use an earlier one."""
-    derived: dict[str, np.ndarray] = {}
-    for name, expression in _parse_derive(derive, draws).items():
-        derived[name] = _evaluate(expression, {**draws, **derived})
-    return derived
+    law = Law(draws, derive=derive)
+    return {name: law.quantities[name].draws for name in law.derived}
 
 
 def expression_draws(text: str, draws: Draws) -> np.ndarray:
-    """The (chain, draw) values of a name or of an expression."""
-    if not isinstance(text, str):
-        raise InputError(f"An expression of the parameters is text, such as 'a / b', not {text!r}.")
-    return draws[text] if text in draws else _evaluate(_parse(text, draws), draws)
+    """The values of a name or of an expression, in the shape of the draws."""
+    return Law(draws).quantity(text).draws
 
 
 def check_level(level: float) -> float:
@@ -49,25 +45,81 @@ def check_level(level: float) -> float:
     return float(level)
 
 
-def describe(draws: Draws, level: float) -> pd.DataFrame:
-    """The summary's columns and both effective sizes. A quantity with any draw that is not finite gets only NaN."""
-    values = np.stack(list(draws.values()))
-    diagnostics = diagnose(values)
-    flat = values.reshape(len(values), values[0].size)
+def quantiles(values: np.ndarray, probabilities: Sequence[float] | np.ndarray) -> np.ndarray:
+    """NumPy's default quantiles along the last axis, (probability, ...), for draws that may be infinite.
+
+    They are NaN where any draw is. One sort is also faster than NumPy's partitions.
+    """
+    ordered = np.sort(values, axis=-1)
+    positions = np.asarray(probabilities) * (ordered.shape[-1] - 1)
+    below, above = (ordered[..., rounding(positions).astype(int)] for rounding in (np.floor, np.ceil))
+    with np.errstate(all="ignore"):
+        between = below + (positions % 1) * (above - below)
+    between = np.select([np.isinf(below), np.isinf(above)], [below, above], between)
+    return np.moveaxis(np.where(np.isnan(ordered[..., -1:]), np.nan, between), -1, 0)
+
+
+def spread(values: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    """The estimate, sd, lower and upper of (quantity, draw).
+
+    The sd is infinite with an open end. With both ends closed, it leaves out any draws at infinity.
+    """
     estimate, lower, upper, sd = moments = np.full((4, len(values)), np.nan)
-    if flat.shape[1] > 1:
-        finite = np.isfinite(flat).all(axis=1)
-        with np.errstate(all="ignore"):
-            moments[:3, finite] = np.quantile(flat[finite], tail_probabilities(level), axis=1)
-            sd[finite] = flat[finite].std(axis=1, ddof=1)
+    if values.shape[1] > 1:
+        moments[:3] = quantiles(values, tail_probabilities(level))
+        finite = np.isfinite(values)
+        closed = np.isfinite(lower) & np.isfinite(upper) & (finite.sum(axis=1) > 1)
+        # Scaled first, because the square of a parameter such as 1e-200 is out of range.
+        scale = np.exp2(np.frexp(np.abs(values).max(axis=1, where=finite, initial=0))[1] - 1.0)[closed]
+        sd[closed] = scale * (values[closed] / scale[:, None]).std(axis=1, ddof=1, where=finite[closed])
+        sd[np.isinf(lower) | np.isinf(upper)] = np.inf
+    return {"estimate": estimate, "sd": sd, "lower": lower, "upper": upper}
+
+
+def describe(draws: Draws, level: float, diverged: bool = False) -> pd.DataFrame:
+    """The summary's columns and both effective sizes. A quantity that is undefined in any draw gets only NaN.
+
+    Args:
+        diverged: An infinite draw is a failure, and no open end.
+    """
+    values = np.stack(list(draws.values()))
+    if diverged:
+        values[~(np.abs(values) < LARGEST)] = np.nan
+    # The diagnostics use only ranks, so any large number can stand for infinity.
+    diagnostics = diagnose(values.clip(-LARGEST, LARGEST))
     ess = np.minimum(diagnostics.ess_bulk, diagnostics.ess_tail)
-    columns = {"estimate": estimate, "sd": sd, "lower": lower, "upper": upper, "ess": ess, **diagnostics._asdict()}
+    columns = spread(values.reshape(len(values), values[0].size), level) | {"ess": ess, **diagnostics._asdict()}
     return pd.DataFrame(columns, index=pd.Index(list(draws), name="parameter"))
+
+
+def open_ends(table: pd.DataFrame, level: float) -> str | None:
+    """What the infinite ends in a table of `describe` mean, if it has any."""
+    low, high = np.isneginf(table["lower"]), np.isposinf(table["upper"])
+    sides = {"from above": high & ~low, "from below": low & ~high, "on either side": low & high}
+    found = [f"{listing(list(table.index[chosen]))} {side}" for side, chosen in sides.items() if chosen.any()]
+    if not found:
+        return None
+    return (
+        f"The data do not bound {', nor '.join(found)}: values without limit fit well enough, so the "
+        f"{percent(level)} interval has an open end, shown as inf or -inf. Any finite end can be relied on. To close "
+        "the interval, add rows where the data say least, such as at larger doses, or fit a simpler equation."
+    )
+
+
+def open_ratio(name: str, crossing: float, level: float) -> str | None:
+    """What it means that a denominator's interval holds 0, if one does."""
+    if crossing <= (1 - level) / 2:
+        return None
+    return (
+        f"'{name}' divides by a quantity whose {percent(level)} interval holds 0, so the data do not bound the ratio. "
+        "Its interval is the piece of Fieller's set that holds the estimate, and values far out on the other side "
+        "may fit too. Report the numerator and the denominator as well."
+    )
 
 
 def undefined(name: str, values: np.ndarray) -> str | None:
     """Why a quantity has no interval, if it has none. Dropping the bad draws would give a wrong one."""
-    count = int((~np.isfinite(values)).sum())
+    count = int(np.isnan(values).sum())
     if not count:
         return None
     return (
@@ -99,36 +151,3 @@ def thin_tails(level: float, ess: float) -> str | None:
             f"which may be too short. Fit again with ess={10 / tail:.0f}, or lower the level."
         )
     return None
-
-
-def _parse_derive(derive: Mapping[str, str] | None, names: Iterable[str]) -> dict[str, "Expression"]:
-    if derive is not None and not isinstance(derive, Mapping):
-        raise InputError('derive needs a name for each expression, such as derive="{ratio: a / b}".')
-    known, expressions = list(names), {}
-    for name, text in (derive or {}).items():
-        if not isinstance(name, str) or not name.strip():
-            raise InputError(f"derive: the name {name!r} must be text. Put it in quotes, or choose another.")
-        if name in known:
-            raise InputError(f"derive: '{name}' is already the name of a parameter. Choose another name.")
-        if not isinstance(text, str):
-            raise InputError(f"derive: '{name}' must be an expression of the parameters, not {text!r}.")
-        try:
-            expressions[name] = _parse(text, known)
-        except InputError as error:
-            raise InputError(f"derive '{name}': {error}") from None
-        known.append(name)
-    return expressions
-
-
-def _parse(text: str, names: Iterable[str]) -> "Expression":
-    from efi_lightning.formulas.expression import Expression
-
-    expression = Expression(text, list(names))
-    if not expression.names:
-        raise InputError(f"The expression '{text}' uses no parameter.")
-    return expression
-
-
-def _evaluate(expression: "Expression", draws: Draws) -> np.ndarray:
-    values = {name: torch.tensor(draws[name], device="cpu") for name in expression.names}
-    return expression.evaluate(values).to(torch.float64).numpy()

@@ -1,11 +1,11 @@
 """`report.html`, and the shorter display of a fit in a notebook."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from efi_lightning.core.wording import fixed, percent
-from efi_lightning.results import display
+from efi_lightning.results import display, methods, sheets, tables
+from efi_lightning.results.display import Cells
 from efi_lightning.results.page import image, render
 
 if TYPE_CHECKING:
@@ -13,85 +13,99 @@ if TYPE_CHECKING:
 
     from efi_lightning.results.fit import Fit
 
-# Tables hold every quantity. These bound the plots, and with them the page's size and the time to write it.
+# The table of estimates holds every quantity. These bound the rest, and with it the page's size and time.
 _MOST_PLOTTED = 72
-_MOST_TRACES = 12
+_MOST_CONFIDENCE_CURVES = 12
+_MOST_TRACES = 6
+_MOST_GROUPS = 120
 # Each figure must fit on a printed page.
 _INTERVALS_A_FIGURE = 24
-_PANELS_A_FIGURE = 12
 
 
 def report_html(fit: "Fit") -> str:
-    from efi_lightning.results import plots
-
-    def images(draw: Callable[["Fit", Sequence[str]], "Figure"], names: list[str], each: int) -> list[str]:
-        return [image(draw(fit, names[first : first + each])) for first in range(0, len(names), each)]
-
-    drawable = plots.drawable(fit, list(fit.values))
-    # Derived quantities were asked for by name, so they are the last to be left out.
-    kept = set(sorted(drawable, key=lambda name: name in fit.parameters)[:_MOST_PLOTTED])
-    plotted = [name for name in drawable if name in kept]
-    slowest = set(fit.description.loc[drawable, "ess"].sort_values(kind="stable").index[:_MOST_TRACES])
-    traced = [name for name in drawable if name in slowest]
+    effects, summary = sheets.quick_effects(fit), display.summary_cells(fit)
+    name = methods.model_words(fit)
     return render(
         "report.html",
         **_overview(fit),
+        **_plots(fit),
+        subtitle=f"{name[0].upper()}{name[1:]}, fitted to {fit.provenance.rows_used:,} rows",
         level=percent(fit.level),
-        counts={"all": len(drawable), "plotted": len(plotted), "traced": len(traced)},
-        trace_chains=min(plots.TRACE_CHAINS, fit.shape[0]),
-        intervals=images(plots.intervals, plotted, _INTERVALS_A_FIGURE),
-        confidence=images(plots.confidence, plotted, _PANELS_A_FIGURE),
-        traces=images(plots.traces, traced, _PANELS_A_FIGURE),
-        curve=image(plots.plot(fit, "curve")) if fit.curve else None,
-        noise=image(plots.plot(fit, "noise")) if plots.has_noise(fit) else None,
+        estimates=Cells(
+            ["parameter", "estimate", "standard error", *summary.header[3:5], "p-value"],
+            [[*row[:5], row[-1]] for row in summary.rows],
+        ),
+        references=display.references(fit),
+        statistics=display.statistics(fit),
+        terms=display.term_cells(fit),
+        tests=display.test_lines(fit),
+        imputed=display.imputed_line(fit),
+        effects=None if effects is None else display.interval_cells("effect", _named(effects), effects, fit.level),
+        groups=_groups(fit),
+        methods=methods.paragraph(fit),
+        citation=methods.CITATION,
         diagnostics=_diagnostics(fit),
-        details=_pairs(fit.details, digits=4),
-        settings=_pairs(fit.config, digits=15),
     )
 
 
 def notebook_html(fit: "Fit") -> str:
-    return render("notebook.html", **_overview(fit))
+    more = {"facts": display.facts(fit), "extra_results": display.extra_results(fit)}
+    return render("notebook.html", **_overview(fit), summary=display.summary_cells(fit), **more)
 
 
 def _overview(fit: "Fit") -> dict[str, Any]:
-    header, rows = display.summary_cells(fit)
+    return {"fit": fit, "verdict": display.verdict(fit), "ratios": display.ratio_cells(fit)}
+
+
+def _named(effects: Any) -> list[str]:
+    words = {"slope": "slope in {}", "mean": "mean at {}", "difference": "{}"}
+    return [words[kind].format(name) for name, kind in effects["kind"].items()]
+
+
+def _groups(fit: "Fit") -> Cells | None:
+    if not fit.law.usable or not 0 < sum(len(vector.labels) for vector in fit.law.unlisted.values()) <= _MOST_GROUPS:
+        return None
+    table = tables.groups(fit.law, fit.level)
+    return display.interval_cells(
+        "random effect", [f"{name}[{group}]" for name, group in table.index], table, fit.level
+    )
+
+
+def _plots(fit: "Fit") -> dict[str, Any]:
+    from efi_lightning.results import panels, plots
+
+    def images(draw: Callable[["Fit", Sequence[str]], "Figure"], names: list[str], each: int) -> list[str]:
+        return [image(draw(fit, names[first : first + each])) for first in range(0, len(names), each)]
+
+    def first(most: int) -> list[str]:
+        # Derived quantities were asked for by name, so they are the last to be left out.
+        kept = set(sorted(drawable, key=lambda name: name in fit.parameters)[:most])
+        return [name for name in drawable if name in kept]
+
+    drawable, kinds = plots.drawable(fit, list(fit.values)), plots.kinds(fit)
+    slowest = set(fit.description.loc[drawable, "ess"].sort_values(kind="stable").index[:_MOST_TRACES])
+    traced = [name for name in drawable if name in slowest]
+    checks = ["residuals", "quantiles"] if "residuals" in kinds else ["noise"] * ("noise" in kinds)
     return {
-        "fit": fit,
-        "facts": display.facts(fit),
-        "verdict": display.verdict(fit),
-        "header": header,
-        "rows": rows,
-        "extra_results": display.extra_results(fit),
+        "counts": {"all": len(drawable), "plotted": len(first(_MOST_PLOTTED)), "traced": len(traced)},
+        "trace_chains": min(panels.TRACE_CHAINS, fit.shape[0]),
+        "intervals": images(panels.intervals, first(_MOST_PLOTTED), _INTERVALS_A_FIGURE),
+        "confidence": images(panels.confidence, first(_MOST_CONFIDENCE_CURVES), _MOST_CONFIDENCE_CURVES),
+        "traces": images(panels.traces, traced, _MOST_TRACES),
+        "curve": image(plots.plot(fit, "curve")) if fit.curve else None,
+        "pictures": [(picture, image(plots.plot(fit, picture.name))) for picture in fit.found.pictures],
+        "checks": [image(plots.plot(fit, kind)) for kind in checks],
     }
 
 
 def _diagnostics(fit: "Fit") -> list[tuple[str, str]]:
-    table = fit.description
-    return [
+    table, (chains, draws) = fit.description, fit.shape
+    found = [
+        ("method", "extended fiducial inference" if fit.method == "efi" else "exact fiducial density"),
+        ("draws", f"{chains:,} × {draws:,}"),
         ("largest R-hat", fixed(table["r_hat"].max(), 3)),
-        ("smallest bulk ESS", fixed(table["ess_bulk"].min(), 0)),
-        ("smallest tail ESS", fixed(table["ess_tail"].min(), 0)),
-        ("sampling time", f"{fit.sampling_seconds:.2f} s"),
+        ("smallest effective sample size", fixed(table["ess"].min(), 0)),
     ]
-
-
-def _pairs(values: dict[str, Any], digits: int, prefix: str = "") -> list[tuple[str, str]]:
-    """Nested settings as dotted names and short values, without those that are not set."""
-    pairs = []
-    for key, value in values.items():
-        if isinstance(value, dict):
-            pairs += _pairs(value, digits, f"{prefix}{key}.")
-        elif key == "_target_":
-            pairs.append((prefix.rstrip("."), str(value).rpartition(".")[2]))
-        elif text := _short(value, digits):
-            pairs.append((f"{prefix}{key}", text))
-    return pairs
-
-
-def _short(value: Any, digits: int) -> str:
-    if isinstance(value, list | tuple):
-        return ", ".join(_short(item, digits) for item in value)
-    if isinstance(value, float):
-        return f"{value:.{digits}g}" if math.isfinite(value) else ""
-    return "" if value is None else str(value)
+    if (error := fit.details.get("check", {}).get("largest_width_error")) is not None:
+        found.append(("largest error found in a width", f"{error:.1%}"))
+    return found

@@ -5,6 +5,7 @@ import math
 import re
 import shutil
 import warnings
+import zipfile
 from collections.abc import Mapping
 from dataclasses import asdict, fields
 from pathlib import Path
@@ -17,7 +18,11 @@ import yaml
 
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.files import FORMAT_VERSION, scratch_folder, write_text
-from efi_lightning.results.curve import Curve, Series
+from efi_lightning.core.pictures import Series
+from efi_lightning.results import assembly, effects, sheets
+from efi_lightning.results.arrays import read_law, write_arrays
+from efi_lightning.results.curve import Curve
+from efi_lightning.results.findings import Findings
 from efi_lightning.results.fingerprint import Fingerprint
 from efi_lightning.results.fit import Fit
 from efi_lightning.results.netcdf import read_draws, write_draws
@@ -29,7 +34,8 @@ if TYPE_CHECKING:
 
 _RECORD = "run.json"
 _CHECKPOINTS = "checkpoints"
-_OPTIONAL_FILES = ("report.html", "rows.parquet", "imputed.csv")
+_OPTIONAL_FILES = ("report.html", "rows.parquet", "residuals.parquet", "law.npz", *map("{}.csv".format, sheets.NAMES))
+_DAMAGE = (OSError, EOFError, ValueError, LookupError, TypeError, AttributeError, RecursionError)
 # The fields of a Fit that run.json holds as they are.
 _PLAIN_FIELDS = ("method", "reasons", "warnings", "notices", "sampling_seconds", "details")
 
@@ -77,7 +83,7 @@ def load(folder: str | Path, model: "Model | None" = None) -> Fit:
         return _read_files(folder, model)
     except InputError:
         raise
-    except (OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError, yaml.YAMLError) as error:
+    except (*_DAMAGE, yaml.YAMLError, zipfile.BadZipFile) as error:
         raise InputError(f"The run in '{folder}' is damaged ({type(error).__name__}: {error}).") from error
 
 
@@ -94,13 +100,14 @@ _Dumper.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+]?[\d_.
 
 
 def _write_files(fit: Fit, folder: Path, report: bool) -> None:
-    write_csv(fit.summary(), folder / "summary.csv", index=True)
+    for name, table in sheets.sheets(fit).items():
+        write_csv(table, folder / f"{name}.csv", index=True)
     write_draws(fit.values, folder / "draws.nc")
     write_text(config_text(fit.config), folder / "config.yaml")
     if fit.frame is not None:
         _write_rows(fit.frame, folder / "rows.parquet")
-    if fit.imputed is not None:
-        write_csv(fit.imputed.rename_axis("row"), folder / "imputed.csv", index=True)
+    if fit.residual_table is not None:
+        _write_residuals(fit.residual_table, folder / "residuals.parquet")
     if report:
         from efi_lightning.results.report import report_html
 
@@ -116,8 +123,16 @@ def _write_files(fit: Fit, folder: Path, report: bool) -> None:
         "curve": fit.curve and asdict(fit.curve),
         "fingerprint": fit.fingerprint and asdict(fit.fingerprint),
         "imputed": None if fit.imputed is None else fit.imputed.to_dict("split"),
+        "unlisted": write_arrays(fit.law, folder / "law.npz"),
+        "renumbered": fit.renumbered,
     }
-    write_text(json.dumps(_plain(state), ensure_ascii=False), folder / "state.json")
+    # These may hold open ends, which Python's JSON keeps.
+    answers = {
+        "findings": fit.findings and asdict(fit.findings),
+        "effects": fit.known_effects and (fit.known_effects[0].to_dict("split"), fit.known_effects[1]),
+    }
+    state = _plain(state) | _plain(answers, keep_infinite=True)
+    write_text(json.dumps(state, ensure_ascii=False), folder / "state.json")
     record = {
         "format_version": FORMAT_VERSION,
         "trusted": fit.trusted,
@@ -125,6 +140,7 @@ def _write_files(fit: Fit, folder: Path, report: bool) -> None:
         "parameters": fit.parameters,
         "derived": list(fit.values)[len(fit.parameters) :],
         "tests": fit.tests,
+        "statistics": fit.found.statistics,
         **asdict(fit.provenance),
     }
     write_text(json.dumps(_plain(record), indent=2, ensure_ascii=False) + "\n", folder / _RECORD)
@@ -143,14 +159,18 @@ def _read_files(folder: Path, model: "Model | None") -> Fit:
     config = yaml.safe_load((folder / "config.yaml").read_text(encoding="utf-8"))
     if not (0 < config["level"] < 1 and isinstance(config["model"], dict)):
         raise ValueError("config.yaml has no valid level and model")
-    curve, rows = state["curve"], folder / "rows.parquet"
-    return Fit(
+    curve, rows, residuals = state["curve"], folder / "rows.parquet", folder / "residuals.parquet"
+    stored = read_draws([*record["parameters"], *record["derived"]], folder / "draws.nc")
+    draws = {name: stored[name] for name in record["parameters"]}
+    fit = Fit(
         **{name: record[name] for name in _PLAIN_FIELDS},
         parameters=tuple(record["parameters"]),
         tests={name: math.nan if p_value is None else p_value for name, p_value in record["tests"].items()},
         provenance=Provenance(**{field.name: record[field.name] for field in fields(Provenance)}),
         config=config,
-        values=read_draws([*record["parameters"], *record["derived"]], folder / "draws.nc"),
+        law=read_law(draws, state.get("unlisted"), config.get("derive"), folder / "law.npz"),
+        residual_table=pd.read_parquet(residuals) if residuals.is_file() else None,
+        renumbered=state.get("renumbered", False),
         encoding=state["encoding"],
         noise=None if state["noise"] is None else np.array(state["noise"], dtype=float),
         curve=curve and Curve(**curve | {"series": [Series(**series) for series in curve["series"]]}),
@@ -160,12 +180,27 @@ def _read_files(folder: Path, model: "Model | None") -> Fit:
         model=model,
         loaded_from=folder.resolve(),
     )
+    if state.get("findings") is None:
+        assembly.recover(fit)
+    else:
+        fit.findings = Findings.from_json(state["findings"])
+    if state.get("effects"):
+        table, left_out = state["effects"]
+        fit.known_effects = pd.DataFrame(**table)[effects.COLUMNS].rename_axis("effect"), left_out
+    return fit
 
 
 def _write_rows(frame: pd.DataFrame, path: Path) -> None:
     # A Parquet column has one type, and a DataFrame's column of objects may mix several.
     mixed = [name for name, column in frame.items() if pd.api.types.infer_dtype(column).startswith("mixed")]
     frame.astype(dict.fromkeys(mixed, "string")).to_parquet(path, index=False)
+
+
+def _write_residuals(table: pd.DataFrame, path: Path) -> None:
+    try:
+        table.to_parquet(path, compression=None, use_dictionary=False)
+    except (TypeError, ValueError, NotImplementedError):  # The rows' labels are of several types.
+        table.set_axis(pd.Index(list(map(str, table.index)))).to_parquet(path)
 
 
 def _write_checkpoints(fit: Fit, target: Path) -> None:

@@ -56,11 +56,12 @@ def _show(fit: "Fit", console: Console) -> None:
     def say(text: str, style: str = "") -> None:
         console.print(_text(text, console, style), soft_wrap=True)
 
-    say(fit.config["formula"], "bold")
+    say(fit.settings.formula, "bold")
     say(display.facts(fit))
     say("")
-    print_table(*display.summary_cells(fit), console)
-    say("")
+    for cells in filter(None, [display.summary_cells(fit), *display.ratio_cells(fit), display.term_cells(fit)]):
+        print_table(*cells, console)
+        say("")
     for line in display.extra_results(fit):
         say(line)
     say(". ".join(display.verdict(fit)), "green" if fit.trusted else "bold red")

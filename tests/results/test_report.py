@@ -31,7 +31,7 @@ def awkward_page(awkward_fit):
 
 
 def test_the_page_has_its_parts_in_order_and_needs_no_network(awkward_page):
-    parts = ["verdict", "estimates", "curve", "confidence", "noise", "diagnostics", "data", "reproduce"]
+    parts = ["verdict", "estimates", "curve", "tests", "effects", "residuals", "methods", "data", "diagnostics"]
     assert re.findall(r'<section id="(\w+)"', awkward_page) == parts
     assert "Rows used: 39. Rows dropped: 1." in awkward_page
     assert "<pre>efi fit data=table.csv</pre>" in awkward_page
@@ -50,7 +50,7 @@ def test_sixty_parameters_are_all_plotted(make_fit):
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(90, 59))).add_prefix("x")
     fit = make_fit("x0 ~ .", data, draws=np.random.default_rng(0).normal(size=(2, 100, 60)))
     labels = plot_labels(report_html(fit))
-    assert all(labels.count(name) >= 2 for name in fit.parameters)
+    assert all(name in labels for name in fit.parameters)
 
 
 def test_the_interval_plot_draws_the_summary_to_scale(fit):
@@ -61,7 +61,7 @@ def test_the_interval_plot_draws_the_summary_to_scale(fit):
         assert left / right == pytest.approx(lower / upper)
 
 
-@pytest.mark.parametrize("kind", ["intervals", "curve", "confidence", "noise", "traces"])
+@pytest.mark.parametrize("kind", ["intervals", "curve", "residuals", "quantiles", "confidence", "noise", "traces"])
 def test_plots_show_in_a_notebook_and_leave_matplotlib_alone(fit, kind):
     before = matplotlib.rcParams.copy()
     figure = fit.plot(kind)

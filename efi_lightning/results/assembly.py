@@ -1,0 +1,153 @@
+"""Making a `Fit`: the engine's draws, joined to the data and the model that they came from."""
+
+import copy
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from efi_lightning.checks.doubts import Doubts, doubts
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.outcome import Outcome
+from efi_lightning.core.residuals import Residuals
+from efi_lightning.formulas.prepare import Prepared, prepare
+from efi_lightning.models.base import Model
+from efi_lightning.models.forms import adapted
+from efi_lightning.results import findings, hypotheses, prediction, quantities
+from efi_lightning.results.curve import fitted_curve
+from efi_lightning.results.fingerprint import Fingerprint
+from efi_lightning.results.fit import Fit
+from efi_lightning.results.law import Law, Theta
+from efi_lightning.results.provenance import Provenance
+from efi_lightning.results.scatter import Scatter
+from efi_lightning.results.typical import typical_draw
+
+_PICTURE_DRAWS = 2000
+_READ_AGAIN = ("missing", "text", "case")  # the other options describe a file, and a run's rows are parsed already
+
+
+def assemble(outcome: Outcome, prepared: Prepared, model: Model, config: Mapping[str, Any], command: str | None) -> Fit:
+    served, design = adapted(model, prepared.design), prepared.design
+    fit = Fit(
+        parameters=tuple(outcome.names),
+        method=outcome.method,
+        reasons=list(outcome.reasons),
+        warnings=list(outcome.warnings),
+        notices=list(dict.fromkeys([*prepared.notices, *served.notices(design), *outcome.notices])),
+        sampling_seconds=outcome.sampling_seconds,
+        details=dict(outcome.details),
+        config=copy.deepcopy(dict(config)),
+        provenance=Provenance.of(prepared, command),
+        frame=prepared.frame,
+        law=Law.of(outcome, config.get("derive")),
+        encoding=prepared.encoder.to_json(),
+        noise=outcome.noise,
+        findings=findings.Findings(),
+        model=model,
+    )
+    if outcome.imputed is not None and len(outcome.imputed):
+        unlabelled = prepared.frame.index[design[0].y[:, 0].numpy() < 0].to_flat_index()
+        fit.imputed = prediction.label_table(outcome.imputed, design[0].levels, unlabelled)
+    if not fit.law.usable:
+        if fit.trusted:
+            fit.reasons.append("Sampling gave no draws, or draws that are not finite.")
+        return fit
+    _judge_quantities(fit)
+    fit.warnings += _ask_model(fit, prepared, served)
+    tests = served.tests(design, {name: fit.values[name].ravel() for name in fit.parameters})
+    fit.tests = {name: max(float(p_value), fit.resolution) for name, p_value in tests.items()}
+    fit.tests |= {test.hypothesis: test.p_value for test in fit.requested_tests}
+    for request in fit.settings.test or ():
+        for hypothesis in hypotheses.parse(request, fit.parameters, fit.law.derived):
+            draws = fit.law.evaluate(hypothesis.tree).draws
+            problem = quantities.undefined(hypothesis.expression, draws)
+            if problem := problem or hypotheses.at_limit(hypothesis, fit.law, fit.found.limits):
+                fit.warnings.append(problem)
+    with _optional(fit, "The fitted curve"):
+        if fit.settings.own_model:
+            fit.fingerprint = Fingerprint.of(model, prepared, fit.law)
+        sample = fit.law.sample(min(_PICTURE_DRAWS, fit.law.size))
+        bands = partial(prediction.predict_rows, served, sample=sample, kind="mean", level=fit.level)
+        if not any(picture.name == "curve" for picture in fit.found.pictures):
+            fit.curve = fitted_curve(prepared, bands)
+    return fit
+
+
+def recover(fit: Fit) -> None:
+    """Give a run that was saved without its findings those that its rows and its model still allow."""
+    if fit.frame is None or not fit.law.usable:
+        return
+    settings = fit.settings
+    options = {key: value for key, value in (settings.read or {}).items() if key in _READ_AGAIN}
+    try:
+        model = fit.model_for(None)
+        prepared = prepare(settings.formula, fit.frame, model.reading, options)
+        if list(prepared.design[0].names) != fit.encoding["names"]:
+            return
+        served = fit.served(None, prepared.design)
+    except InputError:
+        return
+    _ask_model(fit, prepared, served)
+    fit.renumbered = True
+
+
+def _judge_quantities(fit: Fit) -> None:
+    """An empty row misleads nobody, but a row of poor numbers would, so only that costs the fit its trust."""
+    trusted, ratios = fit.trusted, []
+    for name in fit.law.derived:
+        draws, crossing = fit.law.quantities[name]
+        if problem := quantities.undefined(name, draws):
+            fit.warnings.append(problem)
+            continue
+        if problem := quantities.open_ratio(name, crossing, fit.level):
+            fit.warnings.append(problem)
+            ratios.append(name)
+        if trusted and (problem := quantities.poorly_mixed(name, fit.description.loc[name], fit.least_ess)):
+            fit.reasons.append(problem)
+    if problem := quantities.open_ends(fit.description.drop(ratios), fit.level):
+        fit.warnings.insert(0, problem)
+    if fit.trusted and (problem := quantities.thin_tails(fit.level, fit.least_ess)):
+        fit.warnings.append(problem)
+
+
+def _ask_model(fit: Fit, prepared: Prepared, model: Model) -> list[str]:
+    """Fill in the findings and the residuals. Returns the doubts about the model."""
+    design, law, warnings = prepared.design, fit.law, []
+    found = fit.findings = findings.Findings(
+        terms={term: list(names) for term, names in model.term_parameters(design).items() if names},
+        ratios=model.ratios(design),
+        references=dict(prepared.encoder.references),
+        limits=findings.limits(fit.parameters, design, fit.settings.bounds),
+        untested=findings.untested(fit.parameters, model, design),
+    )
+    with _optional(fit, "The model's plots"):
+        found.pictures = model.pictures(design, law.sample(min(_PICTURE_DRAWS, law.size)).theta, fit.level)
+    with _optional(fit, "The residuals and statistics"):
+        theta = typical_draw(law, model, design)
+        if (residuals := model.residuals(design, theta, np.random.default_rng(0))) is not None:
+            fit.residual_table = pd.DataFrame(residuals._asdict(), index=prepared.frame.index)
+            doubted = _doubts(law, prepared, model, theta, residuals)
+            warnings += doubted.warnings
+            found.scatter = Scatter.of(residuals, doubted.rows)
+        found.statistics = {name: float(value) for name, value in model.statistics(design, theta).items()}
+    return warnings
+
+
+def _doubts(law: Law, prepared: Prepared, model: Model, theta: Theta, residuals: Residuals) -> Doubts:
+    if law.unlisted:
+        # The groups' mean effects are shrunk, which leaves a pattern in their residuals. One draw of them leaves none.
+        theta = law.sample(2).take(np.array([1])).theta
+        residuals = model.residuals(prepared.design, theta, np.random.default_rng(0)) or residuals
+    return doubts(model, prepared, theta, residuals)
+
+
+@contextmanager
+def _optional(fit: Fit, part: str) -> Iterator[None]:
+    """A user's equation may fail on new rows or new values, which must not cost them the draws."""
+    try:
+        yield
+    except Exception as error:
+        fit.notices.append(f"{part} could not be worked out ({type(error).__name__}: {error}).")

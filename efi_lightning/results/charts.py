@@ -1,0 +1,159 @@
+"""Plots with one pair of axes: the fit over the data, a model's own pictures, and the residuals."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, NullLocator
+
+from efi_lightning.core.pictures import Picture, Series
+from efi_lightning.core.wording import printable
+from efi_lightning.results.canvas import CHART_WIDTH, INK, MUTED, RULE, chart, colour, folded, legend, literal
+from efi_lightning.results.curve import LARGEST_DRAWN, Curve, spans_decades
+from efi_lightning.results.scatter import Scatter
+
+_HALF_WIDTH, _HALF_HEIGHT = 3.9, 3.1
+_MOST_NAMED_ROWS = 60
+_MOST_KEYED = 12
+
+
+def curve(fitted: Curve) -> Figure:
+    """The fitted response and its band, over the data."""
+    if fitted.kind in ("curves", "shares"):
+        return curves(fitted.x_label, fitted.y_label, fitted.series, may_be_log=fitted.kind == "curves")
+    figure, axes = chart(fitted.x_label, fitted.y_label, width=CHART_WIDTH)
+    for place, series in enumerate(fitted.series):
+        x, y = np.reshape(series.points, (-1, 2)).T
+        shade = colour(place)
+        if fitted.kind == "groups":
+            x = x + np.random.default_rng(0).uniform(-0.17, 0.17, len(x))
+            span = [place - 0.28, place + 0.28] * len(series.x)
+            axes.fill_between(span, series.lower * 2, series.upper * 2, color=shade, alpha=0.25, linewidth=0)
+            axes.plot(span, series.estimate * 2, color=INK, linewidth=1.4, zorder=3)
+        else:
+            axes.vlines(series.x, series.lower, series.upper, color=shade, alpha=0.2, linewidth=1.5)
+            axes.plot(series.x, series.estimate, color=shade, linewidth=1.6, zorder=3)
+        _dots(axes, x, y, shade)
+    if fitted.kind == "groups":
+        count = len(fitted.series)
+        labels = [folded(series.label, max(6, 60 // count)) for series in fitted.series]
+        axes.set_xticks(range(count), labels, **literal(8.5 if count < 8 else 7))
+        axes.set_xlim(-0.6, count - 0.4)
+        _make_room(figure, axes, 0.14 * max(label.count("\n") for label in labels))
+    return figure
+
+
+def curves(x_label: str, y_label: str, every: Sequence[Series], may_be_log: bool = True) -> Figure:
+    """Lines with their bands, points and steps."""
+    labels = [series.label for series in every]
+    keyed = 1 < len(labels) <= _MOST_KEYED and any(labels)
+    figure, axes = chart(x_label, y_label, width=CHART_WIDTH, right=_key_width(labels) if keyed else 0.2)
+    points = np.concatenate([np.reshape(series.points, (-1, 2)) for series in every])
+    for place, series in enumerate(every):
+        shade = colour(place)
+        estimate, lower, upper = map(_drawn, (series.estimate, series.lower, series.upper))
+        axes.fill_between(series.x, lower, upper, color=shade, alpha=0.2 if len(every) < 5 else 0.1, linewidth=0)
+        axes.plot(series.x, estimate, color=shade, linewidth=1.6, zorder=3)
+        x, y = np.reshape(series.points, (-1, 2)).T
+        _dots(axes, x, y, shade)
+        if series.steps:
+            axes.step(*np.transpose(series.steps), where="post", color=shade, linewidth=0.9)
+    if may_be_log and spans_decades(points[:, 0]):
+        _log_axis(axes, points[:, 0])
+    if keyed:
+        legend(axes, labels)
+    return figure
+
+
+def picture(given: Picture) -> Figure:
+    return curves(given.x_label, given.y_label, given.series) if given.kind == "curves" else _intervals(given)
+
+
+def _intervals(given: Picture) -> Figure:
+    count, labels = len(given.rows), [series.label for series in given.series]
+    named, keyed = count <= _MOST_NAMED_ROWS, len(labels) > 1 and any(labels)
+    names = [folded(row, 26) for row in given.rows] if named else []
+    lines = max((name.count("\n") + 1 for name in names), default=1)
+    left = 0.5 + 0.068 * max((len(line) for name in names for line in name.split("\n")), default=0)
+    height = 1.1 + (0.06 + 0.13 * lines) * count if named else 5.0
+    figure, axes = chart(given.x_label, given.y_label, height, _key_width(labels) if keyed else 0.2, CHART_WIDTH, left)
+    if given.reference is not None:
+        axes.axvline(given.reference, color=MUTED, linewidth=0.7)
+    ends = _drawn([end for series in given.series for end in (*series.lower, *series.estimate, *series.upper)])
+    low, high = (np.nanmin(ends), np.nanmax(ends)) if np.isfinite(ends).any() else (-1, 1)
+    low, high = low - 0.04 * (high - low), high + 0.04 * (high - low)
+    for place, series in enumerate(given.series):
+        lower, upper = np.clip([series.lower, series.upper], low, high)
+        axes.hlines(series.x, lower, upper, color=colour(place), linewidth=1.4 if named else 0.6)
+        axes.plot(_drawn(series.estimate), series.x, "o", color=colour(place), markersize=4.2 if named else 1.5)
+    axes.set_yticks(range(len(names)), names, **literal(8.5))
+    axes.set_ylim(count - 0.4, -0.6)
+    if keyed:
+        legend(axes, labels)
+    return figure
+
+
+def residuals(scatter: Scatter) -> Figure:
+    figure, axes = chart(scatter.x_label, "standardised residual", _HALF_HEIGHT, width=_HALF_WIDTH, left=0.65)
+    axes.axhline(0, color=MUTED, linewidth=0.8)
+    _named_dots(axes, scatter.x, scatter.scores, scatter.names)
+    return figure
+
+
+def quantiles(
+    expected: Sequence[float], found: Sequence[float], labels: tuple[str, str], names: Sequence[str]
+) -> Figure:
+    """A Q-Q plot, whose first points have these names."""
+    figure, axes = chart(*labels, _HALF_HEIGHT, width=_HALF_WIDTH, left=0.65)
+    ends = [min(expected), max(expected)]
+    axes.plot(ends, ends, color=MUTED, linewidth=0.8)
+    _named_dots(axes, expected, found, names)
+    return figure
+
+
+def _named_dots(axes: Axes, x: Sequence[float], y: Sequence[float], names: Sequence[str]) -> None:
+    across, up, count = _drawn(x), _drawn(y), len(names)
+    _dots(axes, across[count:], up[count:], colour(0))
+    _dots(axes, across[:count], up[:count], colour(1))
+    axes.locator_params(axis="x", nbins=5)
+    middle = (np.nanmin(across) + np.nanmax(across)) / 2
+    for name, place, height in zip(names, across, up, strict=False):
+        side, offset = ("right", -5) if place > middle else ("left", 5)
+        text = printable(name.split(" (")[0])
+        style = {"ha": side, "va": "center", "textcoords": "offset points", **literal(8, colour(1))}
+        axes.annotate(text, (place, height), (offset, 0), **style)
+
+
+def _dots(axes: Axes, x: np.ndarray, y: np.ndarray, shade: str) -> None:
+    axes.plot(x, y, "o", color=shade, markersize=3.8, markeredgewidth=0, alpha=0.5 if len(x) > 40 else 0.85)
+
+
+def _drawn(values: Sequence[float]) -> np.ndarray:
+    """With gaps in place of the values that cannot be drawn."""
+    numbers = np.array(values, dtype=float)
+    return np.where(np.abs(numbers) < LARGEST_DRAWN, numbers, np.nan)
+
+
+def _log_axis(axes: Axes, x: np.ndarray) -> None:
+    if x.min() > 0:
+        axes.set_xscale("log")
+    else:  # A zero dose gets a place of its own, to the left of the first decade.
+        first = 10 ** np.floor(np.log10(x[x > 0].min()))
+        axes.set_xscale("symlog", linthresh=first, linscale=0.5)
+        axes.set_xlim(-0.15 * first, 1.3 * x.max())
+        axes.axvline(first / 2, color=RULE, linewidth=0.8, linestyle="dotted")
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axes.xaxis.set_minor_locator(NullLocator())
+    axes.set_xlabel(f"{axes.get_xlabel()} (log scale)", **literal())
+
+
+def _key_width(labels: Sequence[str]) -> float:
+    return 0.7 + 0.068 * min(16, max(len(printable(label)) for label in labels))
+
+
+def _make_room(figure: Figure, axes: Axes, inches: float) -> None:
+    """Raise the foot of the axes, for labels of several lines."""
+    left, bottom, width, height = axes.get_position().bounds
+    share = min(inches / figure.get_figheight(), height / 2)
+    axes.set_position((left, bottom + share, width, height - share))

@@ -1,0 +1,65 @@
+"""What the model says about a fit, asked once while the data are at hand, so that a saved run needs neither."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch.distributions import constraints
+
+from efi_lightning.core.design import Design
+from efi_lightning.core.pictures import Picture, Series
+from efi_lightning.models.base import Model
+from efi_lightning.results.scatter import Scatter
+
+_SPREAD = re.compile(r"(.*:)?(sigma(\[.*\])?|shape)|cut\[.*\]")
+_GROUP_SPREAD = re.compile(r"sd_.+__.+")
+
+
+@dataclass
+class Findings:
+    """Plain values. The first four are the answers of the model's hooks of those names.
+
+    Attributes:
+        references: Each factor's reference level.
+        limits: The ends of a parameter's range that could be its true value, such as 0 for a random effect's sd.
+        untested: The parameters for which a test against zero means nothing.
+        scatter: What the residual plots show.
+    """
+
+    terms: dict[str, list[str]] = field(default_factory=dict)
+    ratios: dict[str, dict[str, str]] = field(default_factory=dict)
+    statistics: dict[str, float] = field(default_factory=dict)
+    pictures: list[Picture] = field(default_factory=list)
+    references: dict[str, str] = field(default_factory=dict)
+    limits: dict[str, list[float]] = field(default_factory=dict)
+    untested: list[str] = field(default_factory=list)
+    scatter: Scatter | None = None
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> "Findings":
+        pictures = [
+            Picture(**picture | {"series": [Series(**series) for series in picture["series"]]})
+            for picture in saved["pictures"]
+        ]
+        return cls(**{**saved, "pictures": pictures, "scatter": saved["scatter"] and Scatter(**saved["scatter"])})
+
+
+def limits(names: tuple[str, ...], design: Design, bounds: Mapping[str, Any] | None) -> dict[str, list[float]]:
+    found = {name: [0.0] for name in names if _GROUP_SPREAD.fullmatch(name)}
+    if design[0].error is not None and "sigma" in names:
+        found["sigma"] = [0.0]  # the known errors may be all that there is
+    for name, ends in (bounds or {}).items():
+        found[name] = [*found.get(name, ()), *(end for end in ends if end is not None)]
+    return found
+
+
+def untested(names: tuple[str, ...], model: Model, design: Design) -> list[str]:
+    space = getattr(model.bind(design), "parameters", {})
+    columns = {name for columns in model.term_parameters(design).values() for name in columns}
+    return [
+        name
+        for name in names
+        if name not in columns
+        and (_SPREAD.fullmatch(name) or space.get(name) in (constraints.positive, constraints.unit_interval))
+    ]

@@ -1,0 +1,91 @@
+"""What was done, in the words of a paper's methods section."""
+
+import re
+from typing import TYPE_CHECKING
+
+from efi_lightning.core.suggest import counted
+from efi_lightning.core.wording import fixed, percent
+from efi_lightning.results.display import model_name
+
+if TYPE_CHECKING:
+    from efi_lightning.results.fit import Fit
+
+CITATION = (
+    "Liang, F., Kim, S. and Sun, Y. Extended Fiducial Inference: Toward an Automated Process of Statistical "
+    "Inference. Journal of the Royal Statistical Society, Series B. arXiv:2407.21622."
+)
+# Any other model is called by the words of its class's name.
+_MODELS = {
+    "Linear": "linear regression",
+    "Nonlinear": "nonlinear regression",
+    "Robust": "robust linear regression",
+    "Logistic": "logistic regression",
+    "Multinomial": "multinomial logistic regression",
+    "Ordinal": "ordinal regression",
+    "Poisson": "Poisson regression",
+    "NegativeBinomial": "negative binomial regression",
+    "Survival": "parametric survival regression",
+    "TwoSample": "two-sample comparison with unequal variances",
+}
+_OPTIONS = {
+    "link": "the {} link",
+    "law": "{} survival times",
+    "df": "Student t errors on {} degrees of freedom",
+    "sigma": "a known error standard deviation of {}",
+    "ridge": "a ridge penalty of {}",
+}
+_SOFTWARE = {"efi-lightning": "EFI Lightning", "python": "Python", "torch": "PyTorch", "lightning": "Lightning"}
+
+
+def model_words(fit: "Fit") -> str:
+    """Such as `linear regression`."""
+    name = model_name(fit)
+    if fit.settings.own_model:
+        return f"custom model ({name})"
+    words = _MODELS.get(name, " ".join(re.findall("[A-Z][^A-Z]*", name)).lower() + " model")
+    return words + " with random effects" * any(vector.labels for vector in fit.law.unlisted.values())
+
+
+def paragraph(fit: "Fit") -> str:
+    return " ".join(filter(None, [*_model(fit), *_inference(fit)]))
+
+
+def _model(fit: "Fit") -> list[str]:
+    settings, rows = fit.settings, fit.provenance
+    words = model_words(fit)
+    options = [text.format(settings.model[key]) for key, text in _OPTIONS.items() if settings.model.get(key)]
+    options += [f"precision weights from the column {settings.weights}"] if settings.weights else []
+    using = f", using {' and '.join(options)}".replace("weibull", "Weibull") if options else ""
+    limits = [
+        f"{name} was limited to values {'of at least' if side == 0 else 'of at most'} {end:g}."
+        for name, ends in (settings.bounds or {}).items()
+        for side, end in enumerate(ends)
+        if end is not None
+    ]
+    return [
+        f"We fitted {'an' if words[0] in 'aeiou' else 'a'} {words}, {settings.formula}, to "
+        f"{counted(rows.rows_used, 'observation')}{using}.",
+        f"Only rows with {settings.subset} were used." if settings.subset else "",
+        f"We left out {counted(rows.rows_dropped, 'row')} with missing values." if rows.rows_dropped else "",
+        *(f"The parameter {limit}" for limit in limits),
+    ]
+
+
+def _inference(fit: "Fit") -> list[str]:
+    versions = fit.provenance.versions
+    product, *others = (f"{name} {versions.get(package, '')}".strip() for package, name in _SOFTWARE.items())
+    sampler = (
+        "Markov chain Monte Carlo (MCMC) over the model's noise"
+        if fit.method == "efi"
+        else "sampling the fiducial density directly"
+    )
+    return [
+        f"Inference was by extended fiducial inference (Liang, Kim and Sun) in {product} ({', '.join(others)}).",
+        f"We obtained {fit.law.size:,} draws by {sampler}; the smallest effective sample size was "
+        f"{fixed(fit.least_ess, 0)} and the largest R-hat {fixed(fit.description['r_hat'].max(), 3)}.",
+        "" if fit.trusted else "The draws did not pass the software's checks.",
+        f"Estimates are medians of the draws, and {percent(fit.level)} confidence intervals are their equal-tailed "
+        "quantiles. Two-sided p-values are twice the smaller share of draws on either side of the null value.",
+        "The coefficients of a term were tested jointly, by their Mahalanobis distance from zero."
+        * any(len(names) > 1 for names in fit.found.terms.values()),
+    ]

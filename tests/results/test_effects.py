@@ -1,0 +1,94 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+
+from efi_lightning.results import storage
+from tests.results.test_prediction import wald_draws
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+# An end from 4,000 draws has a Monte Carlo error of 0.043 standard errors. Ends 15% short are 0.3 off.
+END_ERROR = 4 * 0.043
+
+
+def assert_contrast(found, ols, weights):
+    expected = ols.t_test(np.asarray(weights))
+    ends = [expected.effect.item(), *expected.conf_int()[0]]
+    assert found[["estimate", "lower", "upper"]].tolist() == pytest.approx(ends, abs=END_ERROR * expected.sd.item())
+
+
+def simulated(rows):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"x": rng.uniform(1, 9, rows), "w": rng.normal(size=rows), "g": rng.choice(list("cab"), rows)})
+    table["dose"] = rng.integers(2, size=rows)
+    score = 0.3 * table.x + 0.3 * table.x * table.w + (table.g == "b") + 0.5 * table.dose - 2
+    classes = (np.outer(table.w, [0, 1, -1]) + rng.gumbel(size=(rows, 3))).argmax(axis=1)
+    return table.assign(y=score + rng.normal(size=rows), event=1 * (rng.logistic(size=rows) < score), kind=classes)
+
+
+@pytest.mark.parametrize("rows", [60, 110_000])
+def test_linear_effects_are_contrasts_of_the_coefficients(make_fit, rows, tmp_path):
+    table, formula = simulated(rows), "y ~ g + x * w + I(x**2)"
+    ols = smf.ols(formula, table).fit()
+    storage.write_results(make_fit(formula, table), tmp_path, report=False)
+    loaded = storage.load(tmp_path)
+    found, means = loaded.effects(), pd.Series(ols.model.exog.mean(axis=0), ols.params.index)
+
+    def weights(base, **changes):
+        return base.where(~base.index.isin(changes), pd.Series(changes))
+
+    assert_contrast(found.loc["x"], ols, weights(0 * means, **{"x": 1, "x:w": means["w"], "I(x ** 2)": 2 * means["x"]}))
+    assert_contrast(found.loc["g[c]"], ols, weights(means, **{"g[T.b]": 0, "g[T.c]": 1}))
+    assert_contrast(found.loc["g[c] - g[b]"], ols, weights(0 * means, **{"g[T.b]": -1, "g[T.c]": 1}))
+    assert list(found.index[found.predictor == "g"]) == [
+        *("g[a]", "g[b]", "g[c]", "g[b] - g[a]", "g[c] - g[a]", "g[c] - g[b]")
+    ]
+    assert loaded.residuals().residual.to_numpy() == pytest.approx(ols.resid.to_numpy(), abs=0.02)
+
+
+@pytest.mark.parametrize("rows", [450, 3000])
+def test_logistic_effects_are_statsmodels_marginal_effects(make_fit, rows):
+    table, formula = simulated(rows), "event ~ x + w + dose"
+    result = smf.logit(formula, table).fit(disp=0)
+    found = make_fit(formula, table, "logistic", wald_draws(result)).effects()
+    expected = result.get_margeff(dummy=True).summary_frame()
+    for name, (estimate, error) in expected.iloc[:, :2].iterrows():
+        assert found.estimate[name] == pytest.approx(estimate, abs=END_ERROR * error)
+        assert found.upper[name] - found.lower[name] == pytest.approx(3.92 * error, rel=0.07)
+
+
+def test_each_class_has_its_own_effect(make_fit):
+    table = simulated(450)
+    result = smf.mnlogit("kind ~ w", table).fit(disp=0)
+    found, expected = make_fit("kind ~ w", table, "multinomial", wald_draws(result)).effects(), result.get_margeff()
+    assert list(found.index) == ["0:w", "1:w", "2:w"]
+    assert (np.abs(found.estimate - expected.margeff[0]) < END_ERROR * expected.margeff_se[0]).all()
+
+
+def test_a_step_has_no_slope(make_fit):
+    table = simulated(60).assign(x=np.arange(60) % 10)
+    with pytest.warns(UserWarning, match="'x' has no slope"):
+        assert list(make_fit("y ~ I(x > 4) + w", table).effects().index) == ["w"]
+
+
+def test_residuals_and_statistics_are_those_of_statsmodels(make_fit, table):
+    rows = table.rename(index="r{}".format)
+    fit, ols = make_fit("y ~ x + group", rows), smf.ols("y ~ x + group", rows).fit()
+    found = fit.residuals()
+    assert found.index.equals(ols.resid.index)
+    # The mean of 20,000 draws is within 0.03 standard errors of the centre.
+    np.testing.assert_allclose(found[["fitted", "residual"]], np.c_[ols.fittedvalues, ols.resid], atol=0.03 * 0.4)
+    expected = {"r_squared": ols.rsquared, "adjusted_r_squared": ols.rsquared_adj, "log_likelihood": ols.llf}
+    assert {name: fit.statistics[name] for name in expected} == pytest.approx(expected)
+
+
+def test_residuals_on_a_curved_ridge_are_those_of_least_squares(make_fit):
+    rng = np.random.default_rng(0)
+    year = np.arange(2000.0, 2021)
+    truth = 50 * np.exp(0.1 * (year - 2010))
+    rate, size = rng.normal(0.1, 0.004, (4, 1000)), rng.normal(50, 1, (4, 1000))
+    draws = np.stack([size * np.exp(-2010 * rate), rate, rng.uniform(3, 5, (4, 1000))], axis=-1)
+    table = pd.DataFrame({"year": year, "y": truth + 4 * rng.normal(size=21)})
+    fitted = make_fit("y ~ a*exp(b*year)", table, "nonlinear", draws).residuals().fitted
+    assert np.abs(fitted / truth - 1).max() < 0.005
