@@ -1,25 +1,37 @@
 """What the logistic and multinomial models share."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 
-import numpy as np
 import torch
-from torch import Tensor
 
-from efi_lightning.core.design import Design, Reading
+from efi_lightning.core.design import Design, Equation, Reading
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.problem import Problem, Unsolvable
 from efi_lightning.core.validation import check_flag, check_number
+from efi_lightning.families import separation
 from efi_lightning.families.classification.density import LogitDensity
-from efi_lightning.families.classification.links import Link, with_reference
+from efi_lightning.families.classification.jeffreys import LogitTarget
+from efi_lightning.families.classification.links import Link
 from efi_lightning.families.classification.penalised import PenalisedProblem
-from efi_lightning.families.classification.pilot import maximise, separating_columns
-from efi_lightning.families.classification.problem import ClassificationProblem
-from efi_lightning.models.base import Model, single_draw
+from efi_lightning.families.classification.pilot import margins, maximise, separating_columns
+from efi_lightning.families.classification.problem import ClassificationProblem, impute_labels
+from efi_lightning.families.cone import cut_off
+from efi_lightning.families.openings import open_ends
+from efi_lightning.families.weighted import Separated
+from efi_lightning.models.base import Model
 
 MOST_COEFFICIENTS = 1000
 QUICK_STEPS = 25  # Newton's method needs about ten, unless the coefficients are running off
+UNIDENTIFIED = (
+    "The labelled rows do not identify every coefficient. Check that each class and each category occurs "
+    "among them, or add a penalty with model.ridge=1."
+)
+RIDGE_WARNING = (
+    "The ridge pulls the slopes towards zero, so the intervals describe the penalised fit. "
+    "They cover the true slopes only if those are small."
+)
 
 
 @dataclass
@@ -42,8 +54,20 @@ class Classifier(Model):
     def reading(self) -> Reading:
         return Reading(left="classes", unlabelled=self.semi_supervised)
 
-    def link(self, classes: int) -> Link:
+    def hinge_link(self, classes: int) -> Link:
         raise NotImplementedError
+
+    def _logit_density(self, data: Equation) -> LogitDensity:
+        classes, count = data.y[:, 0].long(), len(data.levels)
+        # The rows without a label share the basis, which a ridge needs when the labelled ones leave a column flat.
+        whitening = torch.linalg.inv(torch.linalg.qr(data.x, mode="r").R).T
+        penalty = (whitening * (self.ridge * data.x.var(0))) @ whitening.T
+        return LogitDensity(
+            whitening @ data.x[classes >= 0].T,
+            (classes[classes >= 0] == torch.arange(count)[:, None]).double(),
+            torch.block_diag(*[whitening] * (count - 1)),
+            torch.block_diag(*[penalty] * (count - 1)),
+        )
 
     def _problem(self, design: Design, start: Mapping[str, float]) -> Problem:
         (data,), names = design, self.names(design)
@@ -56,45 +80,30 @@ class Classifier(Model):
             )
         if len(x) <= len(data.names):
             raise InputError(f"There are {len(x)} labelled rows for {len(data.names)} columns. More rows are needed.")
-        # The rows without a label share the basis, which a ridge needs when the labelled ones leave a column flat.
-        whitening = torch.linalg.inv(torch.linalg.qr(data.x, mode="r").R).T
-        penalty = (whitening * (self.ridge * data.x.var(0))) @ whitening.T
-        density = LogitDensity(
-            whitening @ x.T,
-            (known == torch.arange(count)[:, None]).double(),
-            torch.block_diag(*[whitening] * (count - 1)),
-            torch.block_diag(*[penalty] * (count - 1)),
-        )
-        point = maximise(density, QUICK_STEPS)
+        likelihood = self._logit_density(data)
+        target, point = LogitTarget(names, likelihood), maximise(likelihood, QUICK_STEPS)
         if point is None and not self.ridge and (columns := separating_columns(x, known, count, data.names)):
-            return Unsolvable(
-                names,
-                f"The classes are separated by {', '.join(columns)}: the larger those coefficients, the better the "
-                "fit, so the data put no bound on them. Add a penalty with model.ridge=1, or drop those columns.",
-            )
-        if point is None and (point := maximise(density, 8 * QUICK_STEPS)) is None:
-            return Unsolvable(
-                names,
-                "The labelled rows do not identify every coefficient. Check that each class and each category occurs "
-                "among them, or add a penalty with model.ridge=1.",
-            )
+            return _separated(target, columns, data)
+        if point is None and (point := maximise(likelihood, 8 * QUICK_STEPS)) is None:
+            return Unsolvable(names, UNIDENTIFIED)
         kind = PenalisedProblem if self.ridge else ClassificationProblem
-        problem = kind(names, data.x, classes, self.link(count), density, point)
+        problem = kind(names, data.x, classes, self.hinge_link(count), likelihood, point)
+        problem.density = density = target.density(point)
         if self.ridge:
-            problem.warnings.append(
-                "The ridge pulls the slopes towards zero, so the intervals describe the penalised fit. "
-                "They cover the true slopes only if those are small."
-            )
+            problem.warnings.append(RIDGE_WARNING)
+        else:
+            few = separation.few_events(float(likelihood.labels.sum(1).min()), len(data.names))
+            problem.prefers_exact = few or separation.far_from_normal(*density.lopsided)
         return problem
 
-    def predict(self, design: Design, theta: Mapping[str, Tensor], kind: str, rng: np.random.Generator) -> Tensor:
-        """Class probabilities: (draw, row, class)."""
-        coefficients = torch.stack([theta[name] for name in self.names(design)], dim=-1)
-        scores = coefficients.unflatten(-1, (-1, len(design[0].names))) @ design[0].x.T
-        return torch.softmax(with_reference(scores), dim=1).mT
 
-    def simulate(self, design: Design, theta: Mapping[str, float], rng: np.random.Generator) -> Design:
-        (data,) = design
-        chances = self.predict(design, single_draw(theta), "mean", rng)[0]
-        drawn = (chances.log() + torch.as_tensor(rng.gumbel(size=chances.shape))).argmax(-1, keepdim=True)
-        return (replace(data, y=torch.where(data.y < 0, data.y, drawn)),)
+def _separated(target: LogitTarget, columns: list[str], data: Equation) -> Problem:
+    density = target.density(torch.zeros(len(target.names), dtype=torch.float64))
+    if not density.peak.converged:
+        return Unsolvable(target.names, f"{separation.separated(columns)} {UNIDENTIFIED}")
+    classes = data.y[:, 0].long()
+    density, edges = cut_off(density, margins(data.x[classes >= 0].numpy(), classes[classes >= 0], len(data.levels)))
+    last_words = [partial(impute_labels, data.x[classes < 0]), partial(open_ends, edges)]
+    problem = Separated(target.names, density, separation.separated(columns), last_words, None)
+    problem.warnings.append(f"{separation.separation_warning(columns)} To shrink it instead, set model.ridge=1.")
+    return problem

@@ -1,38 +1,103 @@
-"""Logistic regression."""
+"""Logistic regression, with its other links and with successes out of several trials."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
-from efi_lightning.core.design import Design, Reading
+import numpy as np
+import torch
+from torch import Tensor
+
+from efi_lightning.core.design import Design, Equation, Reading
 from efi_lightning.core.errors import InputError
+from efi_lightning.core.outcome import Outcome
+from efi_lightning.core.problem import Problem
+from efi_lightning.core.validation import check_choice
 from efi_lightning.families.classification.links import Binary, Link
-from efi_lightning.models.classifier import Classifier
+from efi_lightning.families.classification.problem import IMPUTING_DRAWS
+from efi_lightning.families.ranges.counts import Binomial
+from efi_lightning.families.ranges.likelihood import Regression
+from efi_lightning.models.classifier import RIDGE_WARNING, Classifier
+from efi_lightning.models.ranged import Ranged, scale_notice
+
+RATIOS = {"logit": {"odds ratio": "{}"}, "probit": {}, "cloglog": {"hazard ratio": "{}"}, "identity": {}}
 
 
 @dataclass
-class Logistic(Classifier):
-    """`y = 1` when `z < xᵀθ`, with logistic z. `success` is the class that counts as 1: by default the later."""
+class Logistic(Ranged, Classifier):
+    """`y = 1` when `z < xᵀθ`, where z has the law of the `link`.
+
+    `success` is the class that counts as 1: by default the later.
+    """
 
     success: str | None = None
+    link: str = "logit"
+
+    handles = frozenset({"offset", "trials"})
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("model.link", self.link, tuple(RATIOS))
 
     @property
     def reading(self) -> Reading:
-        return replace(super().reading, last_level=None if self.success is None else str(self.success))
+        last = None if self.success is None else str(self.success)
+        return replace(super().reading, last_level=last, binary=True, right="either")
 
-    def link(self, classes: int) -> Link:
+    def hinge_link(self, classes: int) -> Link:
         return Binary()
+
+    def response_law(self, design: Design) -> Binomial:
+        return Binomial(self.link)
 
     def names(self, design: Design) -> tuple[str, ...]:
         (data,) = design
-        if len(data.levels) != 2:
+        if data.trials is None and len(data.levels) != 2:
             raise InputError(
                 f"logistic needs a response with two classes, and '{data.responses[0]}' has {len(data.levels)}: "
                 f"{', '.join(data.levels[:8])}." + " Use model=multinomial." * (len(data.levels) > 2)
             )
-        return data.names
+        return super().names(design)
 
     def notices(self, design: Design) -> list[str]:
-        (data,) = design
+        (data,), scale = design, scale_notice(design[0], self.link, "probability")
+        if data.trials is not None:
+            return scale
         return [
             f"Modelling the probability that {data.responses[0]} is '{data.levels[-1]}' and not '{data.levels[0]}'. "
-            "Choose the other with model.success."
+            "Choose the other with model.success.",
+            *scale,
         ]
+
+    def _likelihood(self, design: Design) -> Regression:
+        (data,) = design
+        likelihood = super()._likelihood((data.take(data.y[:, 0] >= 0),))
+        if self.ridge and data.mean is not None:
+            raise InputError("model.ridge shrinks the slopes of terms, and a nonlinear formula has none. Set it to 0.")
+        likelihood.penalty = self.ridge * data.x.var(0) if self.ridge else None
+        return likelihood
+
+    def _problem(self, design: Design, start: Mapping[str, float]) -> Problem:
+        (data,) = design
+        if self.link == "logit" and data.mean is None and not data.features:
+            return Classifier._problem(self, design, start)  # the paper's own hinge
+        last_words = [partial(self._impute, data.take(data.y[:, 0] < 0))] * bool((data.y < 0).any())
+        problem = self._problem_of(self._likelihood(design), data, start, last_words)
+        problem.warnings += [RIDGE_WARNING] * bool(self.ridge)
+        return problem
+
+    def _impute(self, unlabelled: Equation, outcome: Outcome) -> None:
+        draws = torch.as_tensor(outcome.draws).flatten(0, 1)
+        theta = dict(zip(outcome.names, draws[:: max(1, len(draws) // IMPUTING_DRAWS)].T, strict=True))
+        outcome.imputed = self.predict((unlabelled,), theta, "mean", np.random.default_rng(0)).mean(0).numpy()
+
+    def predict(self, design: Design, theta: Mapping[str, Tensor], kind: str, rng: np.random.Generator) -> Tensor:
+        """The chances of both classes, (draw, row, class). For trials, that of a success, or a count of them."""
+        values = super().predict(design, theta, kind, rng)
+        return torch.stack([1 - values, values], dim=-1) if design[0].levels else values
+
+    def statistics(self, design: Design, theta: Mapping[str, Tensor]) -> dict[str, float]:
+        return {} if self.ridge else super().statistics(design, theta)
+
+    def ratios(self, design: Design) -> dict[str, dict[str, str]]:
+        return self._ratios(design, RATIOS[self.link])

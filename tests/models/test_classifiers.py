@@ -21,29 +21,33 @@ def test_the_modelled_level_is_the_later_one_unless_it_is_chosen():
 
 
 @pytest.mark.parametrize("model", ["logistic", "multinomial"])
-def test_separation_is_named_and_a_ridge_cures_it(model):
+def test_separation_gets_an_interval_and_a_warning(model):
     table = pd.DataFrame(np.random.default_rng(0).standard_normal((60, 2)), columns=["dose", "age"])
     case = Case("y ~ dose + age", table.assign(y=table.dose > 0), None, {"model": model})
-    fit = case.fit()
-    assert not fit.trusted
-    assert "separated by dose" in fit.reasons[0] and "model.ridge" in fit.reasons[0]
+    fit = case.fit(ess=400)
+    assert fit.trusted and fit.method == "exact"
+    assert "separated by 'dose'" in fit.warnings[0] and "model.ridge" in fit.warnings[0]
+    assert fit.draws.filter(like="dose").quantile(0.025).item() > 0
+    assert "separated by 'dose'" in case.fit(method="efi").reasons[0]
     assert case.fit(ess=400, **{"model.ridge": 1}).trusted
 
 
-def test_a_ridge_gives_the_penalised_likelihood_s_intervals():
+@pytest.mark.parametrize("method", ["efi", "exact"])
+def test_a_ridge_gives_the_penalised_likelihood_s_intervals(method):
     x = np.random.default_rng(0).standard_normal(30)
 
     def log_density(theta):
         margins = (theta[:, :1] + theta[:, 1:] * x) * np.sign(x)
         return -np.logaddexp(0, -margins).sum(1) - 0.5 * x.var(ddof=1) * theta[:, 1] ** 2 / 2
 
-    fit = efi.fit("y ~ x", pd.DataFrame({"x": x, "y": x > 0}), model={"name": "logistic", "ridge": 0.5}, quiet=True)
+    table = pd.DataFrame({"x": x, "y": x > 0})
+    fit = efi.fit("y ~ x", table, model={"name": "logistic", "ridge": 0.5}, method=method, quiet=True)
     assert_agrees(fit, quadrature_limits(log_density, [0, 2]))
 
 
-def test_the_exact_method_is_refused():
+def test_the_exact_method_does_not_stand_in_for_the_hinge():
     with pytest.raises(efi.InputError, match="method=efi"):
-        cases.logistic(np.random.default_rng(0), rows=200).fit(method="exact")
+        cases.multinomial(np.random.default_rng(0), rows=200).fit(method="exact", **{"model.hinge": True})
 
 
 def test_the_hinge_classifies_but_is_not_trusted():

@@ -1,13 +1,18 @@
 """The pilot of a classifier: penalised maximum likelihood, and whether a plane separates the classes."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from efi_lightning.core.newton import Trial, newton, solve
+from efi_lightning.families import separation
 from efi_lightning.families.classification.density import LogitDensity
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 
 def maximise(density: LogitDensity, steps: int) -> Tensor | None:
@@ -23,26 +28,20 @@ def maximise(density: LogitDensity, steps: int) -> Tensor | None:
     return (point + trial.step)[0] if trial.error <= 1 else None
 
 
-def separating_columns(x: Tensor, classes: Tensor, count: int, names: Sequence[str]) -> list[str] | None:
-    """The columns of a sparse direction in which no row's fit gets worse and some row's improves, if there is one."""
-    from scipy import optimize, sparse
+def margins(x: np.ndarray, classes: Tensor, count: int) -> "sparray":
+    """(row × rival, coefficient): how far each row's own class outscores each other."""
+    from scipy import sparse
 
-    spread = x.std(0)
-    centred = x - x.mean(0) * (spread > 0) if (spread == 0).any() else x
-    columns = (centred / centred.square().mean(0).sqrt()).numpy()
     own = np.eye(count)[classes.numpy()]
-    margins = sparse.vstack(
+    return sparse.vstack(
         [
-            sparse.hstack([sparse.csr_array(columns * (own[:, [k]] - (k == rival))) for k in range(1, count)])
+            sparse.hstack([sparse.csr_array(x * (own[:, [k]] - (k == rival))) for k in range(1, count)])
             for rival in range(count)
         ]
     )
-    bounds = sparse.vstack([margins, sparse.csr_array(margins.sum(0).reshape(1, -1))])
-    limits = np.zeros(bounds.shape[0])
-    limits[-1] = -len(x)
-    result = optimize.linprog(np.ones(2 * bounds.shape[1]), A_ub=sparse.hstack([-bounds, bounds]), b_ub=limits)
-    if result.status != 0:
-        return None
-    weight = result.x.reshape(-1, len(names)).max(0)
-    used = [name for name, w, s in zip(names, weight, spread, strict=True) if w > 1e-6 * weight.max() and s > 0]
-    return used or list(names[:1])
+
+
+def separating_columns(x: Tensor, classes: Tensor, count: int, names: Sequence[str]) -> list[str] | None:
+    """The columns of a sparse direction in which no row's fit gets worse and some row's improves, if there is one."""
+    used = separation.sparse_direction(margins(separation.standardised(x.numpy()), classes, count))
+    return None if used is None else separation.culprits(x.numpy(), used.reshape(-1, len(names)).max(0), names)

@@ -45,7 +45,7 @@ class ClassificationProblem(Problem):
         self, names: Sequence[str], x: Tensor, classes: Tensor, link: Link, density: LogitDensity, point: Tensor
     ) -> None:
         super().__init__(names, len(point), len(x))
-        self.link, self.channels, self.density = link, link.channels, density
+        self.link, self.channels, self._likelihood = link, link.channels, density
         self.columns, self.contrasts = x.shape[1], len(density.labels) - 1
         self._unlabelled = x[classes < 0]
         self.lam = LAM
@@ -144,8 +144,7 @@ class ClassificationProblem(Problem):
         return force
 
     def compare(self, draws: np.ndarray, diagnostics: Diagnostics) -> Comparison:
-        assert isinstance(self.density, LogitDensity)
-        errors = errors_against_score(draws, diagnostics, self.density)
+        errors = errors_against_score(draws, diagnostics, self._likelihood)
         return Comparison(errors, "the likelihood", "With few rows for each coefficient, add model.ridge=1.")
 
     def noise_quantiles(self) -> np.ndarray:
@@ -154,10 +153,14 @@ class ClassificationProblem(Problem):
         return noise_quantiles(self.link.quantile, self.by_row(latent).flatten().double())
 
     def conclude(self, outcome: Outcome) -> None:
-        """Impute the missing labels."""
-        if not len(self._unlabelled):
-            return
-        draws = outcome.draws.reshape(-1, len(self.names))
-        some = torch.as_tensor(draws[:: max(1, len(draws) // IMPUTING_DRAWS)]).unflatten(-1, (self.contrasts, -1))
-        chances = sum(torch.softmax(with_reference(theta @ self._unlabelled.T), dim=0) for theta in some)
-        outcome.imputed = np.asarray(chances).T / len(some)
+        impute_labels(self._unlabelled, outcome)
+
+
+def impute_labels(x: Tensor, outcome: Outcome) -> None:
+    """Give the outcome the chances of the classes of rows `x`, which have no label."""
+    if not len(x):
+        return
+    draws = outcome.draws.reshape(-1, len(outcome.names))
+    some = torch.as_tensor(draws[:: max(1, len(draws) // IMPUTING_DRAWS)]).unflatten(-1, (-1, x.shape[1]))
+    chances = sum(torch.softmax(with_reference(theta @ x.T), dim=0) for theta in some)
+    outcome.imputed = np.asarray(chances).T / len(some)

@@ -107,6 +107,8 @@ class NegativeBinomial(Poisson):
 class Binomial(Law):
     """Successes in `size` trials. The predictor is the link of the chance, or under `identity` the chance itself."""
 
+    largest_mean = 1.0
+
     def __init__(self, link: str = "logit") -> None:
         self.link = link
 

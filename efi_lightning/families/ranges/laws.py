@@ -71,6 +71,7 @@ class Law:
 
     names: tuple[str, ...] = ()
     discrete = True
+    largest_mean = math.inf
 
     def observe(self, data: Equation) -> Observed:
         y = data.y[:, 0].contiguous()

@@ -1,0 +1,2 @@
+_target_: efi_lightning.models.negative_binomial.NegativeBinomial
+link: log  # or identity, for a formula that gives the mean itself

@@ -1,0 +1,2 @@
+_target_: efi_lightning.models.poisson.Poisson
+link: log  # or identity, for a formula that gives the mean itself

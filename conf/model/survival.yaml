@@ -1,0 +1,2 @@
+_target_: efi_lightning.models.survival.Survival
+law: weibull  # lognormal, loglogistic or exponential

@@ -1,0 +1,175 @@
+"""From a likelihood to the problem that suits it: its peak, what the data leave unbounded, and the better method."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from efi_lightning.core.problem import Problem, Unsolvable
+from efi_lightning.core.suggest import counted, listing
+from efi_lightning.families import separation
+from efi_lightning.families.cone import cut_off
+from efi_lightning.families.modes import RIVAL_GAP, second_mode
+from efi_lightning.families.openings import Edge, open_ends
+from efi_lightning.families.ranges.edges import Unbounded, poisson_edge, profile_edges
+from efi_lightning.families.ranges.likelihood import Likelihood, Regression
+from efi_lightning.families.ranges.ordered import Cumulative
+from efi_lightning.families.ranges.problem import RangeProblem, score_quantiles
+from efi_lightning.families.ranges.search import Start, linear_starts
+from efi_lightning.families.ranges.standard import Tabulated
+from efi_lightning.families.weighted import LastWord, Peak, Separated, WeightedDensity
+
+MOST_ROWS = 1000  # beyond this the density is nearly normal, and the exact method is many times quicker
+FEW_ROWS = 10  # for each parameter
+PROFILED = 0.2  # a law that is less lopsided than this has no open end
+
+
+def linear_problem(likelihood: Regression, last_words: Sequence[LastWord] = ()) -> Problem:
+    law, table = likelihood.law, likelihood.table
+    x, names, events = table.x.T.numpy(), likelihood.names[: likelihood.columns], law.events(table.seen)
+    if not law.discrete:
+        if len(rays := separation.rays(x, law.sides(table.seen).numpy())):
+            likelihood = Unbounded(likelihood, rays)
+        if reason := _too_few_values(likelihood, events):
+            return Unsolvable(likelihood.names, reason)
+    starts = linear_starts(likelihood, isinstance(getattr(law, "standard", None), Tabulated))
+    peak, doubts = _best_peak(likelihood, starts, started=False)
+    if not peak.converged:
+        return Unsolvable(likelihood.names, _no_peak(likelihood, peak))
+    density = WeightedDensity(likelihood, peak)
+    edges, warnings, unbounded = poisson_edge(likelihood, peak), [], None
+    if isinstance(likelihood, Unbounded):
+        edges = likelihood.edges(peak)
+        columns = listing(separation.culprits(x, np.abs(likelihood.rays).max(0) > 0, names), 8)
+        unbounded = f"Every row that bears on {columns} is censored, so the data bound that effect on one side only."
+        warnings.append(f"{unbounded} Use the closed end of the interval. The estimate is little more than that end.")
+    elif law.discrete and density.lopsided[1] > separation.LOPSIDED and (found := _separating(likelihood)):
+        what = "classes" if isinstance(law, Cumulative) or law.largest_mean == 1 else "zeros and the other counts"
+        unbounded = separation.separated(found, what)
+        warnings.append(separation.separation_warning(found, what))
+        density, more = cut_off(density, _margins(likelihood, x))
+        edges += more
+    problem = _assemble(
+        likelihood, density, edges, unbounded, separation.few_events(events, max(1, len(names))), last_words
+    )
+    problem.doubts += doubts
+    problem.warnings += warnings
+    return problem
+
+
+def curved_problem(
+    likelihood: Likelihood, starts: list[Start], started: bool, last_words: Sequence[LastWord] = ()
+) -> Problem:
+    """For a nonlinear mean, or a user's own equation. `started` says that the first start is the user's."""
+    peak, doubts = _best_peak(likelihood, starts, started)
+    if not peak.converged:
+        return Unsolvable(likelihood.names, _no_peak(likelihood, peak) + " A `start` near the answer may help.")
+    density = WeightedDensity(likelihood, peak)
+    edges: list[Edge] = []
+    if density.lopsided[1] > PROFILED:
+        edges += profile_edges(likelihood, peak, range(getattr(likelihood, "columns", len(peak.free))))
+    unbounded = "The data do not bound every parameter." if edges else None
+    if isinstance(likelihood, Regression):
+        edges += poisson_edge(likelihood, peak)
+    few = separation.few_events(likelihood.events(), len(peak.free))
+    problem = _assemble(likelihood, density, edges, unbounded, few, last_words)
+    problem.doubts += doubts
+    return problem
+
+
+def _assemble(
+    likelihood: Likelihood,
+    density: WeightedDensity,
+    edges: list[Edge],
+    unbounded: str | None,
+    few: str | None,
+    last_words: Sequence[LastWord],
+) -> Problem:
+    peak, last_words = density.peak, [*last_words, partial(open_ends, edges)]
+    if unbounded:
+        noise = score_quantiles(*likelihood.scores(likelihood.table, peak.free[None]))
+        return Separated(likelihood.names, density, unbounded, last_words, noise)
+    problem = RangeProblem(likelihood, peak, last_words)
+    problem.density, problem.prefers_exact = density, few or separation.far_from_normal(*density.lopsided)
+    problem.prefers_exact = problem.prefers_exact or _unsuitable_size(likelihood.rows, len(peak.free))
+    return problem
+
+
+def _unsuitable_size(rows: int, size: int) -> str | None:
+    if rows > MOST_ROWS:
+        return f"With {rows:,} rows, EFI would take much longer to give the same answer."
+    return f"Rows are few: {rows} for {counted(size, 'parameter')}." if rows < FEW_ROWS * size else None
+
+
+def _best_peak(likelihood: Likelihood, starts: list[Start], started: bool) -> tuple[Peak, list[str]]:
+    """The highest peak, and a doubt if another with a different fit is nearly as high."""
+    peaks = [likelihood.climb(*start) for start in starts]
+    found = [peak for peak in peaks if peak.converged]
+    if len(found) <= 1 and len(peaks) == 1 or not found:
+        return max(peaks, key=lambda peak: peak.height), []
+    # A peak's mass goes with its likelihood, since the weight cancels its width. Mirror images tie.
+    terms = likelihood.terms(likelihood.table, torch.stack([peak.free for peak in found])[:, None])
+    fits = terms.sum(-1).nan_to_num(-torch.inf)
+    same = (terms - terms[int(fits.argmax())]).norm(dim=-1) < 0.05
+    twins = [peak for peak, is_same in zip(found, same, strict=True) if is_same] or found
+    best = twins[0] if started else min(twins, key=lambda peak: (int((peak.free < 0).sum()), peak.free.tolist()))
+    for peak, fit, is_same in zip(found, fits, same, strict=True):
+        if not is_same and fit > fits.max() - RIVAL_GAP and _distance(best, peak.free) > 2:
+            return best, [second_mode(likelihood.names, *likelihood.constrain(torch.stack([best.free, peak.free])))]
+    return best, []
+
+
+def _distance(peak: Peak, free: Tensor) -> float:
+    return float(torch.linalg.solve_ex(peak.root.T, free - peak.free).result.norm())
+
+
+def _too_few_values(likelihood: Regression, events: float) -> str | None:
+    """With no more values than coefficients, and limits on one side only, any σ fits however large."""
+    table, held = likelihood.table, likelihood.columns - len(getattr(likelihood, "directions", ()))
+    both_sides = table.low.isinf().any() and table.high.isinf().any()
+    if events > held or both_sides or not likelihood.law.names:
+        return None
+    return (
+        f"Only {counted(int(events), 'row')} escaped censoring, for {counted(held, 'coefficient')}, so the data do not "
+        "bound sigma. Drop a term, or fix the scale: by model.sigma, or for lifetimes by model.law=exponential."
+    )
+
+
+def _no_peak(likelihood: Likelihood, peak: Peak) -> str:
+    place = likelihood.names.index("sigma") if "sigma" in likelihood.names else None
+    if place is not None and (likelihood.terms(likelihood.table, peak.free[None, None]).abs() < 0.01).all():
+        return (
+            "The ranges are so wide that the equation passes through them all with no noise, so the data do not "
+            "bound sigma from below. Record the response more finely, or fix the scale by model.sigma."
+        )
+    return (
+        "The likelihood has no single best fit: the data do not identify every parameter, or the equation fits "
+        "them with no noise. Remove a term or a parameter, or collect more data."
+    )
+
+
+def _separating(likelihood: Regression) -> list[str] | None:
+    """The columns of a sparse direction in which no row's fit gets worse and some row's improves, if there is one."""
+    law, seen, x = likelihood.law, likelihood.table.seen, likelihood.table.x.T.numpy()
+    if likelihood.penalty is not None or getattr(law, "link", None) == "identity" or not x.size:
+        return None
+    columns = separation.standardised(x - x.mean(0) if isinstance(law, Cumulative) else x)
+    if not isinstance(law, Cumulative) and not len(separation.free_directions(columns, law.sides(seen).numpy())):
+        return None
+    used = separation.sparse_direction(_margins(likelihood, columns))
+    if used is None or not used[: x.shape[1]].any():
+        return None
+    return separation.culprits(x, used[: x.shape[1]], likelihood.names[: x.shape[1]])
+
+
+def _margins(likelihood: Regression, x: np.ndarray) -> np.ndarray:
+    """How far inside each end of its range a row lies, as a linear function of the coefficients and any cuts."""
+    law, seen = likelihood.law, likelihood.table.seen
+    if not isinstance(law, Cumulative):
+        sides = law.sides(seen).numpy()
+        return np.vstack([x[sides >= 0], -x[sides <= 0]])
+    classes, cuts = seen.low.long().numpy(), np.eye(len(law.names))
+    above, below = classes > 0, classes < len(cuts)
+    return np.block([[x[above], -cuts[classes[above] - 1]], [-x[below], cuts[classes[below]]]])

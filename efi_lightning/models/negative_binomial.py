@@ -1,0 +1,16 @@
+"""Negative binomial regression."""
+
+from dataclasses import dataclass
+
+from efi_lightning.core.design import Design
+from efi_lightning.families.ranges import counts
+from efi_lightning.families.ranges.laws import Law
+from efi_lightning.models.poisson import Poisson
+
+
+@dataclass
+class NegativeBinomial(Poisson):
+    """A count with the mean μ and the variance `μ + μ²/shape`."""
+
+    def response_law(self, design: Design) -> Law:
+        return counts.NegativeBinomial(self.link)

@@ -1,0 +1,178 @@
+"""Coverage and width of default 95% intervals on small hard designs, beside Wald's on the same tables.
+
+    python scripts/validate/ranges.py [TABLES [DESIGN ...]]
+
+Each fit goes through `Model.prepare` and `infer`, as `efi.fit` does. Wald's intervals come from a separate maximum
+likelihood fit in SciPy, and are on the log scale for `sigma` and `shape`.
+"""
+
+import math
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy import optimize, special
+from statsmodels.tools.numdiff import approx_hess
+
+from efi_lightning.checks.inference import infer
+from efi_lightning.config.keywords import from_keywords
+from efi_lightning.config.settings import Sampling
+from efi_lightning.core.design import Equation, Limits
+from efi_lightning.models.base import Model
+from efi_lightning.models.forms import adapted
+from efi_lightning.models.linear import Linear
+from efi_lightning.models.logistic import Logistic
+from efi_lightning.models.negative_binomial import NegativeBinomial
+from efi_lightning.models.ordinal import Ordinal
+from efi_lightning.models.poisson import Poisson
+from efi_lightning.models.survival import Survival
+
+SEED = 20
+LOGGED = ("sigma", "shape")
+
+
+class Table(NamedTuple):
+    """`log_likelihood` takes the parameters in the order of `truth`, with those in LOGGED as logs."""
+
+    model: Model
+    data: Equation
+    truth: list[float]
+    log_likelihood: Callable[[np.ndarray], np.ndarray]
+
+
+def columns(rng: np.random.Generator, rows: int) -> np.ndarray:
+    """An intercept, a normal predictor and two equal arms."""
+    return np.column_stack([np.ones(rows), rng.standard_normal(rows), np.arange(rows) % 2])
+
+
+def equation(x: np.ndarray, y: np.ndarray, **more: object) -> Equation:
+    names = ("Intercept", "x", "arm")[: x.shape[1]]
+    return Equation(("y",), torch.as_tensor(y).double()[:, None], names, torch.as_tensor(x), **more)
+
+
+def lifetimes(rng: np.random.Generator) -> Table:
+    """15 to 20 Weibull lifetimes. An independent follow-up time censors a third of them."""
+    x = columns(rng, rng.integers(15, 21))
+    life, follow_up = np.exp(x @ [2, 0.4, 0.5]) * rng.weibull(1 / 0.6, len(x)), rng.uniform(3, 24, len(x))
+    y, event = np.minimum(life, follow_up), life <= follow_up
+
+    def log_likelihood(theta: np.ndarray) -> np.ndarray:
+        z = (np.log(y) - x @ theta[:3]) / np.exp(theta[3])
+        return event * (z - theta[3]) - np.exp(z)
+
+    limits = Limits("censored", torch.as_tensor(y), torch.as_tensor(np.where(event, y, np.inf)))
+    return Table(Survival(), equation(x, y, limits=limits), [2, 0.4, 0.5, 0.6], log_likelihood)
+
+
+def tobit(rng: np.random.Generator) -> Table:
+    """25 rows, half of them at the limit."""
+    x = columns(rng, 25)
+    y = np.maximum(x @ [-0.25, 0.8, 0.5] + rng.standard_normal(25), 0)
+
+    def log_likelihood(theta: np.ndarray) -> np.ndarray:
+        z = (y - x @ theta[:3]) / np.exp(theta[3])
+        return np.where(y > 0, -(z**2) / 2 - theta[3], special.log_ndtr(z))
+
+    limits = Limits("limited", torch.as_tensor(np.where(y > 0, y, -np.inf)), torch.as_tensor(y))
+    return Table(Linear(), equation(x, y, limits=limits), [-0.25, 0.8, 0.5, 1], log_likelihood)
+
+
+def poisson(rng: np.random.Generator) -> Table:
+    """20 counts with a mean near 1."""
+    x = columns(rng, 20)
+    y = rng.poisson(np.exp(x @ [-0.3, 0.4, 0.4]))
+    return Table(Poisson(), equation(x, y), [-0.3, 0.4, 0.4], lambda theta: y * (x @ theta) - np.exp(x @ theta))
+
+
+def negative_binomial(rng: np.random.Generator) -> Table:
+    """30 counts with a mean near 4 and a shape of 2."""
+    x = columns(rng, 30)
+    y = rng.negative_binomial(2, 2 / (2 + np.exp(x @ [1, 0.4, 0.5])))
+
+    def log_likelihood(theta: np.ndarray) -> np.ndarray:
+        shape, ratio = np.exp(theta[3]), x @ theta[:3] - theta[3]
+        return special.gammaln(y + shape) - special.gammaln(shape) + y * ratio - (y + shape) * np.logaddexp(0, ratio)
+
+    return Table(NegativeBinomial(), equation(x, y), [1, 0.4, 0.5, 2], log_likelihood)
+
+
+def ordinal(rng: np.random.Generator) -> Table:
+    """30 rows in four classes. A table in which a class is empty has other parameters, and is drawn again."""
+    x = columns(rng, 30)
+    y = np.searchsorted([-0.8, 0.5, 1.8], x[:, 1:] @ [0.8, 1] + rng.logistic(size=30))
+    if len(set(y)) < 4:
+        return ordinal(rng)
+
+    def log_likelihood(theta: np.ndarray) -> np.ndarray:
+        cuts, predictor = np.r_[-np.inf, theta[2:], np.inf], x[:, 1:] @ theta[:2]
+        return np.log(np.maximum(special.expit(cuts[y + 1] - predictor) - special.expit(cuts[y] - predictor), 1e-300))
+
+    return Table(Ordinal(), equation(x, y, levels=tuple("1234")), [0.8, 1, -0.8, 0.5, 1.8], log_likelihood)
+
+
+def logistic(rng: np.random.Generator) -> Table:
+    """60 rows with about five events. A table with none is refused, and is drawn again."""
+    x = columns(rng, 60)
+    y = rng.random(60) < special.expit(x @ [-2.95, 0.6, 0.7])
+    if not y.any():
+        return logistic(rng)
+    data = equation(x, y, levels=("0", "1"))
+    return Table(Logistic(), data, [-2.95, 0.6, 0.7], lambda theta: special.log_expit((2 * y - 1) * (x @ theta)))
+
+
+DESIGNS = {make.__name__: make for make in (lifetimes, tobit, poisson, negative_binomial, ordinal, logistic)}
+
+
+def wald(table: Table, names: tuple[str, ...]) -> np.ndarray:
+    """(2, parameter). Where the maximum lies at infinity, these are the huge intervals that packages print."""
+    logged = np.isin(names, LOGGED)
+
+    def loss(theta: np.ndarray) -> float:
+        return -table.log_likelihood(theta).sum()
+
+    with warnings.catch_warnings(action="ignore"):
+        best = optimize.minimize(loss, np.where(logged, np.log(np.abs(table.truth)), table.truth)).x
+        variance = np.linalg.pinv(approx_hess(best, loss)).diagonal()
+        ends = best + np.array([[-1.96], [1.96]]) * np.sqrt(np.where(variance > 0, variance, np.inf))
+        return np.where(logged, np.exp(ends), ends)
+
+
+def no_engine() -> list:
+    raise RuntimeError("This table would have gone to EFI, which this script does not run.")
+
+
+def study(name: str, tables: int) -> None:
+    defaults, rows, seconds = from_keywords({}, "config"), [], 0.0
+    for index in range(tables):
+        table = DESIGNS[name](np.random.default_rng([SEED, list(DESIGNS).index(name), index]))
+        started = time.process_time()
+        problem = adapted(table.model, (table.data,)).prepare((table.data,))
+        outcome = infer(problem, Sampling.of(defaults | {"seed": index}), no_engine)
+        seconds += time.process_time() - started
+        ours = np.full((2, len(outcome.names)), np.nan)
+        if outcome.draws.size:
+            ours = np.quantile(outcome.draws, [0.025, 0.975], axis=(0, 1))
+        if outcome.farther is not None:
+            moved = ours != np.quantile(outcome.farther, [0.025, 0.975], axis=(0, 1))
+            ours = np.where(moved & (np.abs(ours) > 1e3), np.sign(ours) * math.inf, ours)
+        theirs = wald(table, outcome.names)
+        bounded = np.isfinite(ours).all() and (np.ptp(theirs, axis=0) < 100).all()
+        for at, (parameter, truth) in enumerate(zip(outcome.names, table.truth, strict=True)):
+            row = {"parameter": parameter, "trusted": outcome.trusted, "bounded": bounded}
+            for method, (low, high) in {"ours": ours[:, at], "wald": theirs[:, at]}.items():
+                row |= {method: low <= truth <= high, f"{method} width": high - low if bounded else np.nan}
+            rows.append(row)
+    means = pd.DataFrame(rows).groupby("parameter", sort=False).mean()
+    print(f"\n{name}: {tables} tables, {seconds / tables:.2f} s of CPU a fit. {DESIGNS[name].__doc__}")
+    print(means.round(3).to_string(), flush=True)
+
+
+if __name__ == "__main__":
+    print("Coverage counts every table, trusted or not. Widths are means over the tables where both are bounded.")
+    for design in sys.argv[2:] or DESIGNS:
+        study(design, int(sys.argv[1]) if len(sys.argv) > 1 else 1000)
