@@ -23,6 +23,8 @@ CERTAIN, DOUBTFUL = 3.5, 2.2
 _LEAST_DATA = 3
 _MOST_COLUMNS = 40
 _MISMATCH = 2.0
+_PLAINLY_ODD = 1.4
+_DIGITS = re.compile(r"\d+")
 
 
 @dataclass(frozen=True)
@@ -134,21 +136,14 @@ class _Trial:
             if row.statistic:
                 score += max(row.surprise + row.layout - _choice(row) - 0.3, 0 if row.label else -0.5)
                 surprise += row.surprise
-            elif self._filled(position) and not (row.label and (row.layout >= 1 or opening.label)):
+            elif self._filled(position) and not _belongs(row, rows):
                 strays.append(int(position))
-                score -= 2
+                score -= _MISMATCH
                 continue
-            elif self._filled(position) and row.layout < 1:
-                score -= 2
             rows.append(row)
         alone = sum(row.statistic is not None for row in rows) == 1
         certain = score >= CERTAIN and surprise >= 0.5 and not (alone and opening.flawed)
-        if certain and (unproven := [row for row in rows if self._may_be_data(row)]):
-            rows, strays = [row for row in rows if row not in unproven], strays + [row.position for row in unproven]
-        return Footer(rows, sorted(strays), score, certain) if score >= DOUBTFUL else None
-
-    def _may_be_data(self, row: Row) -> bool:
-        return not row.statistic and row.layout < 1 and bool(self._filled(row.position))
+        return Footer(rows, strays, score, certain) if score >= DOUBTFUL else None
 
     def _column(self, index: int) -> Summaries | None:
         if index not in self._summaries:
@@ -190,7 +185,9 @@ class _Trial:
             if match is None:
                 # One row often has the totals of some columns and the means of others.
                 mixed = name in ("sum", "mean", "count") and matches[index].keys() & {"sum", "mean", "count"}
-                misses += not mixed
+                column = self._column(index)
+                numbered = name == "sum" and column and column.goes_on_with(self.cells.numbers[index][position])
+                misses += not (mixed or numbered)
             elif match.usual:
                 usual += match.surprise
             else:
@@ -234,7 +231,7 @@ class _Trial:
         empty = level = 0.0
         for values, words in zip(self.cells.numbers, self.cells.words, strict=True):
             if position in words:
-                ordinary = min(words) <= self.above[-1] or re.search(r"\d", words[position])  # such as <0.5
+                ordinary = min(words) <= self.above[-1] or re.fullmatch(r"\W*[\d.,]+\D?", words[position])  # <0.5
                 labels.append((0 if ordinary else 2, words[position]))
             elif math.isnan(values[position]) and not np.isnan(values[self.above]).any():
                 empty = 0.5
@@ -244,22 +241,33 @@ class _Trial:
                 empty = max(empty, float(above.notna().all()))
             elif isinstance(cell, str) and not is_quantity(cell):
                 counts = above.astype(object).value_counts()
-                if cell in counts.index:
+                if cell in counts.index or np.sum(text.iloc[self.cells.rows[self.first :]].isin([cell])) > 1:
                     level = -1.0 if len(counts) > 1 else level
-                else:
-                    labels.append((_oddness(cell, counts), cell))
+                elif (oddness := _oddness(cell, counts)) is not None:
+                    labels.append((oddness, cell))
         if not labels:
             return None, level or empty
         oddness, label = max(labels, key=lambda entry: (named_statistic(entry[1]) is not None, entry[0]))
         return label, min(oddness + empty, 2)
 
 
-def _oddness(label: str, counts: pd.Series) -> float:
-    """The evidence of a label that is not among those above it."""
+def _oddness(label: str, counts: pd.Series) -> float | None:
+    """The evidence of a label that is not among those above it. None if it is numbered as they are."""
     if counts.empty:
         return 1.5
-    numbered = all(re.search(r"\d", str(word)) for word in counts.index[:100])
-    return 1.4 if numbered and not re.search(r"\d", label) else float(counts.min() > 1)
+    patterns = {_DIGITS.sub("0", str(word)) for word in counts.index[-100:]}
+    if _DIGITS.sub("0", label) in patterns:
+        return None
+    numbered = all("0" in pattern for pattern in patterns)
+    return _PLAINLY_ODD if numbered and not _DIGITS.search(label) else float(counts.min() > 1)
+
+
+def _belongs(row: Row, above: list[Row]) -> bool:
+    """Whether a row of numbers that were not recognised, such as a confidence interval, is part of a footer."""
+    if row.label is None:
+        return False
+    established = sum(bool(other.statistic and other.label) for other in above) > 1
+    return established or row.layout >= _PLAINLY_ODD or named_statistic(row.label) is not None
 
 
 def _choice(row: Row) -> float:

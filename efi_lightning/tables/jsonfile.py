@@ -16,7 +16,9 @@ from efi_lightning.tables.options import ReadOptions
 from efi_lightning.tables.textfile import find_encoding
 
 _OPENING = re.compile(rb'(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?\s*(\[\s*[\[{]|\{\s*")')
-_NAMED = re.compile(rb"\s*[\[{/]")
+_NAMED = re.compile(rb"\s*[\[{/`]")
+# No line of JSON starts as a comment or a Markdown fence does.
+_AROUND = re.compile(r"^\ufeff?(?:[ \t]*(?://|```).*)?", re.MULTILINE)
 _NO_TABLE = 'It is JSON, but not a table. Write a list of records, as in [{"x": 1, "y": 2.5}, ...].'
 
 
@@ -29,7 +31,7 @@ def _recognises(path: Path, start: bytes) -> bool:
 def _read(path: Path, options: ReadOptions) -> Stored:
     encoding = find_encoding(path, options.encoding)
     try:
-        values = _values(path.read_text(encoding).replace("\ufeff", ""))
+        values = _values(_AROUND.sub("", path.read_text(encoding)))
         single = len(values) == 1 and not _is_record(values[0])
         frame, detected = _table(values[0]) if single else (_records(values), [])
     except json.JSONDecodeError as error:

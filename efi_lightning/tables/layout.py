@@ -19,7 +19,7 @@ from efi_lightning.tables.options import ReadOptions, clean_name
 SAMPLE_ROWS = 500
 Row = tuple[int, list[str]]  # the line number, from 1, and the cells
 
-_UNIT = re.compile(r"[(\[]\D.*[)\]]|%|°.|[kmµμnc]?(g|m|l|L|s|mol)(/\w+)?|min|h|years?|days?|-")
+_UNIT = re.compile(r"[(\[]\D.*[)\]]|[%$€£¥]|USD|EUR|°.|[kmµμnc]?(g|m|l|L|s|mol)(/\w+)?|min|h|years?|days?|-")
 
 
 @dataclass

@@ -1,4 +1,4 @@
-"""Sizes past which input is refused before anything large is allocated. docs/data.md lists them."""
+"""Sizes past which input is refused before anything large is allocated. docs/files.md and docs/data.md list them."""
 
 MAX_FILE_BYTES = 4_000_000_000
 MAX_CELLS = 200_000_000

@@ -80,6 +80,14 @@ class Summaries:
             found.setdefault("sum", Match(1))  # Rows were added or deleted later, or there are subtotals.
         return found
 
+    def goes_on_with(self, value: float) -> bool:
+        """Whether a value is the next of a column that counts or multiplies, as row numbers and dilutions do."""
+        first, second, third = self.values[-3:]
+        counts = math.isclose(third - second, second - first) and math.isclose(value - third, third - second)
+        return counts or (
+            math.isclose(first * third, second**2) and math.isclose(second * value, third**2) and third != 0
+        )
+
     def _tolerance(self, name: str, value: float, unit: float) -> float:
         floor = _PRECISION * abs(value) + 1e-12 * self.spread
         if name == "count":
@@ -92,7 +100,7 @@ class Summaries:
 
     def _match(self, value: float, unit: float, error: float) -> Match:
         values, size = self.values, len(self.values)
-        if _continues(values, value):
+        if self.goes_on_with(value):
             return Match(0, usual=True)
         if math.isclose(value, (self.ordered[0] + self.ordered[-1]) / 2, abs_tol=1e-9 * self.spread):
             return Match(0.3, usual=True)
@@ -122,16 +130,6 @@ class Summaries:
         steps, distance = np.abs(np.diff(self.values[-200:])), abs(value - self.values[-1])
         reach = max(distance, float(np.median(steps)), self.step)
         return float((np.sum(steps >= distance) + 0.5) / (len(steps) + 1) / (2 * reach))
-
-
-def _continues(values: np.ndarray, value: float) -> bool:
-    """Whether a value goes on with a column that counts or multiplies, as row numbers and dilutions do."""
-    before, last = values[-2:]
-    guesses = [2 * last - before] + ([last * last / before] if before else [])
-    steady = len(values) > 2 and (
-        math.isclose(last - before, before - values[-3]) or math.isclose(last * values[-3], before * before)
-    )
-    return steady and any(math.isclose(value, guess) for guess in guesses)
 
 
 def _resolution(values: np.ndarray) -> tuple[float, float]:

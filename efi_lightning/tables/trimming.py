@@ -101,7 +101,7 @@ def _subtotals(cells: Cells, rows: np.ndarray, where: Namer) -> list[str]:
         if not totals or 3 * marked.sum() > len(rows):
             continue
         for values in (np.nan_to_num(column[rows], nan=-np.inf) for column in cells.numbers):
-            if values[marked].max() > max(1.5 * values[~marked].max(), 0):
+            if values[marked].max() > max(values[~marked].max(), 0):
                 return [
                     f"Warning: rows labelled {quoted(totals[0])} are fitted as data ({marked.sum():,}, the first "
                     f"being {where(rows[marked][0])}). If they are totals of other rows, delete them or use subset=."

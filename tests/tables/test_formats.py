@@ -169,6 +169,11 @@ def test_other_json_layouts(read, content, expected, encoding):
     assert values(read(json.dumps(content).encode(encoding))) == expected
 
 
+def test_json_pasted_with_a_fence_and_a_comment(tmp_path):
+    (tmp_path / "t.json").write_text(f"```json\n// rows\n{json.dumps(CLEAN)}\n```\n")
+    assert values(read_table(tmp_path / "t.json")) == CLEAN
+
+
 def test_a_zip_of_several_tables_needs_a_choice(read):
     content = zipped({"a.csv": "x\n1\n", "data/b.csv": CSV})
     with pytest.raises(InputError, match=r"'a.csv', 'data/b.csv'.*read\.sheet"):

@@ -42,6 +42,7 @@ SAVED = {
     "comments": "# one, two, three\n# four\n" + TEXT.replace("\nNew", "\n# checked\nNew") + "# end\n",
     "commented header": "# " + TEXT,
     "units": TEXT.replace("n\n", "n\n,(g),-\n", 1),
+    "currency as a unit": TEXT.replace("n\n", "n\n,$,%\n", 1),
     "empty rows": "\n\n" + TEXT.replace("\n", "\n\n,,\n"),
     "margins": each_line(",,{},,"),
     "trailing separators": TEXT.replace("1\n", "1,\n").replace("3\n", "3,,\n"),
