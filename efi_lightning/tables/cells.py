@@ -46,9 +46,14 @@ def is_word(cell: str) -> bool:
     return cell.lower() not in _MISSING_NUMBER and not is_number(cell)
 
 
+def is_beyond(cell: str) -> bool:
+    """Whether a trimmed cell may stand for a value beyond a limit, as <0.5 and ND do. Such cells stay text."""
+    return cell.startswith(("<", ">", "≤", "≥")) or cell.lower() in ("nd", "n.d.", "bdl", "bql", "blq")
+
+
 def is_quantity(cell: str) -> bool:
-    """Whether a trimmed cell is a number, with or without a currency or a percent sign."""
-    return is_number(cell) or is_number(amount_digits(cell))
+    """Whether a trimmed cell is a number, with or without a currency, a percent sign or a sign such as <."""
+    return is_number(cell.lstrip("<>≤≥= ") if is_beyond(cell) else cell) or is_number(amount_digits(cell))
 
 
 def as_cell(value: object, options: ReadOptions) -> str:

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import counted, quoted
-from efi_lightning.tables.cells import MISSING, is_quantity, is_word, trimmed
+from efi_lightning.tables.cells import MISSING, is_beyond, is_quantity, is_word, trimmed
 from efi_lightning.tables.limits import MAX_CELLS
 from efi_lightning.tables.options import ReadOptions, clean_name
 
@@ -101,7 +101,10 @@ class _Survey:
         return sum(kind(cells[index]) for index in self.numeric if index < len(cells))
 
     def _like_data(self, cells: list[str]) -> int:
-        return sum(is_quantity(cell) or cell in seen for cell, seen in zip(cells, self.repeated, strict=False))
+        return sum(
+            is_quantity(cell) or is_beyond(cell) or cell in seen
+            for cell, seen in zip(cells, self.repeated, strict=False)
+        )
 
     def is_title(self, cells: list[str]) -> bool:
         narrow = _filled(cells) < min(self.usual, max(2, self.usual // 2 + 1))
@@ -181,7 +184,7 @@ def tidy(grid: Grid, keep_empty_rows: bool = False) -> None:
         first = next(filter(None, cells), "")
         apart = np.any(np.diff(grid.lines[used[used <= position][-4:]]) > 1)
         note = filled[position] == 1 and len(cells) > 1 and _is_name(first) and (apart or is_comment([first]))
-        if not note:
+        if not note or is_beyond(first):
             break
         keep[position] = False
         grid.detected.append(f"line {grid.lines[position]} ({quoted(first)}) left out as a note")

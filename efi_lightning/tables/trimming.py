@@ -8,7 +8,7 @@ import pandas as pd
 
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import counted, quoted
-from efi_lightning.tables.cells import Parsed, is_quantity, is_word
+from efi_lightning.tables.cells import Parsed, is_beyond, is_quantity, is_word
 from efi_lightning.tables.columns import settle, typed_column
 from efi_lightning.tables.footer import MOST_ROWS, Cells, Footer, Row, find_footer
 from efi_lightning.tables.labels import named_statistic
@@ -38,8 +38,10 @@ def view(
         if text is None or text.dtype != object or name in options.text:
             continue
         found = {int(row): cell for row in rows[-MOST_ROWS - 2 :] if _is_label(cell := text.iat[row])}
-        if found and any(is_quantity(cell) for cell in text.iloc[rows[:20]].dropna()):
-            rest = typed_column(text.mask(text.index.isin(list(found))), options)
+        if any(is_quantity(cell) for cell in text.iloc[rows[:20]].dropna()):
+            # A spreadsheet's functions pass over cells such as <0.5.
+            beyond = text.isin([cell for cell in text.dropna().unique() if is_beyond(cell)])
+            rest = typed_column(text.mask(beyond | text.index.isin(list(found))), options)
             if rest.choices or (rest.values is not None and rest.values.dtype.kind in "iuf"):
                 trial[name], words[name] = rest, found
     columns, _, _ = settle(trial, options, separator)
@@ -52,7 +54,7 @@ def view(
 
 
 def _is_label(cell: object) -> bool:
-    return isinstance(cell, str) and is_word(cell) and not is_quantity(cell)
+    return isinstance(cell, str) and is_word(cell) and not is_quantity(cell) and not is_beyond(cell)
 
 
 def trim(cells: Cells, count: int | None, where: Namer) -> Trim:

@@ -115,6 +115,11 @@ def test_other_footers(read, text):
     assert frame.to_numpy().tolist() == [list(map(float, line.split(","))) for line in DATA.split()]
 
 
+def test_a_mean_that_passes_over_values_below_a_limit(read):
+    table = read("x,y\n1,<0.5\n2,0.83\n3,ND\n4,2.61\n5,3.97\n6,4.4\n3.5,2.9525\n")
+    assert table.frame.y.tolist() == ["<0.5", "0.83", "ND", "2.61", "3.97", "4.4"]
+
+
 def test_the_summaries_that_pandas_appends():
     rows = clean(20, 0)
     table = read_table(pd.concat([rows, rows.describe()]))

@@ -128,6 +128,8 @@ def test_files_without_a_header(read):
         ("g,x\n#1,1\n#2,2\n", {"g": ["#1", "#2"], "x": [1, 2]}),
         ("g,x\nGood,1\nPoor,2\nAverage,7\n", {"g": ["Good", "Poor", "Average"], "x": [1, 2, 7]}),
         ("t,x\nTRUE,1\nfalse,9007199254740993\n", {"t": [True, False], "x": [1, 9007199254740993]}),
+        ("g;y\na;<0,5\nb;0,7\nc;< 2\nd;3,5\n", {"g": list("abcd"), "y": ["<0,5", "0,7", "< 2", "3,5"]}),
+        ("g,y\na,ND\nb,1\nc,2\n\n,>9\n", {"g": ["a", "b", "c", None], "y": ["ND", "1", "2", ">9"]}),
         ("x,y\n1,2\n", {"x": [1], "y": [2]}),
     ],
 )
