@@ -2,10 +2,11 @@ defaults:
   - _self_
 
 run: null  # the folder of a finished run
-data: null  # the table of new rows
+data: null  # the table of new rows; - means standard input
 model:
   file: null  # FILE.py:Class, for a run with a model of your own
-kind: mean  # or observation
+kind: mean  # observation, or another that the model has
+at: null  # the number, or the list of them, that a kind such as survival asks about
 level: null  # null means the run's level
 output: null  # a CSV file; null means standard output
 overwrite: false

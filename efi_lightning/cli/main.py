@@ -17,12 +17,14 @@ COMMANDS = {
     "fit": "Fit a model to a table, or resume a run",
     "predict": "Predict new rows from a saved run",
     "study": "Measure how often the intervals cover, on simulated tables",
+    "example": "List the small simulated tables to try, or write one",
 }
 FAILED, REFUSED, UNTRUSTED = 1, 2, 3
 
 HELP = """\
 Examples:
-  efi fit data=penguins.csv formula="body_mass_g ~ flipper_length_mm + species"
+  efi example growth
+  efi fit data=growth.csv formula="height ~ light + soil"
   efi fit data=trial.xlsx model=logistic formula="cured ~ dose + age" output=runs/trial
   efi predict run=runs/trial data=new_patients.csv output=predictions.csv
 
@@ -88,7 +90,7 @@ def _dispatch(arguments: list[str]) -> int:
         hint = " Put the command first, as in: efi fit data=..." if "=" in name else nearest(name, COMMANDS)
         raise InputError(f"There is no command {name!r}.{hint or ' The commands are ' + ', '.join(COMMANDS) + '.'}")
     command = importlib.import_module(f"efi_lightning.cli.{name}")
-    if not rest or {"--help", "-h"} & set(rest):
+    if (not rest and name != "example") or {"--help", "-h"} & set(rest):
         print(command.help_text(), end="", file=sys.stdout if rest else sys.stderr)
         return 0 if rest else REFUSED
     return command.main(rest)

@@ -139,7 +139,8 @@ def test_predictions_need_no_original_data_and_match_statsmodels(capsys):
     assert execute([*words, "output=out/é.csv"]) == 0
     assert "no prediction for 1 of 3 rows" in capsys.readouterr().err
     predicted = pd.read_csv("out/é.csv")
-    assert len(predicted) == 3 and predicted.loc[1].isna().all()
+    assert list(predicted) == ["id", "x", "estimate", "lower", "upper"] and predicted.id.tolist() == ["a", "b", "c"]
+    assert predicted.x[0] == 2.5 and predicted.iloc[1, 1:].isna().all()
     lower, upper = exact.get_prediction(pd.DataFrame({"x": [2.5, -1]})).conf_int(obs=True, alpha=0.1).T
     assert (predicted.upper - predicted.lower).dropna().to_numpy() == pytest.approx(upper - lower, rel=0.04)
     assert execute(words) == 0

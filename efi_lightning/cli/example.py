@@ -1,0 +1,77 @@
+"""`efi example`: small simulated tables to try the package on. scripts/make_examples.py makes them."""
+
+from dataclasses import dataclass
+from importlib.resources import files
+from pathlib import Path
+
+from efi_lightning.config.text import shell_word
+from efi_lightning.core.errors import InputError
+from efi_lightning.core.notices import say
+from efi_lightning.core.suggest import nearest, quoted
+
+HELP = """\
+Examples:
+  efi example
+  efi example growth
+  efi example dose_response output=assay.csv
+
+Usage: efi example [NAME] [output=FILE]
+
+With no name, lists the simulated tables that come with the package. With one, writes NAME.csv in this folder, or the
+file that output names, and prints the command that fits it. No file is overwritten.
+"""
+
+
+@dataclass(frozen=True)
+class Example:
+    """What a table shows, and the settings that fit it."""
+
+    subject: str
+    formula: str
+    model: str | None = None
+
+    def command(self, path: str) -> str:
+        model = f" model={self.model}" if self.model else ""
+        return f'efi fit data={shell_word(path)}{model} formula="{self.formula}"'
+
+
+EXAMPLES = {
+    "growth": Example("Linear regression with a factor: seedlings' height by light and soil", "height ~ light + soil"),
+    "trial": Example("Logistic regression and odds ratios: cure by arm and age", "cured ~ arm + age", "logistic"),
+}
+
+
+def help_text() -> str:
+    return HELP
+
+
+def main(words: list[str]) -> int:
+    if not words:
+        print("\n".join(f"{name:<15}{example.subject}" for name, example in EXAMPLES.items()))
+        say("All are simulated. To write one and see the command that fits it: efi example growth")
+        return 0
+    outputs = [word.removeprefix("output=") for word in words if word.startswith("output=")]
+    names = [word.removesuffix(".csv") for word in words if not word.startswith("output=")]
+    if len(names) != 1 or len(outputs) > 1 or "" in outputs:
+        raise InputError("efi example takes one name, and output=FILE if you like, as in: efi example growth")
+    if (name := names[0]) not in EXAMPLES:
+        hint = nearest(name, EXAMPLES)
+        raise InputError(f"There is no example {quoted(name)}.{hint} The examples are {', '.join(EXAMPLES)}.")
+    path = Path(outputs[0] if outputs else f"{name}.csv")
+    path = path.expanduser() if path.parts[:1] == ("~",) else path
+    _write(files("efi_lightning.cli").joinpath("examples", f"{name}.csv").read_bytes(), path)
+    print(EXAMPLES[name].command(str(path)))
+    return 0
+
+
+def _write(content: bytes, path: Path) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        with path.open("xb") as file:
+            file.write(content)
+    except FileExistsError:
+        if not path.is_file() or path.stat().st_size != len(content) or path.read_bytes() != content:
+            raise InputError(f"{path} exists already, and is left as it is. Name another with output=FILE.") from None
+        say(f"{path} holds this example already. Fit it with:")
+    else:
+        say(f"Wrote the simulated table {path}. Fit it with:")
