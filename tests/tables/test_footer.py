@@ -46,9 +46,8 @@ def assert_least_squares(fit, formula, rows):
     found = fit.summary().loc[exact.params.index]
     assert fit.trusted and len(fit.frame) == len(rows)
     # With 20,000 independent draws an end's Monte Carlo error is at most 0.04 standard errors.
-    assert (
-        np.abs(found[["lower", "upper"]].to_numpy() - exact.conf_int().to_numpy()).T < 0.15 * exact.bse.values
-    ).all()
+    errors = (found[["lower", "upper"]].to_numpy() - exact.conf_int().to_numpy()).T / exact.bse.to_numpy()
+    assert np.abs(errors).max() < 0.15
 
 
 @pytest.mark.parametrize(("name", "lines"), [("sum_row", [13]), ("average_rows", [12, 13, 14, 15]), ("row_names", [])])
