@@ -104,7 +104,7 @@ def parse_terms(text: str, columns: Sequence[str], taken: Collection[str], notic
 
 def _net(text: str, rest: list[str]) -> tuple[list[ast.expr], dict[str, float]]:
     inputs: list[ast.expr] = []
-    options = {}
+    options: dict[str, float] = {}
     for part in map(str.strip, syntax.split(text[text.index("(") + 1 : -1], ",")):
         key, *value = map(str.strip, syntax.split(part, "="))
         if value:
