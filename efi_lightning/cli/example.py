@@ -38,6 +38,14 @@ class Example:
 EXAMPLES = {
     "growth": Example("Linear regression with a factor: seedlings' height by light and soil", "height ~ light + soil"),
     "trial": Example("Logistic regression and odds ratios: cure by arm and age", "cured ~ arm + age", "logistic"),
+    "counts": Example(
+        "Poisson regression with an exposure: moths in traps",
+        "moths ~ habitat + temperature + offset(log(nights))",
+        "poisson",
+    ),
+    "survival": Example(
+        "Censored survival times: bearings under load", "censored(hours, failed) ~ load + grease", "survival"
+    ),
 }
 
 

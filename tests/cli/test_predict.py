@@ -64,3 +64,22 @@ def test_new_dates_are_read_in_the_order_of_the_fit(piped):
     piped(table, "fit", "formula=y ~ day", "method=exact", "data=-", "output=run")
     found = pd.read_csv(io.StringIO(piped("day\n01/02/2024\n02/01/2024\n", "predict", "run=run", "data=-")))
     assert found.estimate.tolist() == pytest.approx([31, 1], abs=0.2)
+
+
+def test_a_survival_curve_has_a_row_for_each_time(piped):
+    assert execute(["example", "survival"]) == 0
+    piped(
+        "",
+        "fit",
+        "data=survival.csv",
+        "model=survival",
+        "formula=censored(hours, failed) ~ load",
+        "output=run",
+        "method=exact",
+    )
+    text = piped("load\n2\n5\n", "predict", "run=run", "data=-", "kind=survival", "at=[500, 1000]")
+    found = pd.read_csv(io.StringIO(text))
+    assert found[["load", "at"]].to_numpy().tolist() == [[2, 500], [2, 1000], [5, 500], [5, 1000]]
+    point = efi.load("run").summary()["estimate"]
+    scale = np.exp(point["Intercept"] + point["load"] * found.load)
+    np.testing.assert_allclose(found.estimate, np.exp(-((found["at"] / scale) ** (1 / point["sigma"]))), atol=0.02)
