@@ -1,0 +1,1 @@
+"""Equations with several noises: random effects, known errors in the response, and errors in predictors."""

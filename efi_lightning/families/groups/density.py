@@ -1,0 +1,77 @@
+"""A target as the exact method sees it, and the problem that holds it."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from efi_lightning.core.density import Chains, Density
+from efi_lightning.core.outcome import Outcome, Unlisted
+from efi_lightning.core.problem import ExactOnly
+from efi_lightning.families.groups.hamiltonian import Hamiltonian
+from efi_lightning.families.groups.independence import Independence
+from efi_lightning.families.groups.layout import Layout
+from efi_lightning.families.groups.target import Target
+
+
+class GroupDensity(Density):
+    """Tries independent proposals, which give a draw for each few, and then Hamiltonian Monte Carlo.
+
+    Args:
+        names: The reported parameters.
+        given: The target's, which may be more, or in another order.
+        rows: How many rows of a plain model would cost as much for each draw.
+    """
+
+    def __init__(self, target: Target, layout: Layout, names: Sequence[str], given: Sequence[str], rows: int) -> None:
+        self.target, self.order, self.rows = target, [given.index(name) for name in names], rows
+        self.effects = [effect for effect in layout.effects if effect.group.name]
+        self.covariance = target.covariance
+        self._sampler: Independence | Hamiltonian | None = None
+
+    def samplers(self, rng: np.random.Generator) -> Iterator[tuple[str, Chains]]:
+        frozen = self.target.frozen()
+        targets = [self.target] if frozen is None else [frozen, self.target]
+        steered = next((target for target in reversed(targets) if target.differentiable), None)
+        for target in targets:
+            if steered is None or target.ready(rng):
+                self._sampler = Independence(target, rng)
+                if self._sampler.suitable or (steered is None and target is self.target):
+                    yield "independence", _Ordered(self._sampler, self.order)
+        if steered is not None:
+            self._sampler = Hamiltonian(steered, rng)
+            yield "hamiltonian", _Ordered(self._sampler, self.order)
+
+    def conclude(self, outcome: Outcome) -> None:
+        """Add each group's effects. The engine keeps only θ, so there they are drawn anew, given each θ."""
+        if outcome.method == "exact":
+            assert self._sampler is not None
+            outcome.reasons += self._sampler.doubts()
+            values = self._sampler.effects(outcome.draws[..., self.order.index(0)])
+        else:
+            draws, rng = torch.from_numpy(outcome.draws[..., np.argsort(self.order)]), np.random.default_rng(0)
+            parts = [self.target.effects_given(part, rng) for part in self.target.chunks(draws.flatten(0, 1))]
+            values = torch.cat(parts).unflatten(0, draws.shape[:2]).numpy()
+        ends = np.cumsum([effect.groups for effect in self.effects], dtype=int)
+        for effect, part in zip(self.effects, np.split(values, ends, axis=-1), strict=False):
+            outcome.unlisted[effect.vector] = Unlisted(part, effect.group.levels)
+
+
+class _Ordered:
+    def __init__(self, sampler: Chains, order: list[int]) -> None:
+        self._sampler, self._order, self.suitable = sampler, order, sampler.suitable
+        self.slow = isinstance(sampler, Hamiltonian)
+
+    def run(self, length: int) -> Tensor:
+        with torch.no_grad():
+            draws = self._sampler.run(length)
+        self.suitable = self._sampler.suitable
+        return draws[..., self._order]
+
+
+class ExactGroups(ExactOnly):
+    density: GroupDensity
+
+    def conclude(self, outcome: Outcome) -> None:
+        self.density.conclude(outcome)

@@ -1,0 +1,1 @@
+"""Models with several noises: they wrap a model that has one, and add the others to it."""

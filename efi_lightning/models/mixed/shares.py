@@ -1,0 +1,37 @@
+"""The intraclass correlation, as an expression of the parameters."""
+
+import math
+
+import torch
+
+from efi_lightning.core.design import Equation
+from efi_lightning.families.groups.layout import Effect, correlation_name
+from efi_lightning.families.ranges.counts import Binomial
+from efi_lightning.families.ranges.laws import Law
+from efi_lightning.families.ranges.standard import Extreme, Gaussian, Logistic, of_link
+
+VARIANCES = {Gaussian: 1.0, Logistic: math.pi**2 / 3, Extreme: math.pi**2 / 6}
+
+
+def intraclass(data: Equation, law: Law) -> dict[str, str]:
+    """Each grouping's share of the variance about the fixed terms, averaged over the rows.
+
+    For classes and times that variance is on the predictor's scale. Counts and curves have none that is constant.
+    """
+    standard = getattr(law, "standard", None)
+    if isinstance(law, Binomial) and law.link != "identity":
+        standard = of_link(law.link)
+    if data.mean is not None or (variance := VARIANCES.get(type(standard))) is None:  # type: ignore[arg-type]
+        return {}
+    variance *= 1.0 if data.weights is None else float(data.weights.reciprocal().mean())
+    own = (
+        f"{variance!r} * `sigma`**2" if "sigma" in law.names else repr(variance * (getattr(law, "sigma", 1) or 1) ** 2)
+    )
+    parts: dict[str, list[str]] = {}
+    for group in data.groups:
+        moments = group.x.T @ group.x / len(group.x)
+        for a, b in torch.tril_indices(*moments.shape).T.tolist():
+            product = f"{float(moments[a, b])!r} * `{Effect(group, a).spread}` * `{Effect(group, b).spread}`"
+            parts.setdefault(group.name, []).append(product + f" * 2 * `{correlation_name(group, b, a)}`" * (a != b))
+    total = " + ".join([own, *(part for terms in parts.values() for part in terms)])
+    return {name: f"({' + '.join(terms)}) / ({total})" for name, terms in parts.items()}
