@@ -1,14 +1,16 @@
 """Separates Hydra's flags from `key=value` arguments, and serves the flags that only print."""
 
 import argparse
+import re
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NoReturn
 
 import yaml
 
-from efi_lightning.config.compose import compose, hydra_errors, search_path
-from efi_lightning.config.files import Config
+from efi_lightning.config.compose import compose, searching, set_aside
+from efi_lightning.config.files import CONF, Config
 from efi_lightning.config.overrides import key_of, rewrite
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import nearest
@@ -69,7 +71,7 @@ def parse(arguments: list[str], name: str) -> Arguments:
     parser.add_argument("--config-path", "-cp", "--config-dir", "-cd", dest="folders", type=Path, action="append")
     flags, typed = parser.parse_known_args(arguments)
     for flag in (argument.partition("=")[0] for argument in typed if argument.startswith("-")):
-        hint = nearest(flag, [known for action in parser._actions for known in action.option_strings])
+        hint = nearest(flag, re.findall(r"(?<![\w-])--?[a-z][\w-]*", parser.format_help()))
         raise InputError(f"There is no flag {flag}." + (hint or f" Settings are written as {flag.lstrip('-')}=VALUE."))
     for folder in flags.folders or []:
         if not folder.is_dir():
@@ -93,21 +95,17 @@ def show_hydra(arguments: Arguments) -> bool:
     """Serve the flags that ask about Hydra itself. Returns whether there was one."""
     if not (arguments.info or arguments.hydra_help or arguments.cfg in ("hydra", "all")):
         return False
-    from hydra._internal.hydra import Hydra
-    from hydra._internal.utils import get_args_parser
-    from hydra.core.global_hydra import GlobalHydra
-    from hydra.version import setbase
+    import hydra
 
-    setbase("1.3")
-    hydra = Hydra.create_main_hydra2("efi", search_path(arguments.folders))
+    if not arguments.multirun:
+        arguments.compose()  # Hydra's own report of a mistake is a traceback.
+    flags = ["--info", arguments.info] if arguments.info else ["--cfg", arguments.cfg] if arguments.cfg else []
+    flags += ["--package", arguments.package] if arguments.cfg and arguments.package else []
+    command, sys.argv = sys.argv, ["efi", *arguments.overrides, *(flags or ["--hydra-help"])]
     try:
-        with hydra_errors():
-            if arguments.info:
-                hydra.show_info(arguments.info, arguments.name, arguments.overrides)
-            elif arguments.cfg:
-                hydra.show_cfg(arguments.name, arguments.overrides, arguments.cfg, arguments.package)
-            else:
-                hydra.hydra_help(arguments.name, get_args_parser(), argparse.Namespace(overrides=arguments.overrides))
+        with set_aside(), searching(arguments.folders):
+            # A Hydra app reads its flags from nowhere but the command line.
+            hydra.main(str(CONF), arguments.name, version_base="1.3")(lambda _: None)()
     finally:
-        GlobalHydra.instance().clear()
+        sys.argv = command
     return True

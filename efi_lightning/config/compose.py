@@ -3,41 +3,43 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
-from hydra._internal.config_loader_impl import ConfigLoaderImpl
-from hydra._internal.config_search_path_impl import ConfigSearchPathImpl
+from hydra import initialize_config_dir
+from hydra.core.config_loader import ConfigLoader
+from hydra.core.config_search_path import ConfigSearchPath, SearchPathQuery
 from hydra.core.config_store import ConfigStore
+from hydra.core.global_hydra import GlobalHydra
 from hydra.core.plugins import Plugins
+from hydra.core.utils import JobRuntime
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.plugins.search_path_plugin import SearchPathPlugin
 from hydra.types import RunMode
 from hydra.version import VersionBase
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
-from packaging.version import Version
 
 from efi_lightning.config.files import CONF, Config
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import nearest
 
-
-def search_path(folders: Sequence[Path] = ()) -> ConfigSearchPathImpl:
-    """Where Hydra looks for configs: in the user's folders, then in ours."""
-    Plugins.instance()  # The first call registers the readers of files and the launchers' configs.
-    path = ConfigSearchPathImpl()
-    path.append("hydra", "pkg://hydra.conf")
-    for folder in (*folders, CONF):
-        path.append("main", f"file://{folder.resolve()}")
-    path.append("schema", "structured://")
-    return path
+_folders: ContextVar[Sequence[Path]] = ContextVar("folders", default=())
 
 
 def compose(overrides: Sequence[str] = (), name: str = "config", folders: Sequence[Path] = ()) -> Config:
     """The plain config that Hydra overrides give. It is not yet checked."""
-    with hydra_errors(), _own_hydra():
-        loader = ConfigLoaderImpl(search_path(folders))
+    with hydra_errors(), own_hydra(folders) as loader:
         return plain(loader.load_configuration(name, list(overrides), RunMode.RUN))
+
+
+@contextmanager
+def own_hydra(folders: Sequence[Path]) -> Iterator[ConfigLoader]:
+    """A Hydra that looks for configs in the user's folders, and then in ours."""
+    with set_aside(), searching(folders):
+        initialize_config_dir(str(CONF), job_name="efi", version_base="1.3")
+        yield GlobalHydra.instance().config_loader()
 
 
 def plain(composed: DictConfig) -> Config:
@@ -60,6 +62,8 @@ def hydra_errors() -> Iterator[None]:
         yield
     except MissingConfigException as error:
         group, _, option = (error.missing_cfg_file or "").rpartition("/")
+        if error.missing_cfg_file == "hydra/sweeper/optuna":
+            raise InputError('A search needs Optuna. Install it with pip install "efi-lightning[optuna]".') from None
         if not error.options:
             raise InputError(f"There is no config called {error.missing_cfg_file!r}.") from None
         raise InputError(
@@ -76,14 +80,36 @@ def hydra_errors() -> Iterator[None]:
 
 
 @contextmanager
-def _own_hydra() -> Iterator[None]:
-    """Hide a user's structured configs, which Hydra would merge into any of ours that has the same name."""
-    Plugins.instance()
-    store, version = ConfigStore.instance(), VersionBase.instance()
-    stored, base = store.repo, version.version_base
-    store.repo = {key: node for key, node in stored.items() if key in ("hydra", "_dummy_empty_config_.yaml")}
-    version.version_base = cast(Any, Version("1.3"))
+def set_aside() -> Iterator[None]:
+    """Hydra keeps one app's state for the whole process, so that of a user's app is put away, and back afterwards.
+
+    That includes their structured configs, which Hydra would merge into any of ours that has the same name.
+    """
+    Plugins.instance()  # The first call stores the launchers' and the sweepers' configs.
+    app, store, version, job = GlobalHydra.instance(), ConfigStore.instance(), VersionBase.instance(), JobRuntime()
+    theirs = app.hydra, store.repo, version.version_base, job.conf.copy()
+    app.clear()
+    store.repo = {key: node for key, node in store.repo.items() if key in ("hydra", "_dummy_empty_config_.yaml")}
     try:
         yield
     finally:
-        store.repo, version.version_base = stored, base
+        app.hydra, store.repo, version.version_base, job.conf = theirs
+        GlobalHydra.set_instance(app)
+
+
+@contextmanager
+def searching(folders: Sequence[Path]) -> Iterator[None]:
+    """A Hydra that starts within this block looks in these folders first."""
+    if folders:
+        Plugins.instance().register(_UsersFolders)
+    token = _folders.set(folders)
+    try:
+        yield
+    finally:
+        _folders.reset(token)
+
+
+class _UsersFolders(SearchPathPlugin):
+    def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
+        for folder in _folders.get():
+            search_path.prepend("user", f"file://{folder.resolve()}", SearchPathQuery(provider="main"))

@@ -1,4 +1,4 @@
-"""The (η, λ) heat map: a panel for each figure and one for the verdict."""
+"""The (η, λ) heat map: a panel for each figure and one for the verdict. A search's jobs are drawn as points."""
 
 import math
 import warnings
@@ -15,6 +15,7 @@ from efi_lightning.sweeps.job import FAILED, FINISHED
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
     from matplotlib.figure import Figure
 
 
@@ -40,6 +41,7 @@ VERDICT_COLOURS = {
 DOUBTFUL = (FELL_BACK, NOT_TRUSTED)
 BLANK = "#eceef1"
 BRACKETS = "Numbers in brackets come from draws that are not trusted."
+_OUTLINE: dict[str, Any] = {"edgecolors": "#555", "linewidths": 0.6}
 WIDTH_RANGE = 0.15  # the colours span at least this much either side of 1, so that Monte Carlo error looks pale
 MOST_ROWS, MOST_VALUES = 12, 30
 
@@ -52,9 +54,9 @@ def figure_text(name: str, job: dict[Any, Any]) -> str:
     return f"({text})" if job["verdict"] in DOUBTFUL else text
 
 
-def write_heat_map(table: pd.DataFrame, keys: list[str], path: Path) -> None:
+def write_heat_map(table: pd.DataFrame, keys: list[str], path: Path, scattered: bool) -> None:
     """Draw the table of jobs if η or λ is among the swept keys. Otherwise remove an earlier grid's map."""
-    figure = heat_map(table, keys)
+    figure = point_map(table, keys) if scattered else heat_map(table, keys)
     if figure is None:
         path.unlink(missing_ok=True)
         return
@@ -79,7 +81,7 @@ def heat_map(table: pd.DataFrame, keys: list[str]) -> "Figure | None":
     names = [*(name for name in FIGURES if name in table), "verdict"]
     size = (
         len(names) * (0.85 * max(len(lams), 2) + 0.9),
-        len(groups) * (0.55 * len(etas) + 1.1 + 0.3 * bool(others)) + 0.3,
+        len(groups) * (0.55 * len(etas) + 1.6 + 0.3 * bool(others)) + 0.3,
     )
     figure = Figure(figsize=(max(size[0], 7.5), size[1]), layout="constrained")
     for row, (values, group) in zip(figure.subfigures(len(groups), squeeze=False)[:, 0], groups, strict=True):
@@ -91,8 +93,47 @@ def heat_map(table: pd.DataFrame, keys: list[str]) -> "Figure | None":
                 _cell(axes, lams.index(job["lam"]), etas.index(job["eta"]), *_look(name, job, table))
             axes.set_title(FIGURES[name].title if name in FIGURES else name, **literal(10))
             _label(axes, lams, etas)
+            if name in FIGURES:
+                _key(axes, name, table)
     if table["verdict"].isin(DOUBTFUL).any():
-        figure.supxlabel(BRACKETS, **literal(8))
+        figure.supxlabel(f"{BRACKETS} Their colours are paler.", **literal(8))
+    return figure
+
+
+def point_map(table: pd.DataFrame, keys: list[str]) -> "Figure | None":
+    """For a search, whose values of η and λ lie on no grid."""
+    if not {"eta", "lam"} & set(keys):
+        return None
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    from efi_lightning.results.canvas import literal
+
+    places = {
+        key: pd.to_numeric(table[key], errors="coerce") if key in keys else np.ones(len(table))
+        for key in ("lam", "eta")
+    }
+    names, jobs = [*(name for name in FIGURES if name in table), "verdict"], table.to_dict("records")
+    figure = Figure(figsize=(max(3.6 * len(names), 6), 4.3), layout="constrained")
+    for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
+        for verdict in table["verdict"].unique():
+            own = (table["verdict"] == verdict).to_numpy()
+            colours = [_look(name, job, table)[0] for job in jobs if job["verdict"] == verdict]
+            marker = "o" if verdict == TRUSTED else "X"
+            axes.scatter(*(at[own] for at in places.values()), 90, colours, marker=marker, label=verdict, **_OUTLINE)
+        for (key, at), axis, scale in zip(places.items(), (axes.xaxis, axes.yaxis), ("xscale", "yscale"), strict=True):
+            if key not in keys:
+                axis.set_ticks([1], ["as set"])
+            elif at.min() > 0 and at.max() > 5 * at.min():
+                axes.set(**{scale: "log"})
+                axis.set_major_locator(LogLocator(subs=(1, 3)))
+                axis.set_major_formatter("{x:g}")
+                axis.set_minor_formatter(NullFormatter())
+        axes.set(xlabel="λ (lam)", ylabel="η (eta)")
+        axes.set_title(FIGURES[name].title if name in FIGURES else name, **literal(10))
+        if name in FIGURES:
+            _key(axes, name, table)
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower right", ncols=4, frameon=False, fontsize=9)
     return figure
 
 
@@ -104,21 +145,34 @@ def _ordered(values: pd.Series) -> list[str]:
 
 def _look(name: str, job: dict[Any, Any], table: pd.DataFrame) -> tuple[Any, str]:
     """A cell's colour and text. A job that is not trusted is paler, so that it never looks like the best."""
-    from matplotlib import colormaps
-
     if name == "verdict":
         return VERDICT_COLOURS.get(job[name], BLANK), job[name].replace(" ", "\n")
     value, text = job[name], figure_text(name, job)
     if not math.isfinite(value):
         return BLANK, text
-    shown = table.loc[~table["verdict"].isin(DOUBTFUL), name].dropna()
-    shown = shown if len(shown) else table[name]
-    if name == "relative_width":
-        place = 0.5 + 0.5 * (value - 1) / max(WIDTH_RANGE, (shown - 1).abs().max())
-    else:
-        place = 0.1 + 0.75 * value / (shown.max() or 1.0)
-    colour = np.array(colormaps[FIGURES[name].colours](float(place))[:3])
+    colour = np.array(_scale(name, table).to_rgba(value)[:3])
     return tuple(0.7 + 0.3 * colour if job["verdict"] in DOUBTFUL else colour), text
+
+
+def _scale(name: str, table: pd.DataFrame) -> "ScalarMappable":
+    """One for the whole figure, set by the trusted jobs."""
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
+
+    shown = table.loc[~table["verdict"].isin(DOUBTFUL), name].dropna()
+    shown = shown if len(shown) else table[name].dropna()
+    if name == "relative_width":
+        reach = max([WIDTH_RANGE, *(shown - 1).abs()])
+        return ScalarMappable(Normalize(1 - reach, 1 + reach), FIGURES[name].colours)
+    return ScalarMappable(Normalize(0, max([0, *shown]) or 1), FIGURES[name].colours)
+
+
+def _key(axes: "Axes", name: str, table: pd.DataFrame) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    key = axes.figure.colorbar(_scale(name, table), ax=axes, location="bottom", aspect=18, ticks=MaxNLocator(3))
+    key.ax.tick_params(labelsize=8)
+    key.ax.xaxis.set_major_formatter("{x:,g}")
 
 
 def _cell(axes: "Axes", x: int, y: int, colour: Any, text: str) -> None:

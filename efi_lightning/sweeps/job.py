@@ -8,7 +8,7 @@ import signal
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,8 @@ from efi_lightning.core.errors import InputError
 from efi_lightning.core.files import write_text
 from efi_lightning.core.notices import say
 from efi_lightning.core.signals import SCHEDULER_SIGNALS, Interrupted, SignalWatch
+from efi_lightning.sweeps.resources import own_gpus
+from efi_lightning.sweeps.sweeper import Point
 
 RECORDS = ".sweep"
 FINISHED, REFUSED, FAILED, WAITING = "finished", "refused", "failed", "not finished"
@@ -30,18 +32,23 @@ class Job:
 
     Attributes:
         name: Of its folder. It follows from the values, so a job is found again when the grid has grown.
-        values: Of the swept keys.
         config: Checked. Empty if it was refused.
         command: What to type to run this job alone.
         state, message: How it ended, and why if that was badly.
+        resources: Its options for submitit, if that runs it.
     """
 
     name: str
-    values: dict[str, str]
+    point: Point
     config: Config
     command: str | None
     state: str = WAITING
     message: str = ""
+    resources: Config = field(default_factory=dict)
+
+    @property
+    def values(self) -> dict[str, str]:
+        return self.point.values
 
     @property
     def ticket(self) -> str:
@@ -104,11 +111,19 @@ class Task:
     Args:
         work: Runs or resumes a config in a folder: `work(config, folder, resume=True, command=...)`.
         scheduled: Whether submitit runs the job, and can requeue it.
+        gpus: Those that the jobs must share out among themselves.
     """
 
     work: Callable[..., object]
     records: Records
     scheduled: bool = False
+    gpus: tuple[str, ...] = ()
+
+    def checkpoint(self, ticket: str) -> Any:
+        """What submitit runs after a requeue: the same again, since the run itself has saved."""
+        from submitit.helpers import DelayedSubmission
+
+        return DelayedSubmission(self, ticket)
 
     def __call__(self, ticket: str) -> None:
         if not self.scheduled and self.records.stop_signal():
@@ -135,7 +150,8 @@ class Task:
             say(plan["title"])
         state, message = FINISHED, ""
         try:
-            self.work(plan["config"], self.records.sweep / plan["name"], resume=True, command=plan["command"])
+            with own_gpus(self.gpus, plan["devices"], self.records.path("")):
+                self.work(plan["config"], self.records.sweep / plan["name"], resume=True, command=plan["command"])
         except InputError as error:
             state, message = REFUSED, str(error)
         except Interrupted:

@@ -2,58 +2,44 @@
 
 import multiprocessing
 import os
-import signal
-import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING
+from contextlib import suppress
+from functools import partial
 
 from efi_lightning.core.notices import say
-from efi_lightning.core.signals import SCHEDULER_SIGNALS, STOP_SIGNALS
-from efi_lightning.sweeps.job import Records
-from efi_lightning.sweeps.scheduler import submit
-
-if TYPE_CHECKING:
-    from efi_lightning.config.grid import Launcher, Point
+from efi_lightning.core.signals import SignalWatch
+from efi_lightning.sweeps.job import Job, Records, Task
+from efi_lightning.sweeps.sweeper import Sweeper
 
 SCHEDULED = ("slurm", "local")
-Jobs = Sequence[tuple["Point", str]]
 
 
-def launch(launcher: "Launcher", jobs: Jobs, records: Records) -> dict[str, str]:
+def launch(sweeper: Sweeper, task: Task, jobs: Sequence[Job]) -> dict[str, str]:
     """Run the jobs until all have ended or a signal stops them. Gives, by ticket, where a job's own log is."""
-    if launcher.kind in SCHEDULED:
-        logs = submit(lambda: launcher.launch(jobs), launcher.kind, records)
-        return {ticket: log for (_, ticket), log in zip(jobs, logs, strict=False)}
-    with _signals_passed_on(records):
+    if sweeper.launcher in SCHEDULED:
+        from efi_lightning.sweeps.scheduler import submit
+
+        return submit(sweeper.launcher, task, jobs)
+    records, tickets = task.records, [(job.point, job.ticket) for job in jobs]
+    with SignalWatch() as watch:
+        watch.relay = partial(_pass_on, records)
         try:
-            launcher.launch(jobs)
+            sweeper.launch(records.sweep, task, tickets)
         except BrokenExecutor:
             # When one of joblib's processes dies, say for want of memory, it kills the rest and cannot say which.
             say("A job's process died. The unfinished jobs go on one at a time.")
-            for point, ticket in jobs:
+            for point, ticket in tickets:
                 if not records.read(f"{ticket}.end"):
                     with suppress(BrokenExecutor):
-                        launcher.launch([(point, ticket)])
+                        sweeper.launch(records.sweep, task, [(point, ticket)])
     return {}
 
 
-@contextmanager
-def _signals_passed_on(records: Records) -> Iterator[None]:
+def _pass_on(records: Records, number: int) -> None:
     """Let the running jobs save. Were this process to raise instead, joblib would kill them."""
-
-    def pass_on(number: int, _: object) -> None:
-        records.stop(number)
-        for child in multiprocessing.active_children():
-            if child.pid and records.path(f"{child.pid}.busy").exists():
-                with suppress(ProcessLookupError):
-                    os.kill(child.pid, number)
-
-    numbers = STOP_SIGNALS + SCHEDULER_SIGNALS if threading.current_thread() is threading.main_thread() else ()
-    previous = {number: signal.signal(number, pass_on) for number in numbers}
-    try:
-        yield
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
+    records.stop(number)
+    for child in multiprocessing.active_children():
+        if child.pid and records.path(f"{child.pid}.busy").exists():
+            with suppress(ProcessLookupError):
+                os.kill(child.pid, number)

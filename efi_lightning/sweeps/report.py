@@ -16,10 +16,11 @@ from efi_lightning.sweeps.heat_map import BRACKETS, DOUBTFUL, FIGURES, figure_te
 from efi_lightning.sweeps.job import FAILED, FINISHED, REFUSED, Job
 
 # Jobs that differ in one of these answer different questions, so their widths are not compared.
-_QUESTION = ("data", "formula", "model", "level", "experiment", "simulate", "read", "derive", "run", "truth")
+_QUESTION = {"data", "formula", "weights", "bounds", "model", "level", "experiment", "simulate", "read", "derive"}
+_QUESTION |= {"run", "truth"}  # a study's
 
 
-def report(folder: Path, jobs: Sequence[Job], read: Callable[[Path], Finding]) -> None:
+def report(folder: Path, jobs: Sequence[Job], read: Callable[[Path], Finding], searched: bool = False) -> None:
     """Write the sweep's files and print its table. A job whose results cannot be read becomes a failure."""
     findings = {}
     for job in jobs:
@@ -34,7 +35,7 @@ def report(folder: Path, jobs: Sequence[Job], read: Callable[[Path], Finding]) -
     table = _job_table(jobs, findings)
     write_csv(table, folder / "jobs.csv")
     _print(table, keys)
-    write_heat_map(table, keys, folder / "heat_map.png")
+    write_heat_map(table, keys, folder / "heat_map.png", searched)
 
 
 def _with_values(job: Job, rows: pd.DataFrame) -> pd.DataFrame:

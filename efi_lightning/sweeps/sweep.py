@@ -4,24 +4,23 @@ import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from filelock import FileLock, Timeout
 
 from efi_lightning.config.saved import holds_run
+from efi_lightning.config.settings import Placement
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.notices import say
 from efi_lightning.sweeps.job import FAILED, FINISHED, RECORDS, REFUSED, WAITING, Job, Records, Task
 from efi_lightning.sweeps.launching import SCHEDULED, launch
-
-if TYPE_CHECKING:
-    from efi_lightning.config.grid import Grid
+from efi_lightning.sweeps.resources import visible_gpus
+from efi_lightning.sweeps.sweeper import Sweeper
 
 _RESULTS = ("sweep.csv", "jobs.csv", "heat_map.png")
 
 
 @contextmanager
-def claim(folder: Path, jobs: Sequence[Job]) -> Iterator[None]:
+def claim(folder: Path) -> Iterator[None]:
     """Hold the sweep's lock. A new sweep whose input is refused leaves nothing behind."""
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file, but a sweep needs a folder.")
@@ -37,51 +36,53 @@ def claim(folder: Path, jobs: Sequence[Job]) -> Iterator[None]:
         try:
             yield
         except InputError:
-            if new and not any(holds_run(folder / job.name) for job in jobs):
+            if new and not any(folder.rglob("config.yaml")):
                 shutil.rmtree(folder, ignore_errors=True)
             raise
 
 
-def run_jobs(grid: "Grid", jobs: Sequence[Job], folder: Path, work: Callable[..., object], table: str) -> int | None:
+def has_finished(job: Job, folder: Path, table: str) -> bool:
+    """Whether the folder holds this job's results. `table` is a file that those include."""
+    end = Records(folder).read(f"{job.ticket}.end")
+    return (end.get("state"), end.get("of")) == (FINISHED, job.fingerprint()) and (folder / job.name / table).is_file()
+
+
+def run_jobs(
+    sweeper: Sweeper, folder: Path, work: Callable[..., object], table: str, jobs: Sequence[Job], before: int = 0
+) -> int | None:
     """Run the jobs that have not finished, and set every job's state. Gives the signal that stopped them, if any.
 
     Args:
-        jobs: One for each of the grid's points.
         work: See `Task`.
-        table: The file that a finished job's folder holds.
+        before: The number of jobs in a search's earlier batches.
     """
     records = Records(folder)
-    task = Task(work, records)
-    launcher = grid.launcher(folder, task)
-    task.scheduled = launcher.kind in SCHEDULED
-    if launcher.gpus and all(job.config["trainer"]["accelerator"] == "cpu" for job in jobs if job.config):
-        raise InputError(
-            "The launcher asks for GPUs, and no job would use one. "
-            "Add trainer=gpu, or set hydra.launcher.gpus_per_node=null."
-        )
+    placements = {job.name: Placement.of(job.config["trainer"]) for job in jobs if job.config}
+    shared = sweeper.launcher in ("joblib", "local") and any(each.accelerator != "cpu" for each in placements.values())
+    task = Task(work, records, sweeper.launcher in SCHEDULED, visible_gpus() if shared else ())
     records.forget_processes()
     waiting = []
-    for number, (point, job) in enumerate(zip(grid.points, jobs, strict=True), 1):
+    for number, job in enumerate(jobs, before + 1):
         if job.state != WAITING:
             continue
-        fingerprint, end = job.fingerprint(), records.read(f"{job.ticket}.end")
-        if (end.get("state"), end.get("of")) == (FINISHED, fingerprint) and (folder / job.name / table).is_file():
+        if has_finished(job, folder, table):
             job.state = FINISHED
             continue
         records.path(f"{job.ticket}.end").unlink(missing_ok=True)
         # Several jobs' progress would be unreadable on one terminal.
-        config = job.config | {"quiet": True} if launcher.kind == "joblib" else job.config
-        title = "" if job.config["quiet"] else f"Job {number} of {len(jobs)}: {job.name}"
-        plan = {"name": job.name, "title": title, "config": config, "command": job.command, "fingerprint": fingerprint}
+        config = job.config | {"quiet": True} if sweeper.launcher == "joblib" else job.config
+        title = "" if job.config["quiet"] else f"Job {number}{f' of {len(jobs)}' * (not sweeper.searches)}: {job.name}"
+        plan = {"name": job.name, "title": title, "config": config, "command": job.command}
+        plan |= {"fingerprint": job.fingerprint(), "devices": placements[job.name].devices}
         records.write(f"{job.ticket}.plan", plan)
-        waiting.append((point, job))
+        waiting.append(job)
     if finished := [job for job in jobs if job.state == FINISHED and not job.config["quiet"]]:
         say(f"Skipping {len(finished)} of {len(jobs)} jobs, which had finished.")
 
-    logs = launch(launcher, [(point, job.ticket) for point, job in waiting], records) if waiting else {}
+    logs = launch(sweeper, task, waiting) if waiting else {}
     stopped = records.stop_signal()
     records.forget_processes()
-    for _, job in waiting:
+    for job in waiting:
         if end := records.read(f"{job.ticket}.end"):
             job.state, job.message = end["state"], end["message"]
         elif not stopped:

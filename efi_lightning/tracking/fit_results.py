@@ -30,7 +30,10 @@ def log_fit(tracker: Tracker, fit: "Fit") -> None:
         }
     )
     verdict = {"trusted": fit.trusted, "reasons": " ".join(fit.reasons), "method": fit.method}
-    tracker.summary(verdict | {"sampling_seconds": fit.sampling_seconds})
+    # What a search should make large. The draws of a fall-back say nothing for the settings that were tried.
+    earned = fit.trusted and "efi" not in fit.details and fit.sampling_seconds > 0
+    speed = float(own["ess"].min()) / fit.sampling_seconds if earned else 0.0
+    tracker.summary(verdict | {"sampling_seconds": fit.sampling_seconds, "trusted_ess_per_second": speed})
     tracker.table("summary", table[["estimate", "sd", "lower", "upper", "ess", "r_hat"]].reset_index())
     names = plots.drawable(fit, list(shown.index))
     kinds = dict.fromkeys(("intervals", "confidence", "traces"), bool(names))

@@ -16,7 +16,7 @@ from efi_lightning.config.files import Config
 from efi_lightning.config.settings import Wandb
 from efi_lightning.core.notices import say
 from efi_lightning.tracking.backend import Backend
-from efi_lightning.tracking.wandb_start import reset_client, start
+from efi_lightning.tracking.wandb_start import agents_id, agents_open_run, reset_client, start
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,8 +37,9 @@ class WandbLog(Backend):
         self._options, self._quiet = options, quiet
         self._config, self._folder, self._job, self._axis = config, folder, job, axis
         self._file = folder and folder / "wandb" / "position.json"
-        self._id, self._step = uuid.uuid4().hex[:12], 0
+        self._id, self._step = agents_id() or uuid.uuid4().hex[:12], 0
         self._run: Any = None
+        self._borrowed = False
         if self._file is not None:
             with suppress(OSError, ValueError, LookupError, TypeError):
                 self.load_state_dict(json.loads(self._file.read_text(encoding="utf-8")))
@@ -76,11 +77,11 @@ class WandbLog(Backend):
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         # The id becomes part of a path, and a run folder may come from anywhere.
         if re.fullmatch(r"\w+", str(state.get("wandb_id", ""))):
-            self._id, self._step = state["wandb_id"], max(self._step, int(state["wandb_step"]))
+            self._id, self._step = agents_id() or state["wandb_id"], max(self._step, int(state["wandb_step"]))
 
     def close(self, error: BaseException | None) -> None:
         run, self._run = self._run, None
-        if run is None:
+        if run is None or self._borrowed:
             return
         if isinstance(error, SystemExit):  # A signal: the run is saved, and will be back.
             run.mark_preempting()
@@ -92,8 +93,12 @@ class WandbLog(Backend):
             reset_client(self._id)
 
     def _started(self) -> Any:
+        if self._run is None and agents_id() and (run := agents_open_run()):
+            self._run, self._borrowed, self._step = run, True, max(self._step, run.step)
         if self._run is None:
             options = self._options
+            project = _text(options.project) or os.environ.get("WANDB_PROJECT", "efi-lightning")
+            place = {} if agents_id() else {"project": project, "entity": _text(options.entity)}
             self._run, obstacle = start(
                 options.offline,
                 options.timeout,
@@ -101,8 +106,7 @@ class WandbLog(Backend):
                 dir=self._folder,
                 config=self._config,
                 job_type=self._job,
-                project=_text(options.project) or os.environ.get("WANDB_PROJECT", "efi-lightning"),
-                entity=_text(options.entity),
+                **place,
                 group=_text(options.group),
                 name=_text(options.run_name) or (self._folder and self._folder.name),
             )
@@ -116,7 +120,9 @@ class WandbLog(Backend):
         if not self._run.offline:
             return f"Logging to {self._run.url}"
         cause = f", because {obstacle}" if obstacle else ""
-        return f"W&B is offline{cause}. Upload later with: wandb sync {shlex.quote(str(Path(self._run.dir).parent))}"
+        # A resumed run has a folder for each of its parts, and they must go up in order.
+        parts = sorted(Path(self._run.dir).parents[1].glob(f"offline-run-*-{self._run.id}*"))
+        return f"W&B is offline{cause}. Upload later with: wandb sync {shlex.join(map(str, parts))}"
 
     def _remember(self) -> None:
         if self._file is not None:

@@ -1,15 +1,30 @@
 """Starting a W&B run without a prompt and without a long wait: online if that is possible, or else offline."""
 
+import netrc
 import os
 import urllib.error
+import urllib.parse
 import urllib.request
 from contextlib import suppress
 from http.client import HTTPException
+from pathlib import Path
 from typing import Any
 
 from efi_lightning.core.environment import variables
 
 PROBE_SECONDS = 5
+
+
+def agents_id() -> str | None:
+    """The id of the run that a W&B Sweeps agent has started this process for."""
+    return os.environ.get("WANDB_RUN_ID") if os.environ.get("WANDB_SWEEP_ID") else None
+
+
+def agents_open_run() -> Any:
+    """The agent's run, if the user's own function has opened it already."""
+    import wandb
+
+    return wandb.run if wandb.run is not None and wandb.run.id == agents_id() else None
 
 
 def start(offline: bool, timeout: float, **arguments: Any) -> tuple[Any, str | None]:
@@ -29,7 +44,8 @@ def start(offline: bool, timeout: float, **arguments: Any) -> tuple[Any, str | N
                 finish_timeout=timeout,
                 x_graphql_timeout_seconds=timeout,
             )
-            return wandb.init(**arguments, **mode, reinit="create_new", settings=settings)
+            # Offline too: without `resume`, a later part of the run would sync over the earlier one.
+            return wandb.init(**arguments, **mode, resume="allow", reinit="create_new", settings=settings)
 
         session = wandb.setup().settings
         if session.mode == "disabled":
@@ -37,9 +53,9 @@ def start(offline: bool, timeout: float, **arguments: Any) -> tuple[Any, str | N
         obstacle = None
         if not offline and session.mode not in ("offline", "dryrun"):
             try:
-                obstacle = _obstacle(session.base_url, min(timeout, PROBE_SECONDS))
+                obstacle = _obstacle(session, min(timeout, PROBE_SECONDS))
                 if obstacle is None:
-                    return init(mode="online", resume="allow"), None
+                    return init(mode="online"), None
             except wandb.Error as error:
                 cause = str(error).partition("\n")[0].rstrip(".")
                 obstacle = f"the server did not start a run ({cause})"
@@ -59,12 +75,21 @@ def reset_client(own_id: str) -> bool:
     return idle
 
 
-def _obstacle(server: str, seconds: float) -> str | None:
-    """Why `wandb.init` would prompt, or retry for minutes. The server is tried only if there is a login for it."""
-    from wandb.sdk.lib.wbauth import authenticate_session
+def _has_login(session: Any) -> bool:
+    """Whether the client will find a key. `wandb.login(prompt=False)` would tell, but it goes on to call the server."""
+    if session.api_key or session.identity_token_file or os.environ.get("WANDB_API_KEY"):
+        return True
+    host = urllib.parse.urlsplit(session.base_url).netloc
+    for name in [os.environ["NETRC"]] if "NETRC" in os.environ else ["~/.netrc", "~/_netrc"]:
+        with suppress(OSError, netrc.NetrcParseError):
+            return netrc.netrc(Path(name).expanduser()).authenticators(host) is not None
+    return False
 
-    # `wandb.login(prompt=False)` would tell the same, but it goes on to call the server.
-    if authenticate_session(host=server, source="efi", prompt=False, update_session=False) is None:
+
+def _obstacle(session: Any, seconds: float) -> str | None:
+    """Why `wandb.init` would prompt, or retry for minutes. The server is tried only if there is a login for it."""
+    server = session.base_url
+    if not _has_login(session):
         return "there is no login (run `wandb login`)"
     try:
         urllib.request.urlopen(urllib.request.Request(server, method="HEAD"), timeout=seconds).close()

@@ -1,6 +1,7 @@
 """Hydra's real launchers. The jobs are nested functions, so they reach the other processes by value."""
 
 import os
+import re
 import signal
 from pathlib import Path
 
@@ -8,7 +9,6 @@ import pandas as pd
 import pytest
 
 import efi_lightning as efi
-from efi_lightning.config.grid import Grid
 from efi_lightning.sweeps import scheduler
 
 JOBLIB = ["hydra/launcher=joblib", "hydra.launcher.n_jobs=2"]
@@ -102,13 +102,6 @@ def test_submitits_warning_saves_and_requeues_to_the_same_draws(sweep_of, comman
     assert list(map(int, Path("iterations").read_text().split())) == list(range(alone.details["burn_in"] + 100))
 
 
-def test_the_cluster_config_asks_for_the_fits_gpus_and_allows_requeues(tmp_path):
-    grid = Grid(["++eta=2,4", "trainer=ddp", "trainer.devices=4", "hydra/launcher=slurm_gpu"], "config", [])
-    launcher = grid.launcher(tmp_path, print)
-    assert (launcher.kind, launcher.gpus, launcher.plugin.params["tasks_per_node"]) == ("slurm", 4, 1)
-    assert launcher.plugin.params["max_num_timeout"] > 0
-
-
 @pytest.fixture
 def program(tmp_path, monkeypatch):
     """Writes a shell script that stands in for one of SLURM's commands. No real one is on the path."""
@@ -142,3 +135,78 @@ def test_a_refused_submission_gets_one_message(command, program, sbatch, message
         program("sbatch", sbatch)
     status, said = command("fit", "-m", "experiment=linear", "eta=2,4", "trainer=gpu", "hydra/launcher=slurm_gpu")
     assert status == 2 and "could not be submitted" in said and message in said
+
+
+@pytest.fixture
+def submitted(command, program, tmp_path):
+    """Sweeps into a queue that runs nothing, and gives the options of each sbatch script and its environment."""
+    program("srun", "")
+    program("squeue", "")
+    program("sbatch", f'/bin/cp "$1" {tmp_path}/$$.script; export -p > {tmp_path}/$$.env; echo Submitted batch job $$')
+
+    def sweep(*words):
+        assert command("fit", "-m", "experiment=linear", "hydra/launcher=slurm_gpu", *words)[0] == 1
+        return [
+            dict(re.findall(r"#SBATCH --([\w-]+)=(.*)", path.read_text())) | {"": path.with_suffix(".env").read_text()}
+            for path in sorted(tmp_path.glob("*.script"), key=lambda path: path.stat().st_mtime_ns)
+        ]
+
+    return sweep
+
+
+def test_each_job_asks_for_the_gpus_and_nodes_of_its_own_trainer(submitted):
+    arrays = submitted("trainer=ddp", "trainer.devices=2,4", "trainer.num_nodes=1,2")
+    asked = [(array["gpus-per-node"], array["nodes"], array["ntasks-per-node"]) for array in arrays]
+    assert asked == [("2", "1", "1"), ("2", "2", "2"), ("4", "1", "1"), ("4", "2", "4")]
+
+
+def test_a_cpu_job_among_gpu_jobs_asks_for_none(submitted):
+    assert [array.get("gpus-per-node") for array in submitted("trainer=cpu,gpu")] == [None, "1"]
+
+
+@pytest.mark.parametrize(
+    ("choice", "chosen", "dropped"),
+    [
+        ("hydra.launcher.mem_per_cpu=2G", "mem-per-cpu", "mem"),
+        ("hydra.launcher.gres=gpu:a100:1", "gres", "gpus-per-node"),
+        ("+hydra.launcher.additional_parameters.gpus=1", "gpus", "gpus-per-node"),
+    ],
+)
+def test_the_users_way_of_asking_replaces_the_default(submitted, choice, chosen, dropped):
+    (array,) = submitted("trainer=gpu", "eta=2,4", choice)
+    assert chosen in array and dropped not in array
+
+
+def test_a_long_array_is_submitted_in_parts(submitted, monkeypatch):
+    assert scheduler.LARGEST_ARRAY <= 1001
+    monkeypatch.setattr(scheduler, "LARGEST_ARRAY", 3)
+    assert [array["array"].partition("%")[0] for array in submitted("trainer=gpu", "seed=range(5)")] == ["0-2", "0-1"]
+
+
+def test_jobs_do_not_inherit_the_allocation_that_submits_them(submitted, monkeypatch):
+    inside = {
+        "SLURM_JOB_ID": "7",
+        "SLURM_NTASKS": "2",
+        "SLURM_PROCID": "0",
+        "SLURM_MEM_PER_CPU": "9",
+        "SLURM_CONF": "c",
+    }
+    for name, value in inside.items():
+        monkeypatch.setenv(name, value)
+    (array,) = submitted("trainer=gpu", "eta=2,4")
+    assert re.findall(r"SLURM_\w+", array[""]) == ["SLURM_CONF"] and os.environ["SLURM_JOB_ID"] == "7"
+
+
+@pytest.mark.parametrize("launcher", [JOBLIB, ["hydra/launcher=submitit_local"]], ids=["joblib", "submitit"])
+def test_jobs_that_run_side_by_side_take_different_gpus(sweep_of, monkeypatch, launcher):
+    def work(config, folder, **_):
+        import time
+
+        (folder.parent / f"{config['seed']}.gpus").write_text(os.environ["CUDA_VISIBLE_DEVICES"])
+        deadline = time.monotonic() + 120
+        while len(list(folder.parent.glob("*.gpus"))) < 2 and time.monotonic() < deadline:
+            time.sleep(0.05)
+
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,5,6,7")
+    sweep_of(work, "seed=0,1", "trainer=ddp", *launcher)
+    assert {path.read_text()[:3] for path in Path("sweep").glob("*.gpus")} == {"4,5", "6,7"}

@@ -9,6 +9,7 @@ from efi_lightning.sweeps.findings import Finding
 from efi_lightning.sweeps.heat_map import heat_map
 from efi_lightning.sweeps.job import FINISHED, Job, folder_name
 from efi_lightning.sweeps.report import report
+from efi_lightning.sweeps.sweeper import Point
 
 
 def test_each_number_stands_at_its_own_eta_and_lam():
@@ -22,7 +23,9 @@ def test_each_number_stands_at_its_own_eta_and_lam():
         }
     )
     panels = {}
-    for axes in heat_map(table, ["eta", "lam"]).axes:
+    every = heat_map(table, ["eta", "lam"]).axes
+    assert [key.get_xlim() for key in every if not key.get_title()] == [(0.85, 1.15), (0, 1200)]
+    for axes in (panel for panel in every if panel.get_title()):
         lams, etas = ([label.get_text() for label in axis.get_ticklabels()] for axis in (axes.xaxis, axes.yaxis))
         assert (etas, lams) == (["2", "10"], ["50", "300"])
         cells = {(etas[y], lams[x]): text.get_text() for text in axes.texts for x, y in [text.get_position()]}
@@ -36,7 +39,7 @@ def test_each_number_stands_at_its_own_eta_and_lam():
 
 def test_widths_are_compared_with_trusted_jobs_on_the_same_question(tmp_path):
     cases = {("a", "0"): [1, 1000], ("a", "1"): [0.5, 700], ("b", "0"): [30, 30]}
-    jobs = [Job(data + seed, {"data": data, "seed": seed}, {}, None, FINISHED) for data, seed in cases]
+    jobs = [Job(data + seed, Point((), (), {"data": data, "seed": seed}), {}, None, FINISHED) for data, seed in cases]
 
     def read(folder):
         doubted = folder.name == "a1"

@@ -4,6 +4,8 @@ import json
 import os
 import shutil
 import socket
+import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -117,29 +119,80 @@ def test_a_server_in_trouble_means_offline_with_a_notice(server, monkeypatch, ca
     assert read_back(Path("run"))[-1].rows[0]["r_hat"] == 1.5
 
 
-def test_with_a_login_rows_go_to_the_server_under_one_id(server, monkeypatch, capsys):
-    monkeypatch.setenv("WANDB_API_KEY", KEY)
-    names = set()
+class Store:
+    """Answers as W&B's server does: a run's history is a file of lines, and each upload says where its lines go."""
 
-    def answer(path, body):
+    def __init__(self, server):
+        self.url, self.histories = server.url, {}
+        server.answer = self.answer
+
+    def answer(self, path, body):
+        message = json.loads(body) if body.startswith(b"{") else {}
+        variables = message.get("variables") or {}
+        if path.endswith("/file_stream"):
+            if chunk := message.get("files", {}).get("wandb-history.jsonl"):
+                lines, start = self.histories[path.split("/")[-2]], chunk["offset"]
+                lines[start : start + len(chunk["content"])] = chunk["content"]
+            return 200, {}
         if b"createRunFiles" in body:
-            files = [{"name": name, "uploadUrl": server.url} for name in json.loads(body)["variables"]["files"]]
+            files = [{"name": name, "uploadUrl": self.url} for name in variables["files"]]
             return 200, {"data": {"createRunFiles": {"uploadHeaders": [], "files": files}}}
-        if b"upsertBucket" not in body:
-            return 200, {"data": {}}
-        names.add(name := json.loads(body)["variables"]["name"])
-        bucket = {"id": "1", "name": name, "project": {"name": "trial", "entity": {"name": "lab"}}}
-        return 200, {"data": {"upsertBucket": {"bucket": bucket}}}
+        if b"upsertBucket" in body:
+            self.histories.setdefault(name := variables["name"] or variables["id"], [])
+            bucket = {"id": name, "name": name, "project": {"name": "trial", "entity": {"name": "lab"}}}
+            return 200, {"data": {"upsertBucket": {"bucket": bucket}}}
+        if b"historyLineCount" in body and (lines := self.histories.get(variables["name"])) is not None:
+            counts = {"historyLineCount": len(lines), "eventsLineCount": 0, "logLineCount": 0}
+            texts = {"historyTail": json.dumps(lines[-1:]), "eventsTail": "[]", "summaryMetrics": "{}", "config": "{}"}
+            bucket = {"id": variables["name"], "name": variables["name"], "wandbConfig": '{"t": {}}', **counts, **texts}
+            return 200, {"data": {"model": {"bucket": bucket}}}
+        return 200, {"data": {"viewer": {"id": "1", "entity": "lab"}} if b"viewer" in body else {}}
 
-    server.answer = answer
+    def rows(self, name):
+        return [json.loads(line) for line in self.histories[name]]
+
+
+def test_with_a_login_rows_go_to_the_server_under_one_id(server, capsys):
+    Path(".netrc").write_text(f"machine {server.url.removeprefix('http://')}\n  login user\n  password {KEY}\n")
+    store = Store(server)
     log_a_row("logger.project=trial")
     log_a_row("logger.project=trial")
-    (name,) = names - {None}
+    (name,) = store.histories
     assert capsys.readouterr().err.count(f"Logging to {server.url}/lab/trial/runs/{name}") == 2
-    streamed = [json.loads(body) for path, body in server.requests if path == f"/files/lab/trial/{name}/file_stream"]
-    chunks = [message.get("files", {}).get("wandb-history.jsonl", {}) for message in streamed]
-    rows = [json.loads(line) for chunk in chunks for line in chunk.get("content", [])]
-    assert [(row["_step"], row["r_hat"]) for row in rows] == [(0, 1.5), (1, 1.5)]
+    assert [(row["_step"], row["r_hat"]) for row in store.rows(name)] == [(0, 1.5), (1, 1.5)]
+
+
+@pytest.mark.parametrize("how", ["one by one", "together"])
+def test_a_stopped_and_resumed_offline_run_syncs_as_one_history(command, interrupt, read_back, no_plots, server, how):
+    interrupt(lambda module: module.sampled)
+    assert command(*FIT, "logger=wandb", "logger.offline=true", "output=run")[0] == 143
+    said = command("fit", "resume=run")[1]
+    written, store = [row["_step"] for part in read_back(Path("run")) for row in part.rows], Store(server)
+    folders = sorted(map(str, Path("run/wandb").absolute().glob("offline-run-*")))
+    assert len(folders) == 2 and f"wandb sync {' '.join(folders)}" in said
+    for some in [folders] if how == "together" else [[folder] for folder in folders]:
+        sync = [sys.executable, "-m", "wandb", "sync", *some]
+        subprocess.run(sync, env=os.environ | {"WANDB_API_KEY": KEY}, check=True, timeout=300, stdin=subprocess.DEVNULL)
+    (name,) = store.histories
+    assert [row["_step"] for row in store.rows(name)] == written == list(range(len(written)))
+
+
+@pytest.mark.parametrize("opened", [False, True], ids=["by the command", "by the user's function"])
+def test_under_a_sweeps_agent_the_agents_run_is_used(command, server, monkeypatch, no_plots, opened):
+    import wandb
+
+    agent = {"SWEEP_ID": "sweep1", "RUN_ID": "agent123", "PROJECT": "trial", "ENTITY": "lab", "API_KEY": KEY}
+    for name, value in agent.items():
+        monkeypatch.setenv(f"WANDB_{name}", value)
+    store = Store(server)
+    own = wandb.init(settings=wandb.Settings(silent=True, console="off")) if opened else None
+    status, said = command(*FIT, "method=exact", "iterations=null", "logger=wandb", "output=run")
+    assert status == 0 and "has stopped" not in said and "offline" not in said
+    if own:
+        assert wandb.run is own and own.summary["trusted_ess_per_second"] > 0
+        own.finish()
+    assert list(store.histories) == ["agent123"] and "estimate/x" in store.rows("agent123")[0]
+    assert any(b"trusted_ess_per_second" in body for _, body in server.requests)
 
 
 def test_the_death_of_the_clients_service_does_not_outlast_its_job(capsys, read_back):

@@ -2,8 +2,7 @@
 defaults:
   - submitit_slurm
 
-gpus_per_node: ${trainer.devices}
-tasks_per_node: 1  # the job starts its own ranks
+gpus_per_node: ${trainer.devices}  # each job's own; nodes and tasks follow its trainer too
 cpus_per_task: 8
 mem_gb: 32
 timeout_min: 240

@@ -59,6 +59,8 @@ def current(placement: Placement) -> "Group | None":
             f"trainer.num_nodes is {placement.num_nodes}, but only this process was started. Start "
             f"{placement.devices} on each node with torchrun or srun, or set trainer.num_nodes=1."
         )
+    if _group is not None and placement.ranks not in (1, _group.size):
+        raise InputError(f"{_group.size} processes were started, so trainer.devices × trainer.num_nodes must be that.")
     return _group if placement.ranks > 1 else None
 
 
