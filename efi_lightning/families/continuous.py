@@ -11,7 +11,7 @@ from efi_lightning.core.metric import Metric
 from efi_lightning.core.newton import Trial, newton, solve
 from efi_lightning.core.noise import Noise
 from efi_lightning.core.problem import ALL, Problem, Rows, Solution
-from efi_lightning.families.residuals import noise_quantiles, noise_warnings
+from efi_lightning.families.residuals import noise_quantiles
 
 MOST_STEPS = 12
 TOLERANCE = 0.05  # of the last step, in standard deviations; what it misses is of the order of its square
@@ -46,7 +46,6 @@ class ContinuousProblem(Problem):
         # The tube is thinner where the noise scale is larger. Moves across it are sized for the thinnest part.
         thinnest = 1.0 if freedom is None else max(float(chdtri(freedom, 0.998)) / freedom, 0.01)
         self.hold(mobility=torch.tensor(thinnest))
-        self.warnings += noise_warnings(self.noise, latent.double())
 
     def residual(self, latent: Tensor, coordinates: Tensor, rows: Rows = ALL) -> Tensor:
         raise NotImplementedError

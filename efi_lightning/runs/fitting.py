@@ -16,7 +16,7 @@ from efi_lightning.inputs.table import prepare_input
 from efi_lightning.models.base import Model
 from efi_lightning.models.forms import adapted
 from efi_lightning.results.fit import Fit
-from efi_lightning.results.quantities import check_derive
+from efi_lightning.results.hypotheses import check_tests
 from efi_lightning.runs.devices import refuse_missing
 from efi_lightning.runs.folder import CHECKPOINT
 from efi_lightning.runs.ranks import entry
@@ -62,7 +62,7 @@ class Fitting:
             self._state: dict[str, Any] = {state_file.STAMP: self._stamp}
             self._continues = self._check_checkpoint(reopens)
             self._adapted = adapted(self.model, self.prepared.design)
-            check_derive(settings.reporting.derive, self._adapted.names(self.prepared.design))
+            check_tests(settings.reporting.test, settings.reporting.derive, self._adapted.names(self.prepared.design))
             self.problem = self._adapted.prepare(self.prepared.design, question.start, question.bounds)
 
     def refuse_other_data(self, data_hash: str) -> None:

@@ -15,7 +15,7 @@ from efi_lightning.core.outcome import Outcome
 from efi_lightning.core.problem import Problem
 from efi_lightning.formulas.expression import Expression
 from efi_lightning.models.base import Model
-from efi_lightning.results.quantities import expression_draws
+from efi_lightning.results.quantities import expression_draws, quantiles, reported_draws
 
 Record = dict[str, Any]
 RECORD_COLUMNS = [
@@ -32,23 +32,25 @@ class Answer:
         draws: Each quantity's draws, or evenly spaced quantiles of its confidence distribution.
         joint: Whether the draws are of a joint law, so that a function of several quantities makes sense.
         rejects: The decisions of tests that come with no interval, by the quantity that they test against zero.
-        drawn_by: `efi` or `exact`, for fiducial draws.
+        outcome: What gave the draws, if they are fiducial. It knows which ends are open.
     """
 
     draws: dict[str, np.ndarray] = field(default_factory=dict)
     joint: bool = False
     rejects: dict[str, bool] = field(default_factory=dict)
     reasons: list[str] = field(default_factory=list)
-    drawn_by: str = ""
+    outcome: Outcome | None = None
+
+    @property
+    def drawn_by(self) -> str:
+        return self.outcome.method if self.outcome else ""
 
     @classmethod
     def of(cls, outcome: Outcome) -> "Answer":
         flat = outcome.draws.reshape(-1, len(outcome.names))
-        # A chain that never left its start gives no interval, however many draws it has.
-        moved = len(flat) > 1 and bool(np.ptp(flat, axis=0).any())
-        return cls(
-            dict(zip(outcome.names, flat.T, strict=True)) if moved else {}, True, {}, outcome.reasons, outcome.method
-        )
+        # A chain that never left its start gives no interval, however many draws it has. Nor does one that blew up.
+        usable = len(flat) > 1 and np.isfinite(flat).all() and bool(np.ptp(flat, axis=0).any())
+        return cls(dict(zip(outcome.names, flat.T, strict=True)) if usable else {}, True, {}, outcome.reasons, outcome)
 
 
 @dataclass
@@ -77,8 +79,8 @@ def score(answer: Answer, truth: Mapping[str, float], derive: Mapping[str, str] 
     """A record for each quantity that was answered and has a true value, or one bare record for a failure."""
     records: list[Record] = []
     for name, values in _with_derived(answer, derive, truth).items():
-        if name in truth and np.isfinite(values).all():
-            estimate, lower, upper = np.quantile(values, tail_probabilities(level))
+        if name in truth and not np.isnan(values).any():
+            estimate, lower, upper = quantiles(values, tail_probabilities(level))
             # The interval at any level holds the truth when this rank lies between that level's tails.
             rank = float(np.mean(values < truth[name]))
             ends = {"estimate": estimate, "lower": lower, "upper": upper}
@@ -94,9 +96,14 @@ def score(answer: Answer, truth: Mapping[str, float], derive: Mapping[str, str] 
 def _with_derived(
     answer: Answer, derive: Mapping[str, str] | None, truth: Mapping[str, float]
 ) -> dict[str, np.ndarray]:
-    draws = dict(answer.draws)
+    """Each quantity's draws as a fit would report them, so that an end which the data do not bound is infinite."""
+    draws, usable = dict(answer.draws), dict[str, str]()
     for name, text in (derive or {}).items():
         used = set(Expression(text, [known for known in truth if known != name]).names)
-        if used <= set(draws) and (answer.joint or len(used) == 1):
-            draws[name] = expression_draws(text, draws)
+        if used <= {*draws, *usable} and (answer.joint or len(used) == 1):
+            usable[name] = text
+    if answer.outcome and draws:
+        return {name: values.ravel() for name, values in reported_draws(answer.outcome, usable).items()}
+    for name, text in usable.items():
+        draws[name] = expression_draws(text, draws)
     return draws

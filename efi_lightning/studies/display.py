@@ -72,6 +72,11 @@ def sections(study: "Study") -> list[Section]:
         "failed",
     ]
     note = "Each figure is over the n replicates that gave an interval, trusted or not. A failed one gave none."
+    if table["open"].any():
+        note += " An interval with an open end counts for coverage, and not for width."
+        header.append("open")
+        opens = table.set_index(["parameter", "method"])["open"]
+        rows = [[*row, f"{opens[row[0], row[1]]:,}"] for row in rows]
     found = [Section(f"{percent(study.config['level'])} intervals", note, header, rows)]
     tests = study.tests().dropna(subset="rejection")
     with_interval = set(zip(table["method"], table["parameter"], strict=True))

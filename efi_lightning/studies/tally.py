@@ -9,7 +9,7 @@ from torch import Tensor
 from torchmetrics import Metric
 
 LEVELS = np.concatenate([np.arange(0, 20) / 20, [0.98, 0.99, 1.0]])
-_MEASURES = ("coverage", "width", "bias", "rejection", "untrusted", "trusted_coverage")
+_MEASURES = ("coverage", "width", "bias", "rejection", "untrusted", "trusted_coverage", "open")
 COLUMNS = ["method", "parameter", "coverage", "coverage_se", "width", "replicates"]
 
 
@@ -47,8 +47,10 @@ class CoverageTables:
             lower, upper, truth = (rows[column].to_numpy(float) for column in ("lower", "upper", "truth"))
             trusted = rows["trusted"].to_numpy(bool)
             covered = np.where(np.isnan(lower), np.nan, (lower <= truth) & (truth <= upper))
-            measures = [covered, upper - lower, rows["estimate"] - truth, rows["rejected"], ~trusted]
-            measures.append(np.where(trusted, covered, np.nan))
+            is_open = np.isinf(lower) | np.isinf(upper)
+            with np.errstate(invalid="ignore"):
+                sizes = [np.where(np.isinf(size), np.nan, size) for size in (upper - lower, rows["estimate"] - truth)]
+            measures = [covered, *sizes, rows["rejected"], ~trusted, np.where(trusted, covered, np.nan), is_open]
             # The narrowest interval that holds the truth has this level.
             needed = np.abs(2 * rows["rank"].to_numpy(float) - 1)[:, None]
             by_level = np.where(np.isnan(needed), np.nan, needed <= LEVELS)
@@ -91,13 +93,15 @@ class CoverageTables:
                 row = dict(zip(_MEASURES, means.compute().tolist(), strict=False))
                 place = _MEASURES.index("untrusted")
                 counts = {"replicates": int(means.count[place]), "untrusted": int(means.total[place])}
+                counts["open"] = int(means.total[_MEASURES.index("open")])
                 rows.append(row | counts | {"method": method, "parameter": name})
             if not own:
                 rows += [{"method": method, "parameter": name, "replicates": 0, "untrusted": 0} for name in self.truth]
         table = pd.DataFrame(rows, columns=["method", "parameter", "replicates", *_MEASURES])
+        table["open"] = table["open"].astype(float).fillna(0).astype(int)
         table["truth"] = table["parameter"].map(self.truth)
         table["failed"] = self.replicates - table["replicates"]
         for rate in ("coverage", "rejection"):
             table[f"{rate}_se"] = np.sqrt(table[rate] * (1 - table[rate]) / table["replicates"])
-        more = ["truth", "bias", "rejection", "rejection_se", "untrusted", "failed", "trusted_coverage"]
+        more = ["truth", "bias", "rejection", "rejection_se", "untrusted", "failed", "trusted_coverage", "open"]
         return table[[*COLUMNS, *more]]

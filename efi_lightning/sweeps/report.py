@@ -1,5 +1,6 @@
 """A sweep's results: `sweep.csv`, `jobs.csv`, the heat map, and the closing table."""
 
+import math
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -66,6 +67,7 @@ def _relative_widths(jobs: Sequence[Job], findings: dict[str, Finding]) -> dict[
     relative: dict[str, float] = {}
     for names in groups.values():
         widths = pd.DataFrame({name: findings[name].widths for name in names}, dtype=float)
+        widths = widths.where(widths < math.inf)  # An interval with an open end has no width to compare.
         sound = [name for name in names if not findings[name].note] or names
         relative |= widths.div(widths[sound].median(axis=1), axis=0).mean().to_dict()
     return relative

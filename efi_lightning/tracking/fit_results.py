@@ -36,7 +36,5 @@ def log_fit(tracker: Tracker, fit: "Fit") -> None:
     tracker.summary(verdict | {"sampling_seconds": fit.sampling_seconds, "trusted_ess_per_second": speed})
     tracker.table("summary", table[["estimate", "sd", "lower", "upper", "ess", "r_hat"]].reset_index())
     names = plots.drawable(fit, list(shown.index))
-    kinds = dict.fromkeys(("intervals", "confidence", "traces"), bool(names))
-    for kind, possible in (kinds | {"curve": fit.curve is not None, "noise": plots.has_noise(fit)}).items():
-        if possible:
-            tracker.figure(f"plots/{kind}", partial(plots.plot, fit, kind, names))
+    for kind in [*(("intervals", "confidence", "traces") if names else ()), *plots.kinds(fit)]:
+        tracker.figure(f"plots/{kind}", partial(plots.plot, fit, kind, names))

@@ -66,11 +66,11 @@ class Tracker:
         self._each(lambda backend: backend.summary(values))
 
     def table(self, name: str, frame: "pd.DataFrame") -> None:
-        self._each(lambda backend: backend.table(name, frame))
+        self._each(lambda backend: backend.table(name, frame), extra=name)
 
     def figure(self, name: str, draw: Callable[[], "Figure"]) -> None:
         """Record a plot. It is drawn only for a backend that keeps plots."""
-        self._each(lambda backend: backend.figure(name, draw))
+        self._each(lambda backend: backend.figure(name, draw), extra=name)
 
     def state_dict(self) -> dict[str, Any]:
         """What a checkpoint must hold for a resumed run to continue this log."""
@@ -79,11 +79,15 @@ class Tracker:
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         self._each(lambda backend: backend.load_state_dict(state))
 
-    def _each(self, action: Callable[[Backend], None]) -> None:
+    def _each(self, action: Callable[[Backend], None], extra: str | None = None) -> None:
+        """`extra` names something that the log can go on without."""
         for backend in list(self._backends):
             try:
                 action(backend)
             except Exception as error:  # The draws matter more than their log.
+                if extra:
+                    say(f"{backend.name} did not take {extra} ({type(error).__name__}). The run folder has it.")
+                    continue
                 self._backends.remove(backend)
                 say(f"Logging to {backend.name} has stopped ({type(error).__name__}: {error}). The run is unharmed.")
                 backend.abandon(error)

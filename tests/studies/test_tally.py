@@ -59,3 +59,17 @@ def test_the_summary_does_not_depend_on_the_batches(centres, cut):
     answers, cut = [normal(centre) for centre in centres], min(cut, len(centres) - 1)
     split = tallied(records(answers[:cut]), records(answers[cut:], cut))
     pd.testing.assert_frame_equal(split.summary(), tallied(records(answers)).summary())
+
+
+def test_an_open_end_counts_for_coverage_and_not_for_width():
+    closed, runs_off = location(0, 1), np.where(location(3, 1) > 4, np.inf, location(3, 1))
+    records = [
+        {"replicate": replicate, "method": "efi", **record}
+        for replicate, draws in enumerate([closed, runs_off])
+        for record in score(Answer({"a": draws}), {"a": 50.0}, None, 0.95)
+    ]
+    tables = CoverageTables(["efi"], {"a": 50.0})
+    tables.add(pd.DataFrame(records, columns=RECORD_COLUMNS))
+    row = tables.summary().iloc[0]
+    assert (row["coverage"], row["open"], row["replicates"]) == (0.5, 1, 2)
+    assert row["width"] == pytest.approx(2 * 1.96, abs=0.01)

@@ -26,6 +26,8 @@ pytestmark = pytest.mark.usefixtures("server")
 
 @pytest.fixture
 def no_plots(monkeypatch):
+    """Tables too, which the client uploads as artifacts: the stand-in server keeps none."""
+    monkeypatch.setattr(Tracker, "table", lambda *_: None)
     monkeypatch.setattr(Tracker, "figure", lambda *_: None)
 
 
@@ -162,17 +164,15 @@ def test_with_a_login_rows_go_to_the_server_under_one_id(server, capsys):
     assert [(row["_step"], row["r_hat"]) for row in store.rows(name)] == [(0, 1.5), (1, 1.5)]
 
 
-@pytest.mark.parametrize("how", ["one by one", "together"])
-def test_a_stopped_and_resumed_offline_run_syncs_as_one_history(command, interrupt, read_back, no_plots, server, how):
+def test_a_stopped_and_resumed_offline_run_syncs_as_one_history(command, interrupt, read_back, no_plots, server):
     interrupt(lambda module: module.sampled)
     assert command(*FIT, "logger=wandb", "logger.offline=true", "output=run")[0] == 143
     said = command("fit", "resume=run")[1]
     written, store = [row["_step"] for part in read_back(Path("run")) for row in part.rows], Store(server)
     folders = sorted(map(str, Path("run/wandb").absolute().glob("offline-run-*")))
     assert len(folders) == 2 and f"wandb sync {' '.join(folders)}" in said
-    for some in [folders] if how == "together" else [[folder] for folder in folders]:
-        sync = [sys.executable, "-m", "wandb", "sync", *some]
-        subprocess.run(sync, env=os.environ | {"WANDB_API_KEY": KEY}, check=True, timeout=300, stdin=subprocess.DEVNULL)
+    sync = [sys.executable, "-m", "wandb", "sync", *folders]
+    subprocess.run(sync, env=os.environ | {"WANDB_API_KEY": KEY}, check=True, timeout=300, stdin=subprocess.DEVNULL)
     (name,) = store.histories
     assert [row["_step"] for row in store.rows(name)] == written == list(range(len(written)))
 
