@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
@@ -157,7 +157,7 @@ class EFIModule(LightningModule):
         self._metric = self.problem.metric(self._lam) if self.precondition else Metric()
         self.streams.follow(self.latent.device)
         self._noise, self._drift = torch.empty_like(self.latent, dtype=torch.float32), None
-        rule = PreconditionedStep if self.precondition else PlainStep
+        rule = self.problem.weight_step or (PreconditionedStep if self.precondition else PlainStep)
         self._weight_step = rule(self.problem, self.networks, self.energy, self.schedule, self.eta, self.streams.local)
         if self.iteration == 0:
             self.estimate = self.update(last=False).estimate.clone()
@@ -213,7 +213,8 @@ class EFIModule(LightningModule):
         for name, tensor in buffers.items():
             self.register_buffer(name, tensor)
         stiffness = self.lam * self.eta if tuned else None
-        self.networks = first_networks(problem, self.inverse, self.latent, stiffness, self.streams)
+        inverse = replace(self.inverse, widths=[]) if problem.weight_step else self.inverse
+        self.networks = first_networks(problem, inverse, self.latent, stiffness, self.streams)
         self._optimizer = PriorSGD(list(self.networks.parameters()), self.prior, implicit=tuned)
         # DDP would otherwise overwrite every rank's rows with rank 0's.
         self._ddp_params_and_buffers_to_ignore = [name for name, _ in self.named_buffers()]

@@ -9,7 +9,7 @@ from lightning import Callback, Trainer
 from efi_lightning.callbacks.draws import DrawCollector
 from efi_lightning.core.diagnostics import Diagnostics, diagnose
 from efi_lightning.core.mixing import mixing_reasons, shortfall
-from efi_lightning.core.outcome import Outcome
+from efi_lightning.core.outcome import Outcome, Unlisted
 from efi_lightning.module import EFIModule
 from efi_lightning.samplers.warm_up import BLOCK
 
@@ -52,7 +52,7 @@ class Convergence(Callback):
         if pl_module.sampled >= self._next_check:
             self._checked = pl_module.sampled
             self._next_check = math.ceil(self._checked * GROWTH)
-            self._check()
+            self._check(len(pl_module.problem.names))
         if self.finished(pl_module):
             trainer.should_stop = True
 
@@ -82,10 +82,10 @@ class Convergence(Callback):
                 return True
         return float(module.step_size.max()) < CRAWLING * module.largest_step
 
-    def _check(self) -> None:
+    def _check(self, listed: int) -> None:
         if not self.collector.blocks:
             return
-        draws = self.collector.values().numpy()
+        draws = self.collector.values(parameters=slice(listed)).numpy()
         worst = _least_mixed(draws)
         for some in (draws[..., worst : worst + 1], draws):
             self.latest = diagnose(some.transpose(0, 3, 1, 2))
@@ -110,6 +110,8 @@ class Convergence(Callback):
         draws = self.collector.values(until=length).numpy()
         if not draws.size:
             draws = np.zeros((module.problem.tables, module.chains, 0, len(names)))
+        # A problem may report more than its parameters, such as a network's weights. Those are never diagnosed.
+        draws, carried = draws[..., : len(names)], draws[..., len(names) :]
         current = self.latest if self._checked == length and self._covers_all(module) else None
         diagnostics = current or diagnose(draws.transpose(0, 3, 1, 2))
         advice = (
@@ -144,6 +146,8 @@ class Convergence(Callback):
                 "sparsity": metrics.get("sparsity"),
             }
             outcomes.append(Outcome(names, draws[table], "efi", reasons, [], [], module.sampling_seconds, details))
+            if carried.size:
+                outcomes[-1].unlisted["carried"] = Unlisted(carried[table].astype(np.float32))
         return outcomes
 
     def state_dict(self) -> dict[str, Any]:

@@ -71,7 +71,11 @@ class Dashboard(Callback):
         return {name: float(value) for name, value in worst.items()}
 
     def _intervals(self, names: tuple[str, ...]) -> dict[str, float]:
-        draws = self.convergence.collector.values(parameters=slice(MOST_PARAMETERS))[0].flatten(0, 1).numpy()
+        draws = (
+            self.convergence.collector.values(parameters=slice(min(MOST_PARAMETERS, len(names))))[0]
+            .flatten(0, 1)
+            .numpy()
+        )
         with np.errstate(invalid="ignore"):
             ends = np.quantile(draws[:: 1 + len(draws) // MOST_DRAWS], tail_probabilities(self.level), axis=0)
         return interval_metrics(names[:MOST_PARAMETERS], ends.T)
