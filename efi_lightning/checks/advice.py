@@ -42,12 +42,13 @@ class Advice:
             trials=equation.trials is not None,
         )
 
-    def bend(self, name: str | None, in_order: bool) -> str:
+    def bend(self, name: str | None, in_order: bool, alone: bool) -> str:
         if name is None:
             seen, cure = "the fitted values", f"Try an interaction{f', or log({self._y})' * self.plain}."
         elif self.terms:
             x = typed(name)
-            seen, cure = quoted(name), f"Try a curved term, such as I({x}**2), log({x}) or bs({x}, df=4)."
+            more = "" if alone else ", or an interaction with another predictor"
+            seen, cure = quoted(name), f"Try a curved term, such as I({x}**2), log({x}) or bs({x}, df=4){more}."
         else:
             seen, cure = quoted(name), "Try another equation, or a `start` if the curve misses the data altogether."
         other = " The rows come in that order, so correlation along the row order could do the same." * in_order

@@ -52,10 +52,10 @@ class _Inquiry:
         self.model, self.prepared, self.theta = model, prepared, theta
         self.scores, self.fitted = residuals.score.clip(-_LARGEST_SCORE, _LARGEST_SCORE), residuals.fitted
         self.known = np.flatnonzero(np.isfinite(residuals.score))
-        frame = prepared.frame
+        frame, self.predictors = prepared.frame, prepared.encoder.predictors
         self.columns = {
             name: frame[name].to_numpy(np.float64)
-            for name in prepared.encoder.predictors
+            for name in self.predictors
             if frame[name].dtype.kind in "iufb"
         }
         self.rows = self._chosen_rows()
@@ -164,7 +164,7 @@ class _Inquiry:
     def _bend(self) -> Iterator[str]:
         along: dict[str | None, np.ndarray] = dict(self._suspects(self.left.values, 2).items())
         count = len(self.columns)
-        if len(self.prepared.encoder.predictors) > 1 and (fitted := self._varied_fitted()) is not None:
+        if len(self.predictors) > 1 and (fitted := self._varied_fitted()) is not None:
             along[None], count = fitted, count + 1
         best, found = BEND / max(1, count), None
         for name, x in along.items():
@@ -177,7 +177,8 @@ class _Inquiry:
             name, x, columns = found
             self.directions = np.column_stack([self.directions, columns])
             self.left = self._leftover()
-            yield self.advice.bend(name, in_order=_one_way(x) > 0.95 and len(np.unique(x)) > len(x) / 2)
+            in_order = _one_way(x) > 0.95 and len(np.unique(x)) > len(x) / 2
+            yield self.advice.bend(name, in_order, alone=len(self.predictors) == 1)
 
     def _bends(self, x: np.ndarray) -> Iterator[tuple[float, Evidence, np.ndarray]]:
         """From the simplest bend to the most wiggly: its share of the chance, the evidence and the curves."""

@@ -46,7 +46,8 @@ class Effects:
 
     def __post_init__(self) -> None:
         self.left_out: list[str] = []
-        self.frame = self.frame.reset_index(drop=True)
+        # Without the columns of groups and trials, a prediction is for the population, and for one trial.
+        self.frame = self.frame[list(self.encoder.predictors)].reset_index(drop=True)
         self._even = np.full(len(self.frame), 1 / len(self.frame))
 
     def table(self, level: float, resolution: float) -> pd.DataFrame:
@@ -140,14 +141,15 @@ class Effects:
 def settings_of(frame: pd.DataFrame, encoder: "Encoder") -> dict[str, dict[str, Any] | None]:
     """The predictors that have an effect, with the value at each level for a factor or a column of 0 and 1."""
     found: dict[str, dict[str, Any] | None] = {}
+    factors, offsets = encoder.factors, encoder.offsets
     for name in encoder.predictors:
         distinct = frame[name].drop_duplicates()
-        if name in encoder.offsets or len(distinct) < 2:
+        if name in offsets or len(distinct) < 2:
             continue
         numeric = distinct.dtype.kind in "iuf"
-        if name in encoder.factors or not numeric or (len(distinct) == 2 and set(distinct) == {0, 1}):
+        if name in factors or not numeric or (len(distinct) == 2 and set(distinct) == {0, 1}):
             values = {level_name(value): value for value in distinct}
-            order = encoder.factors.get(name) or sorted(values)
+            order = factors.get(name) or sorted(values)
             found[name] = {level: values[level] for level in order if level in values}
         else:
             found[name] = None

@@ -21,6 +21,7 @@ _TRACE_POINTS = 150
 # In inches, and in characters of about that width.
 _LINE_HEIGHT, _LETTER_WIDTH = 0.15, 0.075
 _NAME_WIDTH = 34
+_LINEAR_DECADES = 3
 
 
 def intervals(fit: "Fit", names: Sequence[str]) -> Figure:
@@ -132,7 +133,9 @@ def _box(left: float, top: float, width: float, height: float) -> list[tuple[flo
 
 
 def _share(values: np.ndarray, low: float, high: float) -> np.ndarray:
-    """Where the values lie between `low` (0) and `high` (1)."""
+    """Where the values lie between `low` (0) and `high` (1), on a log scale if those are many decades apart."""
+    if np.sign(low) == np.sign(high) != 0 and abs(math.log10(abs(high)) - math.log10(abs(low))) > _LINEAR_DECADES:
+        values, low, high = (np.sign(each) * np.log(np.abs(each)) for each in (values, low, high))
     return (values - low) / (high - low) if high > low else np.full(values.shape, 0.5)
 
 

@@ -56,13 +56,8 @@ def kinds(fit: "Fit") -> dict[str, Callable[[], Figure]]:
 
 
 def drawable(fit: "Fit", names: Sequence[str]) -> list[str]:
-    """The names that have an interval, and whose finite draws are small enough to do arithmetic on."""
-    return [
-        name
-        for name in names
-        if not np.isnan(fit.description.at[name, "sd"])
-        and np.abs(fit.values[name]).max(where=np.isfinite(fit.values[name]), initial=0) < LARGEST_DRAWN
-    ]
+    """The names that have an interval."""
+    return [name for name in names if not np.isnan(fit.description.at[name, "sd"])]
 
 
 def has_noise(fit: "Fit") -> bool:

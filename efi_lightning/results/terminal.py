@@ -17,7 +17,7 @@ from efi_lightning.results import display
 if TYPE_CHECKING:
     from efi_lightning.results.fit import Fit
 
-_NARROWEST_NAMES = 20
+_NARROWEST_NAMES = 16
 _COLUMN_GAP = 3
 
 
@@ -40,10 +40,11 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]], console: C
     """
     cells = [[_text(cell, console) for cell in row] for row in [header, *rows]]
     names, *numbers = (max(cell_len(cell.plain) for cell in column) for column in zip(*cells, strict=True))
-    rest = sum(numbers) + _COLUMN_GAP * len(numbers)
+    tight = console.is_terminal and names + sum(numbers) + _COLUMN_GAP * len(numbers) > console.width
+    rest = sum(numbers) + (_COLUMN_GAP - tight) * len(numbers)
     if console.is_terminal:
         names = min(names, max(_NARROWEST_NAMES, console.width - rest))
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, width=names + rest)
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1 - tight, 0, 1), width=names + rest)
     table.add_column(cells[0][0], overflow="fold", width=names)
     for title, width in zip(cells[0][1:], numbers, strict=True):
         table.add_column(title, justify="right", width=width)
