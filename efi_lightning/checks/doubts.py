@@ -15,6 +15,7 @@ from torch import Tensor
 
 from efi_lightning.checks.advice import Advice
 from efi_lightning.checks.leftover import NONE, Evidence, Leftover, ranks
+from efi_lightning.core.days import as_numbers, is_measured
 from efi_lightning.core.residuals import Residuals
 from efi_lightning.formulas.prepare import Prepared
 from efi_lightning.models.base import Model
@@ -54,9 +55,9 @@ class _Inquiry:
         self.known = np.flatnonzero(np.isfinite(residuals.score))
         frame, self.predictors = prepared.frame, prepared.encoder.predictors
         self.columns = {
-            name: frame[name].to_numpy(np.float64)
+            name: as_numbers(frame[name])
             for name in self.predictors
-            if frame[name].dtype.kind in "iufb"
+            if is_measured(frame[name]) or frame[name].dtype.kind == "b"
         }
         self.rows = self._chosen_rows()
 

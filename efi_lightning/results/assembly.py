@@ -137,7 +137,7 @@ def _ask_model(fit: Fit, prepared: Prepared, model: Model) -> list[str]:
 
 
 def _doubts(law: Law, prepared: Prepared, model: Model, theta: Theta, residuals: Residuals) -> Doubts:
-    if law.unlisted:
+    if law.unlisted and model.identified:
         # The groups' mean effects are shrunk, which leaves a pattern in their residuals. One draw of them leaves none.
         theta = law.sample(2).take(np.array([1])).theta
         residuals = model.residuals(prepared.design, theta, np.random.default_rng(0)) or residuals

@@ -85,6 +85,6 @@ def colour(place: int) -> str:
 
 def folded(name: str, width: int) -> str:
     """The whole name, over as many lines as it needs. A shortened one could be taken for another."""
-    # A line ends after punctuation where there is some in its second half.
-    line = rf".{{1,{width}}}$|.{{{width // 2},{width - 1}}}[\s,:\[(]|.{{{width}}}"
+    # A line ends after punctuation where there is some after its first third.
+    line = rf".{{1,{width}}}$|.{{{width // 3},{width - 1}}}[\s,:\[(]|.{{{width}}}"
     return "\n".join(re.findall(line, printable(name)))

@@ -21,7 +21,10 @@ _MOST_KEYED = 12
 def curve(fitted: Curve) -> Figure:
     """The fitted response and its band, over the data."""
     if fitted.kind in ("curves", "shares"):
-        return curves(fitted.x_label, fitted.y_label, fitted.series, may_be_log=fitted.kind == "curves")
+        figure = curves(fitted.x_label, fitted.y_label, fitted.series, may_be_log=fitted.kind == "curves")
+        if fitted.kind == "shares":
+            figure.axes[0].axline((0, 0), slope=1, color=MUTED, linewidth=0.8, zorder=1)
+        return figure
     figure, axes = chart(fitted.x_label, fitted.y_label, width=CHART_WIDTH)
     for place, series in enumerate(fitted.series):
         x, y = np.reshape(series.points, (-1, 2)).T
@@ -126,7 +129,15 @@ def _named_dots(axes: Axes, x: Sequence[float], y: Sequence[float], names: Seque
 
 
 def _dots(axes: Axes, x: np.ndarray, y: np.ndarray, shade: str) -> None:
-    axes.plot(x, y, "o", color=shade, markersize=3.8, markeredgewidth=0, alpha=0.5 if len(x) > 40 else 0.85)
+    axes.plot(
+        x,
+        y,
+        "o",
+        color=shade,
+        markersize=3.8 if len(x) > 8 else 5,
+        markeredgewidth=0,
+        alpha=0.5 if len(x) > 40 else 0.85,
+    )
 
 
 def _drawn(values: Sequence[float]) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from efi_lightning.core.days import as_cells, as_numbers, axis_label, is_measured
 from efi_lightning.core.design import Design
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.pictures import Series
@@ -90,14 +91,15 @@ class _Picture:
             self.y_label = f"P({self.y_label} = {self.levels[-1]})" if len(self.levels) == 2 else f"P({self.y_label})"
 
     def curves(self) -> Curve | None:
-        numeric = [name for name, column in self.frame.items() if column.dtype.kind in "iuf" and column.nunique() > 2]
+        numeric = [name for name, column in self.frame.items() if is_measured(column) and column.nunique() > 2]
         if len(numeric) != 1:
             return None
         others = [name for name in self.frame if name != numeric[0]]
         if len(self.levels) > _MOST_CURVES:
             return None
         groups = self._split(others, 1 if len(self.levels) > 2 else _MOST_CURVES)
-        x, series = self.frame[numeric[0]].to_numpy(dtype=float), []
+        column = self.frame[numeric[0]]
+        x, series = as_numbers(column), []
         for label, rows in groups:
             # Quantiles add detail where the data crowd, as doses on a logarithmic scale do.
             steps = np.linspace(0, 1, _GRID_POINTS)
@@ -106,7 +108,7 @@ class _Picture:
                 grid = np.union1d(grid[::4], [*np.geomspace(positive.min(), positive.max(), _GRID_POINTS), grid[-1]])
                 grid = grid.clip(x[rows].min(), x[rows].max())
             new = self.frame.iloc[np.full(len(grid), rows[0])].reset_index(drop=True)
-            new[numeric[0]] = grid
+            new[numeric[0]] = as_cells(grid, column)
             bands, shown = self._predict(new), np.intersect1d(rows, self.sample)
             if len(self.levels) > 2:
                 for code, level in enumerate(self.levels):
@@ -116,7 +118,7 @@ class _Picture:
                     )
             else:
                 series.append(_series(label, grid, bands[..., 0], x[shown], self.y[shown]))
-        return Curve("curves", numeric[0], self.y_label, series) if series else None
+        return Curve("curves", axis_label(numeric[0], column), self.y_label, series) if series else None
 
     def groups(self) -> Curve | None:
         groups = self._split(list(self.frame), _MOST_GROUPS)
@@ -147,8 +149,7 @@ class _Picture:
             x, y = (
                 np.bincount(pool, each) / np.bincount(pool) for each in (chances[:, code], self.y[self.sample] == code)
             )
-            line = np.array([x.min(), x.max()])
-            series.append(_series(level, line, np.tile(line, (3, 1)), x, y))
+            series.append(Series(level, [], [], [], [], np.column_stack([x, y]).tolist()))
         return Curve("shares", f"fitted {self.y_label}", "share of rows in the class", series)
 
     def _at_sample(self) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from efi_lightning.core.days import as_cells, as_numbers, is_measured
 from efi_lightning.core.design import Equation
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import quoted
@@ -64,7 +65,8 @@ class Effects:
         return table.assign(**spread(np.reshape(draws, (len(rows), len(self.sample))), level))[COLUMNS]
 
     def _slope(self, name: str) -> Iterator[tuple[str, str, np.ndarray]]:
-        x = self.frame[name].to_numpy(np.float64)
+        column = self.frame[name]
+        x = as_numbers(column)
         # The step is small beside both the spread and the value, which may be a dose many decades below the rest.
         size = np.where(x == 0, np.abs(x[x != 0]).min(), np.abs(x))
         step = _STEP * np.clip(size, 1e-6 * x.std(), x.std())
@@ -72,7 +74,7 @@ class Effects:
         def parts(step: np.ndarray) -> list[Part]:
             low, high = np.maximum(x - step, x.min()), np.minimum(x + step, x.max())
             weights = self._even / (high - low)
-            return [self._changed(name, high, weights), self._changed(name, low, -weights)]
+            return [self._changed(name, as_cells(end, column), sign * weights) for end, sign in ((high, 1), (low, -1))]
 
         try:
             slope = self._average(parts(step))
@@ -146,7 +148,7 @@ def settings_of(frame: pd.DataFrame, encoder: "Encoder") -> dict[str, dict[str, 
         distinct = frame[name].drop_duplicates()
         if name in offsets or len(distinct) < 2:
             continue
-        numeric = distinct.dtype.kind in "iuf"
+        numeric = is_measured(distinct)
         if name in factors or not numeric or (len(distinct) == 2 and set(distinct) == {0, 1}):
             values = {level_name(value): value for value in distinct}
             order = factors.get(name) or sorted(values)

@@ -221,11 +221,13 @@ class Fit:
         model, levels = self.served(model, design), design[0].levels
         places = prediction.check_request(model, kind, at)
         self._warn_if_untrusted()
-        warn(prediction.new_groups(design))
+        prediction.tell_of_groups(design[0], bool(self.settings.quiet))
         bands = np.full((len(places), 3, len(index), prediction.outputs(design[0])), np.nan)
         if self.law.usable:
             enough = max(_PREDICTION_DRAWS, int(np.nan_to_num(self.least_ess)))
             sample = self.law.sample(enough if kind == "observation" and not levels else min(enough, self.law.size))
+            for caution in model.cautions(design, sample.theta, kind):
+                warn(caution)
             for band, place in zip(bands, places, strict=True):
                 band[:, complete] = prediction.predict_rows(model, design, sample, kind, level, seed, place)
             if failed := int(np.isnan(bands[:, 0, complete, 0]).any(axis=0).sum()):

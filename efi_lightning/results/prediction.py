@@ -12,7 +12,9 @@ import pandas as pd
 from efi_lightning.core.design import NEW_GROUP, Design, Equation
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.intervals import tail_probabilities
-from efi_lightning.core.suggest import counted, quoted
+from efi_lightning.core.notices import say
+from efi_lightning.formulas.groupings import describe_new_groups
+from efi_lightning.results.caution import warn
 from efi_lightning.results.law import Sample, Theta
 from efi_lightning.results.quantities import quantiles
 
@@ -80,16 +82,14 @@ def predict_rows(
     return result
 
 
-def new_groups(design: Design) -> str | None:
-    """What a prediction means for rows whose group was not fitted, if there are any."""
-    counts = {group.name: int((group.index == NEW_GROUP).sum()) for group in design[0].groups}
-    found = [f"{quoted(name)} in {counted(count, 'row')}" for name, count in counts.items() if count]
-    if not found:
-        return None
-    return (
-        f"The fit never saw the group of {', nor of '.join(found)}. A new group gets a fresh random effect, so its "
-        "intervals are wider."
-    )
+def tell_of_groups(equation: Equation, quiet: bool) -> None:
+    """A group that was not fitted may be a mistyped one, so it earns a warning. Giving none is a common choice."""
+    is_new = any((group.index == NEW_GROUP).any() for group in equation.groups)
+    for line in describe_new_groups(equation):
+        if is_new:
+            warn(line)
+        elif not quiet:
+            say(line)
 
 
 def stacked(tables: Sequence[pd.DataFrame], at: Sequence[float | None]) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """`report.html`, and the shorter display of a fit in a notebook."""
 
 from collections.abc import Callable, Sequence
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 from efi_lightning.core.wording import fixed, percent
@@ -23,7 +24,7 @@ _INTERVALS_A_FIGURE = 24
 
 
 def report_html(fit: "Fit") -> str:
-    effects, summary = sheets.quick_effects(fit), display.summary_cells(fit)
+    summary = display.summary_cells(fit)
     name = methods.model_words(fit)
     return render(
         "report.html",
@@ -40,7 +41,7 @@ def report_html(fit: "Fit") -> str:
         terms=display.term_cells(fit),
         tests=display.test_lines(fit),
         imputed=display.imputed_line(fit),
-        effects=None if effects is None else display.interval_cells("effect", _named(effects), effects, fit.level),
+        effects=_effects(fit),
         groups=_groups(fit),
         methods=methods.paragraph(fit),
         citation=methods.CITATION,
@@ -57,9 +58,18 @@ def _overview(fit: "Fit") -> dict[str, Any]:
     return {"fit": fit, "verdict": display.verdict(fit), "ratios": display.ratio_cells(fit)}
 
 
-def _named(effects: Any) -> list[str]:
+def _effects(fit: "Fit") -> Cells | None:
+    if (table := sheets.quick_effects(fit)) is None:
+        return None
     words = {"slope": "slope in {}", "mean": "mean at {}", "difference": "{}"}
-    return [words[kind].format(name) for name, kind in effects["kind"].items()]
+    names = [words[kind].format(name) for name, kind in table["kind"].items()]
+    if len(classes := fit.encoder.levels) > 2:
+        words["mean"] = "at {}"
+        names = [
+            f"P({level}): {words[kind].format(name.removeprefix(f'{level}:'))}"
+            for (name, kind), level in zip(table["kind"].items(), cycle(classes), strict=False)
+        ]
+    return display.interval_cells("effect", names, table, fit.level)
 
 
 def _groups(fit: "Fit") -> Cells | None:

@@ -16,6 +16,7 @@ class FitSettings(Reporting):
     read: Mapping[str, Any] | None
     weights: str | None
     subset: str | None
+    quiet: bool | None
     bounds: Mapping[str, Sequence[float | None]] | None
 
     @classmethod

@@ -44,7 +44,9 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]], console: C
     rest = sum(numbers) + (_COLUMN_GAP - tight) * len(numbers)
     if console.is_terminal:
         names = min(names, max(_NARROWEST_NAMES, console.width - rest))
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1 - tight, 0, 1), width=names + rest)
+    table = Table(
+        box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1 - tight, 0, 1), width=names + rest
+    )
     table.add_column(cells[0][0], overflow="fold", width=names)
     for title, width in zip(cells[0][1:], numbers, strict=True):
         table.add_column(title, justify="right", width=width)

@@ -21,6 +21,8 @@ def typical_draw(law: Law, model: Model, design: Design) -> Theta:
     The mean of the draws is right for a linear predictor. Where the draws follow a curved ridge it may lie far off
     it, and so may their median, so a few points are tried, and then the draws themselves.
     """
+    if not model.identified:  # No one point stands for such a law, so the model averages its fit over many.
+        return law.sample(_DRAWS).theta
     draws = np.stack([values.ravel() for values in law.near.values()])
     low, median, high = np.quantile(draws, [0.1, 0.5, 0.9], axis=1)
     symmetric = (np.abs(low + high - 2 * median) < 0.08 * (high - low)) & ~law.at_edge.any()

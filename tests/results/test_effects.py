@@ -66,6 +66,14 @@ def test_each_class_has_its_own_effect(make_fit):
     assert (np.abs(found.estimate - expected.margeff[0]) < END_ERROR * expected.margeff_se[0]).all()
 
 
+def test_a_date_has_a_slope_for_each_day_and_a_curve(make_fit):
+    table = simulated(60).assign(day=pd.date_range("2024-03-01", periods=60, freq="2D"))
+    fit = make_fit("y ~ day", table)
+    summary = fit.summary().loc["day"]
+    assert fit.effects().estimate["day"] == pytest.approx(summary.estimate, abs=END_ERROR * summary.sd)
+    assert (fit.curve.x_label, fit.curve.series[0].x[-1]) == ("day, in days since 2024-03-01", 118)
+
+
 def test_a_step_has_no_slope(make_fit):
     table = simulated(60).assign(x=np.arange(60) % 10)
     with pytest.warns(UserWarning, match="'x' has no slope"):
