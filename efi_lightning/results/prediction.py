@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from efi_lightning.core.design import NEW_GROUP, Design, Equation
+from efi_lightning.core.design import NEW_GROUP, NO_GROUP, Design, Equation
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.intervals import tail_probabilities
 from efi_lightning.core.notices import say
-from efi_lightning.formulas.groupings import describe_new_groups
+from efi_lightning.core.suggest import counted, quoted
 from efi_lightning.results.caution import warn
 from efi_lightning.results.law import Sample, Theta
 from efi_lightning.results.quantities import quantiles
@@ -84,12 +84,14 @@ def predict_rows(
 
 def tell_of_groups(equation: Equation, quiet: bool) -> None:
     """A group that was not fitted may be a mistyped one, so it earns a warning. Giving none is a common choice."""
-    is_new = any((group.index == NEW_GROUP).any() for group in equation.groups)
-    for line in describe_new_groups(equation):
-        if is_new:
-            warn(line)
-        elif not quiet:
-            say(line)
+    for name, group in {group.name: group for group in equation.groups}.items():
+        if count := int((group.index == NEW_GROUP).sum()):
+            warn(
+                f"{quoted(name)} names a new group in {counted(count, 'row')}. The fit never saw it, so it gets a "
+                "fresh random effect, which the intervals allow for."
+            )
+        if not quiet and (count := int((group.index == NO_GROUP).sum())):
+            say(f"{quoted(name)} is not given in {counted(count, 'row')}, so the population is predicted.")
 
 
 def stacked(tables: Sequence[pd.DataFrame], at: Sequence[float | None]) -> pd.DataFrame:
