@@ -27,7 +27,7 @@ REFERENCE_CELLS = 4e6
 CLOSE_CALL = (0.75, 1.4)  # as a share of the error that is allowed
 
 
-RunEngine = Callable[..., list[Outcome]]
+RunEngine = Callable[[Sampling], list[Outcome]]
 
 
 def infer(problem: Problem, sampling: Sampling, run_efi: RunEngine) -> Outcome:
@@ -56,7 +56,7 @@ def _sample(problem: Problem, sampling: Sampling, run_efi: RunEngine) -> Outcome
         return outcome
     if isinstance(problem, ExactOnly):
         return _no_draws(problem, sampling, f"{problem.prefers_exact} Use method=auto or method=exact.")
-    (outcome,) = run_efi(sampling) if problem.bounds else run_efi()
+    (outcome,) = run_efi(sampling)
     # A step that warm-up had to cut shows a curved tube, whose tails EFI may miss. A fall-back costs little.
     curved = outcome.details["step_size"] < problem.step_size / 2
     check_bias(problem, outcome, sampling, strict=curved and may_fall_back(problem, sampling))
@@ -158,8 +158,9 @@ def check_bias(problem: Problem, outcome: Outcome, sampling: Sampling, strict: b
     )
     if own := problem.compare(outcome.draws, diagnostics):
         errors, against, advice = own.errors, own.against, f"{advice}. {own.advice}"
+    elif density is None:
+        return  # With no law to compare them to, the family judges the draws in `conclude`.
     else:
-        assert density is not None
         first, rng = max(LEAST_REFERENCE_ESS, _affordable(density)), np.random.default_rng([sampling.seed, 2])
         for ess in (first, 3 * first):
             longest, ridge_ess = 10 * REFERENCE_ESS, min(ess, RIDGE_REFERENCE_ESS)

@@ -126,7 +126,8 @@ class Equation:
         groups: The group terms, including those of parameters' own formulas.
         submodels: The formula of each parameter that is not one of `unknowns`, such as `sigma ~ x`. Each has only
             `names`, `x`, `terms` and `net`.
-        net: The inputs of `net(...)`, with only `names`, `x` and `terms`. Every level of a factor has a column.
+        net: The inputs of `net(...)`, with only `names`, `x`, `terms` and `options`. Each level has a column.
+        options: The keywords of `net(...)`.
         labels: What the user calls each row, where the response has a known error and so a row is a study.
         bounds: The user's limits on parameters, by which a pilot chooses among its modes.
     """
@@ -149,6 +150,7 @@ class Equation:
     groups: tuple[Grouping, ...] = ()
     submodels: Mapping[str, "Equation"] = field(default_factory=dict)
     net: "Equation | None" = None
+    options: Mapping[str, float] = field(default_factory=dict)
     labels: tuple[str, ...] = ()
     bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 

@@ -56,6 +56,8 @@ class Problem(nn.Module):
         prefers_exact: A sentence on why `method=auto` should go straight to the exact method, if it should.
         bounds: The user's limits on reported parameters. `Model.prepare` sets them, and the draws are cut to them.
         stackable: False if tables differ in anything but buffers. A study then runs them one by one.
+        weight_step: A family's own `inverse.updates.WeightStep`, where θ is itself a network's weights. No inverse
+            network is then made.
         lam, eta, chains, step_size: The settings that suit this problem, for when the user gives none.
     """
 
@@ -68,6 +70,7 @@ class Problem(nn.Module):
 
     channels = 1
     stackable = True
+    weight_step: type | None = None
     dtype = torch.float32
     lam: float
     eta: float
@@ -168,7 +171,10 @@ class Problem(nn.Module):
         return (flat @ self.unwhitening).view(unconstrained.shape)
 
     def report(self, coordinates: Tensor) -> Tensor:
-        """The reported parameters, (table, ..., parameter), on the CPU in float64."""
+        """The reported parameters, (table, ..., parameter), on the CPU in float64.
+
+        Any columns after `names` reach `conclude` as the unlisted vector `carried`.
+        """
         raise NotImplementedError
 
     def initial_latent(self, chains: int, lam: float, generator: torch.Generator) -> Tensor:

@@ -9,9 +9,9 @@ from torch import Tensor
 
 from efi_lightning.core.density import Chains, Density
 
-CHAINS = 256
+CROWD, CHAINS = 256, 64
 KEPT = 0.3  # of the chains at each level on the way in
-MOST_LEVELS = 300
+MOST_LEVELS, LEAST_GAIN = 300, 1e-3
 SETTLING, THIN = 12, 4
 ACCEPTANCE = 0.3
 
@@ -31,8 +31,8 @@ class Truncated(Density):
 class TruncatedSampler:
     """Metropolis chains that are drawn into the bounds level by level, as in subset simulation.
 
-    Each half of the chains steps along differences between members of the other half, so the steps take the shape of
-    whatever is left of the density.
+    They step along differences between points of a crowd, so the steps take the shape of whatever is left of the
+    density. On the way in, the crowd is the chains themselves. It is then frozen, and a few of them go on.
     """
 
     suitable = slow = True
@@ -40,30 +40,35 @@ class TruncatedSampler:
     def __init__(self, density: Density, excess: Excess, rng: np.random.Generator) -> None:
         self.density, self.excess, self.rng = density, excess, rng
         size = len(density.covariance)
-        noise = torch.as_tensor(rng.standard_normal((2 * max(CHAINS // 2, 3 * size), size)))
+        noise = torch.as_tensor(rng.standard_normal((max(CROWD, 6 * size), size)))
         self.points = noise @ torch.linalg.cholesky(density.covariance).T
         self.log_prob, self.outside = self._judge(self.points)
         self.level, self.stride = math.inf, size**-0.5
         for _ in range(MOST_LEVELS):
             self._settle(SETTLING + size)
-            if not self.level:
+            level = float(self.outside.quantile(KEPT, interpolation="higher"))
+            if not level < (1 - LEAST_GAIN) * self.level:  # They are inside, or no value can be.
                 break
-            self.level = float(self.outside.quantile(KEPT, interpolation="higher"))
-            within = torch.nonzero(self.outside <= self.level)[:, 0]
-            chosen = within[rng.integers(len(within), size=len(self.points))]
-            self.points, self.log_prob, self.outside = self.points[chosen], self.log_prob[chosen], self.outside[chosen]
-        self._settle(10 * (SETTLING + size))
+            self.level, within = level, torch.nonzero(self.outside <= level)[:, 0]
+            self._keep(within[rng.integers(len(within), size=len(self.points))])
+        self._settle(2 * (SETTLING + size))
+        self._keep(slice(CHAINS))
+        self.suitable = not self.level
 
     def run(self, length: int) -> Tensor:
-        draws = []
+        points = []
         for _ in range(length):
             for _ in range(THIN):
                 self._advance()
-            draws.append(self.density.parameters(self.points))
-        return torch.stack(draws, dim=1)
+            points.append(self.points)
+        return self.density.parameters(torch.stack(points, dim=1))
+
+    def _keep(self, chains: Tensor | slice) -> None:
+        self.points, self.log_prob, self.outside = self.points[chains], self.log_prob[chains], self.outside[chains]
 
     def _settle(self, sweeps: int) -> None:
         for _ in range(sweeps):
+            self.crowd = self.points
             self.stride *= math.exp((self._advance() - ACCEPTANCE) / 2)
 
     def _judge(self, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -73,15 +78,12 @@ class TruncatedSampler:
 
     def _advance(self) -> float:
         """One step of every chain. Gives the share that moved."""
-        half, moved = len(self.points) // 2, 0
-        for own, others in ((slice(half), slice(half, None)), (slice(half, None), slice(half))):
-            first, second = (self.points[others][self.rng.permutation(half)] for _ in range(2))
-            lengths = torch.as_tensor(self.stride * np.exp(0.5 * self.rng.standard_normal((half, 1))))
-            points = self.points[own] + lengths * (first - second)
-            log_prob, outside = self._judge(points)
-            threshold = torch.as_tensor(np.log(self.rng.random(half)))
-            accepted = (log_prob - self.log_prob[own] > threshold) & (outside <= self.level)
-            for state, new in ((self.points, points), (self.log_prob, log_prob), (self.outside, outside)):
-                state[own][accepted] = new[accepted]
-            moved += int(accepted.sum())
-        return moved / len(self.points)
+        count = len(self.points)
+        first, second = self.crowd[torch.as_tensor(self.rng.integers(len(self.crowd), size=(2, count)))]
+        lengths = torch.as_tensor(self.stride * np.exp(0.5 * self.rng.standard_normal((count, 1))))
+        points = self.points + lengths * (first - second)
+        log_prob, outside = self._judge(points)
+        moved = (log_prob - self.log_prob > torch.as_tensor(np.log(self.rng.random(count)))) & (outside <= self.level)
+        self.points = torch.where(moved[:, None], points, self.points)
+        self.log_prob, self.outside = log_prob.where(moved, self.log_prob), outside.where(moved, self.outside)
+        return float(moved.double().mean())

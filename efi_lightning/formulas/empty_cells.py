@@ -20,6 +20,7 @@ from efi_lightning.formulas.factors import Factors
 from efi_lightning.formulas.matrix import term_name
 from efi_lightning.formulas.rank import triangle
 from efi_lightning.formulas.terms import Term
+from efi_lightning.tables.limits import MAX_COLUMNS
 
 _EXACT = 1e-10
 
@@ -62,7 +63,7 @@ class _Gaps:
     def __init__(self, term: Term, factors: Factors) -> None:
         self.name, self.lacking = term_name(term), 0
         self.sides: dict[str, pd.Categorical] = {}
-        slopes = np.ones((len(factors.columns), 1))
+        numbers = []
         for node in term:
             if factors.is_categorical(node):
                 self.sides[label(node)] = factors.categories(node)
@@ -75,10 +76,13 @@ class _Gaps:
             ):
                 self.sides[label(node)] = pd.Categorical(values[:, 0])
             else:
-                slopes = np.hstack([slopes, *(slopes * column[:, None] for column in values.T)])
-        if not self.sides:
-            return
+                numbers.append(values)
         self.shape = [len(side.categories) for side in self.sides.values()]
+        if not self.sides or math.prod([*self.shape, *(1 + values.shape[1] for values in numbers)]) > 2 * MAX_COLUMNS:
+            return
+        slopes = np.ones((len(factors.columns), 1))
+        for values in numbers:
+            slopes = np.hstack([slopes, *(slopes * column[:, None] for column in values.T)])
         cells = np.ravel_multi_index([side.codes for side in self.sides.values()], self.shape)
         sizes = np.bincount(cells, minlength=math.prod(self.shape))
         ranks = np.minimum(sizes, 1)

@@ -119,8 +119,9 @@ class _Compiler:
     def _compile(self, node: ast.expr) -> tuple[Evaluator | Tensor, bool]:
         """A closure, or the value itself where no name is involved, and whether it may give a leading term."""
         if self.vanishing and syntax.show(node) in self.vanishing:
-            data = _Compiler(self.known).plain(node)
-            return (lambda values: zeros.vanishing(data(values))), True
+            # Each part vanishes at its own pace, so a limit that depends on their ratio changes with their order.
+            data, pace = _Compiler(self.known).plain(node), 1.0 + self.vanishing.index(syntax.show(node))
+            return (lambda values: zeros.vanishing(data(values), pace)), True
         if (leaf := self._leaf(node)) is not None:
             return leaf, False
         function, operands = operation(node)

@@ -44,6 +44,10 @@ class ParsedEquation:
     def sides(self) -> list[Terms]:
         return [self.terms, *self.parameters.values()]
 
+    def spare_rows(self, reading: Reading) -> int:
+        """How many more rows than coefficients there must be. Counts have no spread of their own to estimate."""
+        return 0 if reading.left == "counts" or self.left.kind == "trials" else 1
+
     @property
     def extras(self) -> list[ast.expr]:
         """The numbers that describe a row without being part of its mean."""
@@ -59,9 +63,7 @@ def parse_formula(
     parts = [part for part in syntax.split(formula, ";") if part.strip()]
     for part in parts:
         require_backticks(part, columns)
-    sides = [_sides(part, reading) for part in parts]
-    own = _parameter_formulas(sides, reading, columns)
-    sides = [pair for index, pair in enumerate(sides) if index not in own]
+    sides, own = _without_parameters([_sides(part, reading) for part in parts], reading, columns)
     if len(sides) < reading.equations or (len(sides) > reading.equations and not reading.more_equations):
         least = "at least " * reading.more_equations
         message = f"This model takes {least}{counted(reading.equations, 'equation')}, but the formula has {len(sides)}."
@@ -80,7 +82,7 @@ def parse_formula(
         equation = ParsedEquation(parse_left(left, reading, columns), weights=weighting)
         equation.outcomes = columns_of(equation.left.parts, columns)
         taken += equation.outcomes
-        _read_right(equation, right, {} if equations else dict(own.values()), reading, columns, taken)
+        _read_right(equation, right, {} if equations else own, reading, columns, taken)
         _list_columns(equation, columns)
         equations.append(equation)
     return equations
@@ -111,22 +113,26 @@ def _sides(text: str, reading: Reading) -> tuple[str, str]:
     return sides[0], sides[1]
 
 
-def _parameter_formulas(
+def _without_parameters(
     sides: list[tuple[str, str]], reading: Reading, columns: Sequence[str]
-) -> dict[int, tuple[str, str]]:
-    """The name and the right side of each, by its place among the formulas."""
-    found: dict[int, tuple[str, str]] = {}
-    for index, (left, right) in list(enumerate(sides))[reading.equations :]:
-        name = left.strip().strip("`")
-        if re.fullmatch(r"log\(\s*sigma\s*\)", name):
+) -> tuple[list[tuple[str, str]], dict[str, str]]:
+    """The sides of the equations, and the right side of each parameter that has a formula."""
+    equations, own = sides[: reading.equations], {}
+    for left, right in sides[reading.equations :]:
+        if re.fullmatch(r"log\(\s*sigma\s*\)", left.strip()):
             raise InputError("Write 'sigma ~ ...', which is on the log scale already.")
-        is_column = name in columns and (name != "sigma" or reading.more_equations)
-        if is_column or not re.fullmatch(syntax.NAME, name) or (reading.more_equations and name != "sigma"):
+        names = [name.strip().strip("`") for name in syntax.split(left, "+")]
+        others = [name for name in names if name != "sigma"]
+        if not all(
+            re.fullmatch(syntax.NAME, name) and name not in columns and not reading.more_equations for name in others
+        ):
+            equations.append((left, right))
             continue
-        if name in dict(found.values()):
-            raise InputError(f"The parameter {quoted(name)} has two formulas. Join their terms with +.")
-        found[index] = name, right
-    return found
+        for name in names:
+            if name in own:
+                raise InputError(f"The parameter {quoted(name)} has two formulas. Join their terms with +.")
+            own[name] = right
+    return equations, own
 
 
 def _weights(text: str, columns: Sequence[str]) -> ast.expr:

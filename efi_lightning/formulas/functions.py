@@ -23,6 +23,11 @@ def power(base: Tensor, exponent: Tensor) -> Tensor:
     return torch.where(zero, 0.0 ** exponent.detach(), torch.where(zero, 1.0, base) ** exponent)
 
 
+def root(x: Tensor) -> Tensor:
+    zero = x == 0
+    return torch.where(zero, 0.0, torch.where(zero, 1.0, x).sqrt())
+
+
 def where(condition: Tensor, yes: Tensor, no: Tensor) -> Tensor:
     return torch.where(condition.isnan(), math.nan, torch.where(condition != 0, yes, no))
 
@@ -46,11 +51,12 @@ def _heaviside(x: Tensor, at_zero: Tensor) -> Tensor:
 
 _PREFIXES = ("np.", "numpy.", "math.", "torch.")
 CONSTANTS = {"pi": math.pi} | {prefix + name: getattr(math, name) for prefix in _PREFIXES for name in ("pi", "e")}
-_PLAIN = "exp expm1 log log1p log2 log10 sqrt abs sign floor ceil trunc round erf erfc lgamma logit sigmoid"
+_PLAIN = "exp expm1 log log1p log2 log10 abs sign floor ceil trunc round erf erfc lgamma logit sigmoid"
 _ANGLES = "sin cos tan sinh cosh tanh"
 FUNCTIONS: dict[str, Operation] = {
     **{name: getattr(torch, name) for name in f"{_PLAIN} {_ANGLES}".split()},
     **{"a" + name: getattr(torch, "a" + name) for name in _ANGLES.split()},
+    "sqrt": root,
     "pnorm": torch.special.ndtr,
     "qnorm": torch.special.ndtri,
     "dnorm": lambda x: torch.exp(-x.square() / 2) / math.sqrt(math.tau),

@@ -12,6 +12,7 @@ from formulaic import SimpleFormula
 from formulaic.materializers import PandasMaterializer
 from formulaic.parser import types
 
+from efi_lightning.core import memory
 from efi_lightning.core.design import Equation
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import quoted
@@ -20,6 +21,11 @@ from efi_lightning.formulas.calls import label
 from efi_lightning.formulas.factors import Factors
 from efi_lightning.formulas.terms import Term
 from efi_lightning.tables.limits import MAX_CELLS, MAX_COLUMNS
+
+# From this size, a design that is mostly indicators is built as a sparse matrix, which spares formulaic's copies.
+SPARSE_FROM_CELLS = 5_000_000
+_COPIES = 3
+_FEWER = "Use fewer levels or interactions, or a random effect, (1 | group), which needs no column for each level."
 
 
 def term_name(term: Term) -> str:
@@ -64,7 +70,7 @@ def _check_size(rows: int, width: int) -> None:
     if width > MAX_COLUMNS or rows * width > MAX_CELLS:
         raise InputError(
             f"The design would have up to {width:,} columns on {rows:,} rows. The limits are {MAX_COLUMNS:,} columns "
-            f"and {MAX_CELLS:,} cells. Use fewer levels or interactions."
+            f"and {MAX_CELLS:,} cells. {_FEWER}"
         )
 
 
@@ -80,7 +86,14 @@ def term_matrix(terms: list[Term], factors: Factors) -> Equation:
             raise InputError(f"Two terms would both be named {quoted(label(node))}. Rename the column.")
         values[label(node)], widths[label(node)] = factors.term_values(node)
         _check_size(rows, sum(widths.values()))
-    _check_size(rows, sum(math.prod(widths[label(node)] for node in term) for term in terms))
+    width = sum(math.prod(widths[label(node)] for node in term) for term in terms)
+    _check_size(rows, width)
+    filled = sum(
+        math.prod(1 if factors.is_categorical(node) else widths[label(node)] for node in term) for term in terms
+    )
+    sparse = rows * width >= SPARSE_FROM_CELLS and 5 * filled < width
+    work = f"A design of {rows:,} rows and {width:,} columns"
+    memory.require(8 * rows * width * (1 if sparse else _COPIES), work, _FEWER)
     # Formulaic only looks these factors up: it is given no text to parse or evaluate.
     intercept = [types.Factor("1", eval_method="literal")]
     formula = SimpleFormula(
@@ -88,15 +101,15 @@ def term_matrix(terms: list[Term], factors: Factors) -> Equation:
     )
     with np.errstate(all="ignore"):
         materializer = PandasMaterializer(pd.DataFrame(index=range(rows)), context=values)
-        matrix = materializer.get_model_matrix(formula, output="numpy", na_action="ignore")
+        matrix = materializer.get_model_matrix(formula, output="sparse" if sparse else "numpy", na_action="ignore")
     columns = {
         ":".join(factor.expr for factor in entry.term.factors if factor.expr != "1") or "Intercept": entry.columns
         for entry in matrix.model_spec.structure
     }
     names = tuple(name for entry in matrix.model_spec.structure for name in entry.columns)
-    x = np.asarray(matrix, dtype=np.float64)
-    wrong = ~np.isfinite(x)
-    if wrong.any():
+    x = matrix.tocsr().toarray() if sparse else np.asarray(matrix, dtype=np.float64)
+    if not np.isfinite(matrix.data if sparse else x).all():
+        wrong = ~np.isfinite(x)
         column = wrong.any(axis=0).argmax()
         raise InputError(f"{quoted(names[column])} is not finite in {factors.columns.where(wrong[:, column])}.")
     return replace(bare_equation(names, x), terms={term: tuple(members) for term, members in columns.items()})

@@ -102,6 +102,7 @@ class _DataParts(ast.NodeTransformer):
             return ast.Name(name, ast.Load())
         if isinstance(node, ast.Name):
             if node.id in self.predictors:
+                self._refuse_category(node)
                 self.values[node.id] = self.factors.numbers(node)
             return node
         if names and not unknowns_in(node, self.predictors):
@@ -112,6 +113,17 @@ class _DataParts(ast.NodeTransformer):
             node.keywords = [ast.keyword(keyword.arg, self.visit(keyword.value)) for keyword in node.keywords]
             return node
         return self.generic_visit(node)
+
+    def _refuse_category(self, node: ast.Name) -> None:
+        if self.factors.training and self.factors.is_categorical(node):
+            self.factors.columns.refuse_disguised_numbers(node.id)
+            column, name = self.factors.columns[node.id], syntax.typed(node.id)
+            if isinstance(column.iloc[0], str):
+                raise InputError(
+                    f"Column {quoted(node.id)} holds categories, so it cannot stand in arithmetic. Give a parameter a "
+                    f"value for each, as in 'y ~ a * exp(b * x); a ~ 0 + {name}', or test for one: "
+                    f"({name} == {quoted(column.iloc[0])})."
+                )
 
 
 def _with_limits(tree: ast.expr, parameters: list[str], parts: _DataParts) -> Expression:
@@ -132,7 +144,9 @@ def _with_limits(tree: ast.expr, parameters: list[str], parts: _DataParts) -> Ex
     trials = np.exp(rng.normal(size=(len(parameters), _TRIALS, 1)) * rng.uniform(0, 4, (_TRIALS, 1)))
     trials[:, ::2] *= rng.choice([-1, 1], trials[:, ::2].shape)
     values = {name: column[suspects] for name, column in columns.items()}
-    finite = expression.evaluate(values | dict(zip(parameters, torch.tensor(trials), strict=True))).isfinite()
+    values |= zip(parameters, torch.tensor(trials), strict=True)
+    limits = expression.evaluate(values)
+    finite = limits.isfinite() & limits.isclose(Expression(text, names, reversed(zeros)).evaluate(values), 1e-12, 0)
     if finite.any(0).all():
         return expression
     wrong = np.isin(np.arange(len(parts.factors.columns)), suspects[~finite.any(0).numpy()][0])

@@ -131,10 +131,10 @@ def _equation(parsed: ParsedEquation, reading: Reading, factors: Factors, extras
     equation = replace(right_side(parsed, reading, factors, extras), **response)
     if equation.error is not None:
         equation = replace(equation, labels=_row_labels(factors.columns))
-    if equation.unknowns and len(equation.y) <= len(equation.unknowns):
+    if equation.unknowns and len(equation.y) < len(equation.unknowns) + parsed.spare_rows(reading):
         raise InputError(
             f"The mean has the parameters {listing(equation.unknowns)}, but only {counted(len(equation.y), 'row')} "
-            "can be used. There must be more rows than parameters."
+            "can be used. Use more rows or fewer parameters."
         )
     return equation
 
@@ -143,7 +143,7 @@ def _row_labels(columns: Columns) -> tuple[str, ...]:
     frame = columns.table.frame
     if ROW_NAMES in frame:
         return tuple(map(level_name, columns[ROW_NAMES]))
-    from_file = columns.table.lines is not None
+    from_file = columns.table.lines is not None or columns.table.records is not None
     return tuple(map(level_name, columns.positions + 1 if from_file else frame.index[columns.positions]))
 
 

@@ -1,6 +1,7 @@
 """The check that a design matrix determines its coefficients, whatever the units and origins of its columns."""
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from efi_lightning.core.design import Equation
@@ -11,18 +12,20 @@ from efi_lightning.core.suggest import counted, listing, quoted
 NEARLY_COLLINEAR = 1e-7
 _ROUNDING = 4 * np.finfo(np.float64).eps
 _BLOCK = 20_000
+# From this many multiplications in the QR factors, a cheaper test first clears the columns that it can.
+SCREEN_FROM_WORK = 2e9
 
 
-def check_rank(equation: Equation) -> None:
+def check_rank(equation: Equation, spare_rows: int = 1) -> None:
     """Refuse too few rows, a constant column, or collinear columns, naming them."""
     x, names = equation.x.numpy(), equation.names
     rows, width = x.shape
-    if rows <= width:
+    if rows < width + spare_rows:
         term, members = max(equation.terms.items(), key=lambda item: len(item[1]))
         cause = f" {quoted(term)} alone takes {len(members)}." if len(members) > 2 else ""
         raise InputError(
             f"The formula has {counted(width, 'coefficient')} but only {counted(rows, 'row')} can be used. "
-            f"There must be more rows than parameters.{cause}"
+            f"There must be {'more rows than' if spare_rows else 'as many rows as'} parameters.{cause}"
         )
     low, high = x.min(axis=0), x.max(axis=0)
     size = np.maximum(-low, high)
@@ -38,10 +41,12 @@ def check_rank(equation: Equation) -> None:
             f"{quoted(names[kept[constant[kept]][0]])} is constant in the rows that are used, so it cannot be told "
             "from the intercept. Remove it from the formula."
         )
+    centre = x.mean(axis=0) if anchor else np.zeros(width)
+    if len(kept) and rows * width**2 >= SCREEN_FROM_WORK:
+        kept = _suspects(x, kept, centre, size)
     if not len(kept):
         return
-    centre = x.mean(axis=0)[kept] if anchor else np.zeros(len(kept))
-    factor = triangle(x, kept, centre, size[kept])
+    factor = triangle(x, kept, centre[kept], size[kept])
     norms = np.linalg.norm(factor, axis=0)
     factor /= norms
     np.fill_diagonal(factor, np.where(np.abs(factor.diagonal()) < 1e-30, 1e-30, factor.diagonal()))
@@ -73,10 +78,38 @@ def triangle(x: np.ndarray, columns: np.ndarray, centre: np.ndarray, size: np.nd
     return factor
 
 
+def _suspects(x: np.ndarray, columns: np.ndarray, centre: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """The columns that may be in a dependence, from their products, which are cheap but lose half of the digits."""
+    sample = x[:: 1 + len(x) // 1_000]
+    full = np.count_nonzero(sample, axis=0) > len(sample) / 5
+    products, step = np.zeros((len(size), len(size))), 1 + _BLOCK * 100 // len(size)
+    for start in range(0, len(x), step):
+        block = x[start : start + step]
+        dense = (block[:, full] - centre[full]) / size[full]
+        rows, places = np.divmod(np.flatnonzero((block != 0) & ~full), len(size))
+        thin = sparse.csr_array((block[rows, places] / size[places], (rows, places)), shape=block.shape)
+        products += (thin.T @ thin).toarray()
+        across = thin.T @ dense
+        products[:, full] += across
+        products[full] += across.T
+        products[np.ix_(full, full)] += dense.T @ dense
+    # A column of mostly zeros can be centred afterwards with no loss.
+    means = np.where(full, 0, centre / size)
+    products = (products - len(x) * np.outer(means, means))[np.ix_(columns, columns)]
+    lengths = np.sqrt(products.diagonal())
+    values, vectors = np.linalg.eigh(products / np.outer(lengths, lengths))
+    # The second bound is for columns with a far origin, whose rounding hides an exact dependence.
+    small = values < max(1e-9, (10 * _ROUNDING * np.sqrt(len(x)) / lengths).max() ** 2)
+    return columns[(np.abs(vectors[:, small]) > 1e-9).any(axis=1)]
+
+
 def _constant_in_span(equation: Equation, constant: np.ndarray) -> list[int]:
     """Columns that add up to a constant: a category's full set of indicators, or the intercept."""
+    x = equation.x.numpy()
     for members in equation.terms.values():
-        indices = [equation.names.index(name) for name in members]
-        if len(indices) > 1 and np.allclose(equation.x.numpy()[:, indices].sum(axis=1), 1, rtol=0, atol=1e-12):
-            return indices
+        if len(members) > 1:
+            first = equation.names.index(members[0])
+            block = x[:, first : first + len(members)]
+            if all(np.allclose(part.sum(axis=1), 1, rtol=0, atol=1e-12) for part in (block[:100], block)):
+                return list(range(first, first + len(members)))
     return np.flatnonzero(constant)[:1].tolist()

@@ -59,10 +59,8 @@ def standard_errors(node: ast.expr, factors: Factors) -> np.ndarray:
 def numbers_of_trials(node: ast.expr, factors: Factors) -> np.ndarray:
     """In rows to predict they are 1 where they are not given."""
     values = factors.where_given(node, 1.0)
-    rule = f"The number of trials, {quoted(label(node))}, must be a whole number from 1 up"
-    factors.columns.require(
-        is_count(values) & (values > 0.5), values, rule, "Correct the row, or leave it out with subset."
-    )
+    rule = f"The number of trials, {quoted(label(node))}, must be a whole number from 0 up"
+    factors.columns.require(is_count(values), values, rule, "trials(y, n) takes the successes and then their total.")
     return values.round()
 
 

@@ -37,7 +37,7 @@ def right_side(parsed: ParsedEquation, reading: Reading, factors: Factors, extra
         equation = with_columns(term_matrix(terms.fixed, factors), extras, factors)
         equation = replace(equation, net=_net(terms, factors))
     else:
-        equation = _linear(terms, factors, f"{parsed.left.names[0]} ~")
+        equation = _linear(terms, factors, f"{parsed.left.names[0]} ~", parsed.spare_rows(reading))
     groups = groupings(terms.groups, factors)
     groups += [group for name, side in parsed.parameters.items() for group in groupings(side.groups, factors, name)]
     return replace(
@@ -60,23 +60,24 @@ def raw_columns(parsed: ParsedEquation, factors: Factors) -> list[str]:
     return [name for name in names if name not in bare and columns.is_numeric(name)]
 
 
-def _linear(terms: Terms, factors: Factors, key: str) -> Equation:
+def _linear(terms: Terms, factors: Factors, key: str, spare_rows: int = 0) -> Equation:
     equation = without_empty_cells(term_matrix(terms.fixed, factors), terms.fixed, factors, key)
     if factors.training:
-        check_rank(equation)
+        check_rank(equation, spare_rows)
     return replace(equation, net=_net(terms, factors))
 
 
 def _net(terms: Terms, factors: Factors) -> Equation | None:
     if not terms.net:
         return None
-    return indicators(terms.net, factors, named=True)
+    return replace(indicators(terms.net, factors, named=True), options=terms.net_options)
 
 
 def _weights(node: ast.expr, factors: Factors) -> np.ndarray:
+    """A row to predict that has no weight, or the weight 0, gets 1."""
     values = factors.where_given(node, 1.0)
-    factors.columns.require(values > 0, values, f"The weights {quoted(label(node))} must be above 0")
-    return values
+    factors.columns.require(values >= 0, values, f"The weights {quoted(label(node))} cannot be negative")
+    return np.where(values == 0, 1.0, values)
 
 
 def _errors(name: str, node: ast.expr, equation: Equation, factors: Factors) -> np.ndarray:

@@ -62,16 +62,25 @@ def used_rows(
     dropped = total - int(used.sum())
     notices = [f"Dropped {counted(dropped, 'row')} of {total:,} with a gap: {described}."] if dropped else []
     if first.weights is not None:
-        columns, name = Columns(table, used), quoted(label(first.weights))
-        weights = Factors(columns, Learned(), training=True).numbers(first.weights)
+        factors, name = Factors(Columns(table, used), Learned(), training=True), quoted(label(first.weights))
+        weights = factors.numbers(first.weights)
         cure = "A weight is a precision: the row's noise has the variance sigma^2 / weight."
-        columns.require(weights >= 0, weights, f"The weights {name} cannot be negative", cure)
-        if not weights.any():
-            raise InputError(f"No rows are left: the weights {name} are all 0.")
-        if zeros := int((weights == 0).sum()):
-            notices.append(f"Dropped {counted(zeros, 'row')} whose weight {name} is 0.")
-            used[columns.positions[weights == 0]] = False
+        factors.columns.require(weights >= 0, weights, f"The weights {name} cannot be negative", cure)
+        notices += _drop(used, weights == 0, f"whose weight {name} is 0")
+    if first.left.kind == "trials":
+        factors = Factors(Columns(table, used), Learned(), training=True)
+        notices += _drop(
+            used, np.all([factors.numbers(part) == 0 for part in first.left.parts], axis=0), "with no trials"
+        )
     return Rows(Columns(table, used, sides), written.loc[used, names], gaps, dropped, notices)
+
+
+def _drop(used: np.ndarray, empty: np.ndarray, reason: str) -> list[str]:
+    """Take out of `used` those of its rows that say nothing."""
+    if empty.all():
+        raise InputError(f"No rows are left: there are only rows {reason}.")
+    used[np.flatnonzero(used)[empty]] = False
+    return [f"Dropped {counted(int(empty.sum()), 'row')} {reason}."] if empty.any() else []
 
 
 def _read_again(table: Table, kept: np.ndarray, names: list[str]) -> None:

@@ -18,7 +18,7 @@ from formulaic.parser.types import Operator, OrderedSet
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import listing, nearest, quoted
 from efi_lightning.formulas import syntax
-from efi_lightning.formulas.calls import arguments, category, columns_in, columns_of, label
+from efi_lightning.formulas.calls import arguments, category, columns_in, columns_of, label, setting
 from efi_lightning.formulas.functions import function_name
 from efi_lightning.tables.limits import MAX_COLUMNS
 from efi_lightning.tables.table import ROW_NAMES
@@ -49,7 +49,7 @@ class Terms:
 
     Attributes:
         errors: The standard error of each `measured` predictor, by its label.
-        net: The inputs of an unknown function.
+        net, net_options: The inputs and the keywords of an unknown function.
     """
 
     fixed: list[Term] = field(default_factory=list)
@@ -57,6 +57,7 @@ class Terms:
     groups: list[GroupTerm] = field(default_factory=list)
     errors: dict[str, ast.expr] = field(default_factory=dict)
     net: list[ast.expr] = field(default_factory=list)
+    net_options: dict[str, float] = field(default_factory=dict)
 
     @property
     def factors(self) -> list[ast.expr]:
@@ -95,18 +96,33 @@ def parse_terms(text: str, columns: Sequence[str], taken: Collection[str], notic
         raise InputError("A formula can hold only one net(...). Give it all the inputs, as in net(a, b).")
     if nets:
         used = columns_of([*terms.factors, *terms.groupings, *terms.errors.values()], columns)
-        terms.net = _net_inputs(nets[0], [name for name in columns if name not in (ROW_NAMES, *taken, *used)])
+        rest = [name for name in columns if name not in (ROW_NAMES, *taken, *used)]
+        terms.net, terms.net_options = _net(nets[0], rest)
     _check_measured(terms, columns)
     return terms
 
 
-def _net_inputs(text: str, rest: list[str]) -> list[ast.expr]:
+def _net(text: str, rest: list[str]) -> tuple[list[ast.expr], dict[str, float]]:
     inputs: list[ast.expr] = []
-    for part in syntax.split(text[text.index("(") + 1 : -1], ","):
-        if not part.strip() or len(syntax.split(part, "=")) > 1 or (part.strip() == "." and not rest):
-            raise InputError(f"{quoted(text)} must list columns, as in net(a, b), or be net(.) for all the others.")
-        inputs += [ast.Name(name, ast.Load()) for name in rest] if part.strip() == "." else [syntax.parse_factor(part)]
-    return list({label(node): node for node in inputs}.values())
+    options: dict[str, float] = {}
+    for part in map(str.strip, syntax.split(text[text.index("(") + 1 : -1], ",")):
+        key, *value = map(str.strip, syntax.split(part, "="))
+        if value:
+            number = setting(syntax.parse(value[0])) if len(value) == 1 and value[0] else None
+            kind = {"width": int, "prior": int | float}.get(key)
+            if kind is None or not isinstance(number, kind) or number <= 0:  # type: ignore[arg-type, operator]
+                raise InputError(
+                    f"net(...) cannot take {quoted(part)}. Its options are width, a whole number, and prior. Both "
+                    "must be above 0."
+                )
+            options[key] = number
+        elif part == ".":
+            inputs += [ast.Name(name, ast.Load()) for name in rest]
+        elif part:
+            inputs.append(syntax.parse_factor(part))
+    if not inputs:
+        raise InputError(f"{quoted(text)} has no inputs. List columns, as in net(a, b). net(.) takes all the others.")
+    return list({label(node): node for node in inputs}.values()), options
 
 
 def _check_measured(terms: Terms, columns: Sequence[str]) -> None:

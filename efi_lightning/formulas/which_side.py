@@ -13,6 +13,7 @@ from efi_lightning.formulas import syntax
 from efi_lightning.formulas.calls import TRANSFORMS, TRUTHS
 from efi_lightning.formulas.functions import CONSTANTS, function_name
 from efi_lightning.formulas.terms import parse_terms
+from efi_lightning.tables.table import no_such_column
 
 _SYMBOL = re.compile(r"([^\W\d]|alpha|beta|gamma|delta|theta|kappa|lambda|mu|tau|phi|rho)_?\d*", re.IGNORECASE)
 
@@ -34,14 +35,28 @@ def is_expression(text: str, columns: Sequence[str], with_formulas: Collection[s
     summands = [part for part in _summands(tree) if function_name(part) != "offset"]
     mixed = [part for part in summands if not set(syntax.names_in(part)).isdisjoint(columns)]
     # In an expression, a column that is added with no coefficient would be most unusual.
-    if not mixed or not all(unknowns_in(part, columns) and function_name(part) not in TRANSFORMS for part in mixed):
-        return False
+    shaped = bool(mixed) and all(unknowns_in(part, columns) and function_name(part) not in TRANSFORMS for part in mixed)
     unused = [name for name in columns if name not in syntax.names_in(tree)]
-    if any(closest(name, unused, within=False) for name in unknowns):
+    for name in unknowns:
+        if closest(name, unused, within=False) and (shaped or not _reads_as_terms(text, columns)):
+            raise _neither(name, columns)
+    if not shaped:
         return False
+    beyond_terms = not all(map(_is_product, mixed))
     if all(map(_SYMBOL.fullmatch, unknowns)) and not _stems(unknowns) & _stems(columns):
-        return len(unknowns) > 1 or not all(map(_is_product, mixed))
-    return not all(map(_is_product, mixed)) and (len(unknowns) > 1 or not _reads_as_terms(text, columns))
+        plain = len(unknowns) > 1 or beyond_terms
+    else:
+        plain = beyond_terms and (len(unknowns) > 1 or not _reads_as_terms(text, columns))
+    if not plain:
+        raise _neither(unknowns[0], columns)
+    return True
+
+
+def _neither(name: str, columns: Sequence[str]) -> InputError:
+    return InputError(
+        f"{no_such_column(name, list(columns))} If it is a parameter of an equation, say so by adding "
+        f"'; {syntax.typed(name)} ~ 1' to the formula."
+    )
 
 
 def _summands(tree: ast.expr) -> list[ast.expr]:

@@ -15,7 +15,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from efi_lightning.formulas.functions import Operation, operation, power
+from efi_lightning.formulas.functions import Operation, operation, power, root
 
 # log(t) grows more slowly than any power of t, and exp(1/t) faster.
 _SLOW, _FAST = 1e-9, 1e9
@@ -47,7 +47,7 @@ def fragile_parts(node: ast.expr, is_data: Callable[[ast.expr], bool], exposed: 
         return [node] if exposed and is_data(node) else []
     function, operands = operation(node)
     exposures = [False] * len(operands)
-    if function in (operator.mul, operator.neg, torch.sqrt):
+    if function in (operator.mul, operator.neg, root):
         exposures = [exposed] * len(operands)
     elif function is operator.truediv:
         exposures = [exposed, True]
@@ -57,13 +57,25 @@ def fragile_parts(node: ast.expr, is_data: Callable[[ast.expr], bool], exposed: 
         exposures = [True]
     elif exposed and is_data(node):
         return [node]
+    elif exposed and function in (operator.add, operator.sub):
+        exposures = [_may_vanish(node, is_data)] * 2
     return [part for pair in zip(operands, exposures, strict=True) for part in fragile_parts(pair[0], is_data, pair[1])]
 
 
-def vanishing(values: Tensor) -> Power:
-    """Data in which each zero is t."""
+def _may_vanish(node: ast.expr, is_data: Callable[[ast.expr], bool]) -> bool:
+    """Whether the data can make it zero whatever the parameters are."""
+    if is_data(node) or isinstance(node, ast.Name | ast.Constant):
+        return is_data(node)
+    function, operands = operation(node)
+    if function in (operator.add, operator.sub, operator.mul):
+        return (any if function is operator.mul else all)(_may_vanish(operand, is_data) for operand in operands)
+    return function in (operator.truediv, operator.neg, power, root) and _may_vanish(operands[0], is_data)
+
+
+def vanishing(values: Tensor, pace: float) -> Power:
+    """Data in which each zero is `pace·t`."""
     zero = values == 0
-    return Power(torch.where(zero, 1.0, values), zero.to(values.dtype))
+    return Power(torch.where(zero, pace, values), zero.to(values.dtype))
 
 
 def limit(value: Value) -> Tensor:
@@ -169,6 +181,6 @@ _RULES: dict[Operation, Callable[..., Value]] = {
     operator.mul: _multiply,
     operator.truediv: _divide,
     power: _power,
-    torch.sqrt: lambda value: _power(value, value.c.new_tensor(0.5)),
+    root: lambda value: _power(value, value.c.new_tensor(0.5)),
     torch.exp: _exp,
 }

@@ -41,6 +41,8 @@ class Model:
     # What `predict` can give, and what `predict_at` can.
     kinds: tuple[str, ...] = ("mean", "observation")
     kinds_at: tuple[str, ...] = ()
+    # False where the middle of θ's draws is no value of θ, as for a network's weights. `residuals` then gets many.
+    identified = True
 
     @property
     def reading(self) -> Reading:
@@ -84,14 +86,14 @@ class Model:
         limits = checked_bounds(bounds or {}, start or {}, names)
         reuse_freed_blocks()
         with stage("Finding a first fit"), refusing_when_full(), torch.inference_mode(False), torch.no_grad():
-            problem = self._problem(design, start or {})
+            problem = self._problem(tuple(replace(data, bounds=limits) for data in design), start or {})
         problem.bounds = limits
         return problem
 
     def _problem(self, design: Design, start: Mapping[str, float]) -> Problem:
         (data,), bound = design, self.bind(design)
         equation = GeneratingEquation(bound.generate, bound.parameters, self._noise(), data.names)
-        return problem_of(equation, data.x.T.contiguous(), data.y[:, 0], data.responses[0], start)
+        return problem_of(equation, data.x.T.contiguous(), data.y[:, 0], data.responses[0], start, data.bounds)
 
     def _noise(self) -> Noise:
         return Noise(getattr(self, "noise", None))  # type: ignore[arg-type]
@@ -112,6 +114,10 @@ class Model:
     def predict_at(self, design: Design, theta: Mapping[str, Tensor], kind: str, at: float) -> Tensor:
         """A prediction that needs one more number, such as the chance of surviving to a time: (draw, row)."""
         raise NotImplementedError
+
+    def cautions(self, design: Design, theta: Mapping[str, Tensor], kind: str) -> list[str]:
+        """What to warn of when these rows are predicted."""
+        return []
 
     def _mean(self, design: Design, theta: Mapping[str, Tensor], shape: tuple[int, int]) -> Tensor:
         # The trapezoid rule in the normal score of z, which copes with any law and with heavy tails.

@@ -23,6 +23,8 @@ from efi_lightning.tables.table import Source, read_table
 
 # Keeps the tables' streams apart from those that the samplers take from the same seed.
 _STREAM = 1000
+_WRAPPED = re.compile(r"(trials|rounded|measured)\s*\(([^,]+),")
+_CUT = re.compile(r"cut\[(.*)\|(.*)\]")
 
 
 def stream(recipe: Recipe, replicate: int) -> np.random.Generator:
@@ -65,6 +67,7 @@ class Simulation:
                 f"simulate.model={self.recipe.model} reads its formula in another way than the fitted model does. "
                 "Set simulate.model=null, and give the fitted model's true values."
             )
+        self._rows = {"weights": question.weights, "subset": question.subset}
         self._fixed = source is not None
         if source is None:
             require_table(self.recipe)
@@ -72,8 +75,12 @@ class Simulation:
         else:
             frame = read_table(source, **question.read).frame
             whole = self._with_responses(frame)
-            self.first = prepare(self.formula, source if whole is frame else whole, model.reading, question.read)
-        if self.recipe.outliers and (model.reading.left == "classes" or len(self.first.design) > 1):
+            # A table that was read has lost its footer already.
+            source, read = (source, question.read) if whole is frame else (whole, {**question.read, "footer": "keep"})
+            self.first = prepare(self.formula, source, model.reading, read, **self._rows)
+        if self.recipe.outliers and (
+            model.reading.left != "number" or len(self.first.design) > 1 or self.first.design[0].limits
+        ):
             raise InputError("simulate.outliers needs one equation with a numeric response.")
         self.generator = adapted(self.generator, self.first.design)
         self.truth = complete_truth(self.generator, self.first.design, self.recipe.truth)
@@ -86,6 +93,11 @@ class Simulation:
     def table(self, replicate: int) -> pd.DataFrame:
         """The same replicate as a table, for a recipe that makes up its predictors."""
         frame = self._with_responses(self._predictors(stream(self.recipe, replicate)))
+        if self._rows["subset"] or self.first.design[0].features & {"limits", "errors"}:
+            raise InputError(
+                "A fit cannot simulate its own table with a subset, a censored response or errors in a predictor. "
+                "Name a table with data=, or use efi study."
+            )
         for data in self.design(replicate):
             for name, values in zip(data.responses, data.y.T.numpy(), strict=True):
                 if name not in frame:
@@ -107,14 +119,14 @@ class Simulation:
         return pd.DataFrame(columns, index=range(rows))
 
     def _prepare(self, predictors: pd.DataFrame) -> Prepared:
-        return prepare(self.formula, self._with_responses(predictors), self.model.reading)
+        return prepare(self.formula, self._with_responses(predictors), self.model.reading, None, **self._rows)
 
     def _encode(self, predictors: pd.DataFrame) -> Design:
         """Reading a formula costs as much as a small fit, so columns that it takes as they are are only swapped."""
         random = {name for name, kind in self.recipe.columns.items() if kind != "index" and not isinstance(kind, list)}
         names = {name for data in self.first.design for name in data.names}
         plain = names <= {"Intercept", *self.first.frame.columns} and self.model.reading.right in ("terms", "columns")
-        if random and not plain:
+        if random and (not plain or self._rows["subset"] or self.first.design[0].features):
             return self._prepare(predictors).design
         design = tuple(replace(data, x=data.x.clone()) for data in self.first.design)
         for data in design:
@@ -126,12 +138,26 @@ class Simulation:
 
     def _with_responses(self, frame: pd.DataFrame) -> pd.DataFrame:
         """A formula is read against a whole table, so a response that is absent gets stand-in values."""
-        lefts = (equation.partition("~")[0] for equation in self.formula.split(";") if "~" in equation)
-        names = [name.strip().strip("`") for left in lefts for name in re.findall(r"\s*`[^`]+`\s*|[^+]+", left)]
-        absent = [name for name in names if name not in frame and "(" not in name]
-        kind = [0, 1] if self.model.reading.left == "classes" else "uniform"
-        rng = np.random.default_rng(0)
-        return frame.assign(**{name: _column(kind, len(frame), rng) for name in absent}) if absent else frame
+        reading = self.model.reading
+        equations = self.formula.split(";")[: None if reading.more_equations else reading.equations]
+        lefts = (equation.partition("~")[0] for equation in equations if "~" in equation)
+        stand_ins: dict[str, Any] = {}
+        for response in (name.strip() for left in lefts for name in re.findall(r"\s*`[^`]+`\s*|[^+]+", left)):
+            wrapped = _WRAPPED.match(response)
+            name = (wrapped[2] if wrapped else response).strip().strip("`")
+            if name not in frame and "(" not in name:
+                stand_ins[name] = self._stand_in(len(frame), len(stand_ins))
+        return frame.assign(**stand_ins) if stand_ins else frame
+
+    def _stand_in(self, rows: int, place: int) -> Any:
+        left = self.model.reading.left
+        if left == "ordered":
+            cuts = [match.groups() for name in self.recipe.truth if (match := _CUT.fullmatch(name))]
+            levels = list(dict.fromkeys(level for pair in cuts for level in pair)) or ["1", "2"]
+            return pd.Categorical(np.resize(levels, rows), levels, ordered=True)
+        if left in ("classes", "counts"):
+            return np.arange(rows) * 2 // rows
+        return np.random.default_rng(0).random((place + 1, rows))[place]
 
 
 def _form(model: Model) -> tuple[str, str, int]:

@@ -20,3 +20,10 @@ def test_values_in_messages_are_short_and_inert():
 def test_suggestions_import_nothing_heavy():
     code = "import sys, efi_lightning.core.suggest; print({'numpy', 'pandas', 'torch'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
+
+
+def test_only_what_is_close_is_suggested():
+    functions = ["acos", "power", "exp", "log", "floor"]
+    assert [nearest(word, functions) for word in ("factor", "where", "ns", "lag2")] == [""] * 4
+    assert nearest("lgo", functions) == " Did you mean 'log'?"
+    assert nearest("z", ["x", "y"]) == nearest("ab", ["ax"]) == nearest("weight", ["width"]) == ""

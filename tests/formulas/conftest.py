@@ -1,6 +1,10 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
+
+from efi_lightning.formulas.encoder import Encoder
 
 
 @pytest.fixture
@@ -21,3 +25,14 @@ def frame():
         },
         index=range(100, 140),
     )
+
+
+@pytest.fixture
+def encode():
+    """New rows as an equation, through an encoder that has been saved and loaded."""
+
+    def encoded(prepared, rows):
+        saved = json.loads(json.dumps(prepared.encoder.to_json(), allow_nan=False))
+        return Encoder.from_json(saved).encode(pd.DataFrame(rows))[0][0]
+
+    return encoded

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 from efi_lightning.core.errors import InputError
 from efi_lightning.formulas.calls import TRANSFORMS
-from efi_lightning.formulas.expression import Expression
+from efi_lightning.formulas.expression import Expression, split_relation
 from efi_lightning.formulas.functions import FUNCTIONS, FUNCTIONS_OF_SEVERAL, SHORTHANDS, SPELLINGS
 
 VALUES = {"a": 2.0, "b": 3.0, "x": 0.5, "a:b": 5.0, "g[T.New York]": 7.0, "I(x ** 2)": 11.0, "log(x)": 13.0}
@@ -135,3 +135,26 @@ def test_any_text_is_evaluated_or_refused(text):
         assert isinstance(value(text), float)
     except InputError as error:
         assert str(error)
+
+
+@pytest.mark.parametrize(
+    ("text", "left", "relation", "right"),
+    [
+        ("2*x == 1.1", "2*x", "==", "1.1"),
+        ("x=0", "x", "==", "0"),
+        ("g[T.>35] > 0", "g[T.>35]", ">", "0"),
+        ("`g[T.>35]` ≤ x", "`g[T.>35]`", "<=", "x"),
+        ("log(x, base=2) != (x > 1)", "log(x, base=2)", "!=", "(x > 1)"),
+    ],
+)
+def test_a_hypothesis_splits_at_its_relation(text, left, relation, right):
+    first, found, second = split_relation(text, ["x", "g[T.>35]"])
+    assert (first.text, found, second.text) == (left, relation, right)
+    assert (first.has_comparison, second.has_comparison) == (False, right.startswith("("))
+
+
+def test_a_hypothesis_has_one_relation():
+    assert split_relation("(x > 1) + g[T.>35]", ["x", "g[T.>35]"]) is None
+    for text in ("0 < x < 1", "x =", "x > 0 & x < 1"):
+        with pytest.raises(InputError, match="one relation"):
+            split_relation(text, ["x"])

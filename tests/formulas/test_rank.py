@@ -1,10 +1,20 @@
+import numpy as np
+import pandas as pd
 import pytest
 
+from efi_lightning.core import memory
 from efi_lightning.core.design import Reading
 from efi_lightning.core.errors import InputError
+from efi_lightning.formulas import matrix, rank
 from efi_lightning.formulas.prepare import prepare
 
 UNITS = pytest.mark.parametrize(("scale", "shift"), [(1, 0), (1e-8, 0), (1e8, 0), (1e150, 0), (1, 1e9)])
+
+
+@pytest.fixture(autouse=True, params=["direct", "screened"])
+def _way(request, monkeypatch):
+    if request.param == "screened":
+        monkeypatch.setattr(rank, "SCREEN_FROM_WORK", 0)
 
 
 def powers(degree):
@@ -33,6 +43,7 @@ def test_collinear_columns_are_named_in_any_units(frame, scale, shift):
         ("y ~ 0 + g + tenth", 40, "'tenth' is constant"),
         ("y ~ 0 + x + I(0 * x)", 40, r"'I\(0 \* x\)' is constant"),
         ("y ~ g + again", 40, r"'g\[T.b\]', 'again\[T.b\]' are collinear"),
+        ("y ~ C(k) + x + I(k == 10)", 40, r"'C\(k\)\[T.10\]', 'I\(k == 10\)' are collinear"),
         ("y ~ 0 + x + I(2 * x)", 40, r"'x', 'I\(2 \* x\)' are collinear"),
         ("y ~ x + I(x + 1e-9 * w)", 40, "nearly collinear"),
         ("y ~ x + w", 3, "3 coefficients but only 3 rows"),
@@ -55,3 +66,20 @@ def test_ill_conditioned_nist_problems_pass(shared_data, name, formula, width):
 def test_filip_in_raw_powers_is_refused_with_a_remedy(shared_data):
     with pytest.raises(InputError, match=r"'x', 'I\(x \*\* 2\)'.*nearly collinear.*poly"):
         prepare(powers(10), shared_data / "nist/linear/Filip.dat", Reading())
+
+
+def test_a_wide_factor_gives_the_same_design_by_the_sparse_way(frame, monkeypatch):
+    frame["many"] = np.resize(list("abcdefghijklmnopqrstuvwxyz"), 40)
+    formula = "y ~ many * h + x:many + poly(w, 2) + C(g, Sum)"
+    dense = prepare(formula, frame, Reading("columns")).design[0]
+    monkeypatch.setattr(matrix, "SPARSE_FROM_CELLS", 0)
+    thin = prepare(formula, frame, Reading("columns")).design[0]
+    assert (thin.names, thin.terms) == (dense.names, dense.terms)
+    np.testing.assert_array_equal(thin.x, dense.x)
+
+
+def test_a_design_too_large_for_the_memory_is_refused_before_it_is_built(monkeypatch):
+    monkeypatch.setattr(memory, "available", lambda: 3e8)
+    table = pd.DataFrame({"y": np.arange(60_000.0), "g": np.arange(60_000) % 1_000})
+    with pytest.raises(InputError, match=r"60,000 rows and 1,001 columns needs about 0.5 GB.*\(1 \| group\)"):
+        prepare("y ~ C(g)", table, Reading())

@@ -121,3 +121,11 @@ def test_a_fit_of_an_experiment_sees_the_first_replicate():
 def test_a_bad_recipe_is_refused(settings, message):
     with pytest.raises(efi.InputError, match=message):
         simulation("linear", **settings).design(0)
+
+
+def test_simulated_noise_follows_the_weights_and_the_formula_of_sigma():
+    truth = {"Intercept": 0, "sigma:Intercept": 0, "sigma:x": 1}
+    config, model = configured(None, formula="y ~ 1; sigma ~ x", weights="w", subset="x < 2", simulate={"truth": truth})
+    rows = pd.DataFrame({"x": np.repeat([0.0, 1.0, 1.0, 2.0], 2000), "w": np.repeat([1.0, 1.0, 9.0, 1.0], 2000)})
+    (data,) = Simulation(Question.of(config), rows, model).design(0)
+    assert data.y.view(3, 2000).std(-1).tolist() == pytest.approx([1, np.e, np.e / 3], rel=4 / np.sqrt(4000))
