@@ -28,6 +28,7 @@ class Advice:
     heavy: bool
     counts: bool
     trials: bool
+    network: bool
 
     @classmethod
     def of(cls, model: Model, equation: Equation, in_ranges: bool) -> "Advice":
@@ -40,11 +41,17 @@ class Advice:
             heavy=isinstance(noise, StudentT),
             counts=reading.left == "counts" and equation.trials is None,
             trials=equation.trials is not None,
+            network=not model.identified and not in_ranges,
         )
 
     def bend(self, name: str | None, in_order: bool, alone: bool) -> str:
         if name is None:
             seen, cure = "the fitted values", f"Try an interaction{f', or log({self._y})' * self.plain}."
+        elif self.network:
+            seen, cure = (
+                quoted(name),
+                "The network may be too smooth there: add a term for what it misses, or more rows.",
+            )
         elif self.terms:
             x = typed(name)
             more = "" if alone else ", or an interaction with another predictor"
@@ -58,7 +65,9 @@ class Advice:
 
     def spread(self, name: str | None, ratio: float) -> str:
         x = "x" if name is None else typed(name)
-        if self.plain:
+        if self.network:
+            cure = "Let the noise vary, by adding '; sigma ~ net(...)' to the formula."
+        elif self.plain:
             transform = f"log({self._y}) as the response, " * (name is None and ratio > 1)
             cure = f"Try {transform}weights=, or a formula for the noise, such as '; sigma ~ {x}'."
         else:
