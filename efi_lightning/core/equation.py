@@ -1,11 +1,13 @@
 """A data-generating equation as a function of tensors: its value, its derivatives and its root in the noise."""
 
+import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
+from typing import Self
 
 import torch
 from torch import Tensor
-from torch.distributions import constraints
+from torch.distributions import Transform, constraints, identity_transform
 
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.noise import Noise, bijection
@@ -43,7 +45,21 @@ class GeneratingEquation:
     ) -> None:
         self.generate, self.noise = generate, noise
         self.names, self.columns = tuple(space), tuple(columns)
+        self.space = space
         self.transforms = [bijection(constraint) for constraint in space.values()]
+
+    def through(self, transforms: Sequence[Transform]) -> Self:
+        """The same equation, with other maps from the free values to the parameters."""
+        other = copy.copy(self)
+        other.transforms = list(transforms)
+        return other
+
+    def natural(self) -> Self:
+        """The same equation in terms of the parameters themselves."""
+        return self.through([identity_transform] * len(self.names))
+
+    def unconstrain(self, theta: Tensor) -> Tensor:
+        return torch.stack([t.inv(value) for t, value in zip(self.transforms, theta.unbind(-1), strict=True)], dim=-1)
 
     def constrain(self, free: Tensor) -> Tensor:
         return torch.stack([t(value) for t, value in zip(self.transforms, free.unbind(-1), strict=True)], dim=-1)

@@ -18,10 +18,3 @@ def second_mode(names: Sequence[str], first: Tensor, second: Tensor) -> str:
         f"There is a second mode: the data fit ({describe(names, first)}) and ({describe(names, second)}) about "
         "equally well, and the draws may cover only one. Constrain or simplify the model, or collect more data."
     )
-
-
-def mirror_mode(names: Sequence[str], first: Tensor, second: Tensor) -> str:
-    return (
-        f"There is a second mode with exactly the same fit: ({describe(names, first)}) and "
-        f"({describe(names, second)}). The data cannot tell them apart."
-    )

@@ -85,7 +85,7 @@ def test_a_failed_chain_says_why(settings, reason):
 
 @pytest.mark.parametrize(
     ("formula", "reason"),
-    [("y ~ a*b*x", "do not identify"), ("y ~ a + b + c*x", "identify a, b"), ("y ~ a**2*x", "second mode")],
+    [("y ~ a*b*x", "do not identify"), ("y ~ a + b + c*x", "identify a, b")],
 )
 def test_what_the_pilot_doubts_is_not_trusted(formula, reason):
     fit = Case(formula, CURVE, None, {"model": "nonlinear"}).fit(ess=200)

@@ -27,8 +27,12 @@ def check_space(space: object) -> None:
             raise InputError(f"The parameter {name!r} needs a constraint on one continuous number, as in {example}.")
 
 
-def check_generate(equation: GeneratingEquation, x: Tensor, starts: Tensor) -> None:
-    """Try `generate` at the pilot's starts, (start, parameter), in the shapes that the engine uses."""
+def check_generate(equation: GeneratingEquation, x: Tensor, starts: Tensor) -> Tensor:
+    """Try `generate` at the pilot's starts, (start, parameter), in the shapes that the engine uses.
+
+    Tells which parameters it uses with no slope, as it does a threshold.
+    """
+    whole = x
     x = x[:, :: max(1, x.shape[-1] // PROBE_ROWS)]
     shape = (2, len(starts), x.shape[-1])
     latent = torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0)).requires_grad_()
@@ -58,10 +62,22 @@ def check_generate(equation: GeneratingEquation, x: Tensor, starts: Tensor) -> N
             f"The model's `generate` returned shape {tuple(value.shape)} for noise of shape {shape}. "
             "It must return one response for each value of z."
         )
-    used = [False] * len(equation.names) if to_free is None else to_free.nan_to_num(1.0).flatten(0, 2).any(0).tolist()
-    if unused := [name for name, is_used in zip(equation.names, used, strict=True) if not is_used]:
-        raise InputError(f"The model does not use the parameter {', '.join(map(repr, unused))}. Use it or remove it.")
     _check_elementwise(equation, x, latent.detach()[0], starts[:, None], value.detach()[0])
+    sloping = torch.zeros_like(starts[0]).bool() if to_free is None else to_free.nan_to_num(1.0).flatten(0, 2).any(0)
+    if unused := [
+        equation.names[index] for index in (~sloping).nonzero() if not _matters(equation, whole, starts, index)
+    ]:
+        raise InputError(f"The model does not use the parameter {', '.join(map(repr, unused))}. Use it or remove it.")
+    return ~sloping
+
+
+def _matters(equation: GeneratingEquation, x: Tensor, starts: Tensor, index: Tensor) -> bool:
+    tried = torch.cat([starts[:, int(index)], x.mean(-1), starts.new_tensor([-1e15, 1e15])])
+    points = starts[:8].repeat(len(tried), 1, 1)
+    points[..., int(index)] = tried[:, None]
+    x = x[:, :: max(1, x.shape[-1] // PROBE_ROWS)]
+    value = equation(x, x.new_ones(*points.shape[:2], x.shape[-1]), points[:, :, None]).nan_to_num(0.0)
+    return bool((value != value[:1]).any())
 
 
 def _check_elementwise(equation: GeneratingEquation, x: Tensor, latent: Tensor, free: Tensor, value: Tensor) -> None:

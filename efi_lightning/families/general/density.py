@@ -15,7 +15,7 @@ class EquationDensity(Density):
 
     def __init__(self, pilot: Pilot) -> None:
         self._mode, self._likelihood, self._affine = pilot.mode, pilot.likelihood, pilot.affine
-        self._equation = pilot.likelihood.equation
+        self._equation, self._region = pilot.likelihood.equation, pilot.region
         self.rows = len(pilot.mode.latent)
         self.covariance = pilot.mode.covariance
 
@@ -43,7 +43,10 @@ class EquationDensity(Density):
         volume = torch.linalg.slogdet(jacobian @ jacobian.mT).logabsdet / 2
         # A slope of the other sign belongs to a mirror image, or to a θ for which f is not monotone.
         terms = self._equation.noise.log_prob(latent) - (slope / self._mode.scale).log()
-        return (terms.sum(-1) + volume).nan_to_num(-math.inf, -math.inf, -math.inf)
+        height = (terms.sum(-1) + volume).nan_to_num(-math.inf, -math.inf, -math.inf)
+        if len(self._region.walls):
+            height.masked_fill_(~self._region.holds(self.parameters(points)), -math.inf)
+        return height
 
     def embed(self, points: Tensor) -> tuple[Tensor, Tensor]:
         latent, jacobian, slope = self._linearise(points)

@@ -1,13 +1,19 @@
 """The way in to this family: from an equation and its data to the problem that suits them."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 
 from torch import Tensor
 
 from efi_lightning.core.equation import GeneratingEquation
-from efi_lightning.core.problem import Problem, Unsolvable
-from efi_lightning.families.general.pilot import run_pilot
+from efi_lightning.core.problem import Bounds, Problem, Unsolvable
+from efi_lightning.families.general.open_problem import OpenProblem
+from efi_lightning.families.general.pilot import on_log_scales, pilot_of
 from efi_lightning.families.general.problem import EquationProblem
+from efi_lightning.families.general.steps import Cells, StepProblem
+from efi_lightning.families.general.survey import Survey, run_survey
+
+FEWEST_SPARE_ROWS = 6
 
 
 def problem_of(
@@ -16,14 +22,55 @@ def problem_of(
     y: Tensor,
     response: str,
     start: Mapping[str, float],
-    bounds: Mapping[str, tuple[float, float]] | None = None,
+    bounds: Bounds | None = None,
 ) -> Problem:
-    """`x` is (column, row). `bounds` guide the choice of a mode. They do not cut the draws."""
-    pilot = run_pilot(equation, x, y, response, start)
-    if flat := [name for name, is_flat in zip(equation.names, pilot.mode.flat.tolist(), strict=True) if is_flat]:
-        return Unsolvable(
-            equation.names,
-            f"The data do not identify {', '.join(flat)}: other values fit exactly as well. Remove or fix a "
-            "parameter, or give a `start` near the answer if the search has strayed.",
+    """`x` is (column, row). `bounds` guide the choice of a mode and of its name. They do not cut the draws."""
+    survey = run_survey(equation, x, y, response, start, bounds or {})
+    names = equation.names
+    if survey.flat:
+        return _unidentified(names, survey.flat)
+    if jumps := [threshold for threshold in survey.thresholds if threshold.jumps]:
+        cells = Cells(survey, jumps)
+        if not cells.usable.any():
+            return _unidentified(names, [names[threshold.index] for threshold in jumps])
+        return StepProblem(survey, cells)
+    if _is_open(survey):
+        return OpenProblem(survey)
+    pilot = pilot_of(survey, on_log_scales(survey))
+    if pilot.mode.flat.any():
+        return _unidentified(names, [name for name, flat in zip(names, pilot.mode.flat.tolist(), strict=True) if flat])
+    problem = EquationProblem(pilot)
+    problem.prefers_exact = _too_hard_for_efi(survey)
+    return problem
+
+
+def _unidentified(names: Sequence[str], flat: Sequence[str]) -> Unsolvable:
+    return Unsolvable(
+        names,
+        f"The data do not identify {', '.join(flat)}: other values fit exactly as well. Remove or fix a "
+        "parameter, or give a `start` near the answer if the search has strayed.",
+    )
+
+
+def _is_open(survey: Survey) -> bool:
+    """Whether some plausible fit lies at an edge, a fold or a constraint, where the density would lose its share."""
+    surface = survey.profile.surface
+    if not surface.deviance.affine:
+        # A constraint on the shape of the noise truncates the law, as `bounds` do, unless the best fit lies at it.
+        return any(
+            math.isinf(end.limit) or end.drop < 0.01 or not surface.unseen[end.index] for end in survey.pieces[0].ends
         )
-    return EquationProblem(pilot)
+    # A path along the scale of a bounded noise law stops at the edge of its support, where the density is right.
+    regular = surface.deviance.normal
+    return any(
+        path.open or (regular and not path.closed and not surface.unseen[path.index]) for path in survey.profile.paths
+    )
+
+
+def _too_hard_for_efi(survey: Survey) -> str | None:
+    profile, names = survey.profile, survey.equation.names
+    if survey.thresholds:
+        return f"The equation has a corner at {names[survey.thresholds[0].index]}, which EFI follows badly."
+    if profile.surface.deviance.freedom < FEWEST_SPARE_ROWS and not profile.surface.known_scale:
+        return "There are few more rows than parameters, where EFI is slow."
+    return None

@@ -1,6 +1,7 @@
 """The second stage of the pilot for a general equation: climb the likelihood from where least squares ended."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,13 +69,13 @@ class Likelihood:
         terms = self.terms(free, self.root(free, guess))
         return terms.nan_to_num(-NO_ROOT, -NO_ROOT, -NO_ROOT).clamp(min=-NO_ROOT).sum(-1)
 
-    def scan(self, free: Tensor) -> Tensor:
-        """Search along each axis over many orders of magnitude, for scales that least squares cannot see."""
+    def scan(self, free: Tensor, axes: Sequence[int] | None = None) -> Tensor:
+        """Search along each of the `axes`, or all, over many orders of magnitude, for what least squares cannot see."""
         moves = torch.logspace(-3, 1.6, 14, dtype=torch.float64)
         moves = torch.cat([moves.new_zeros(1), moves, -moves])
         for sweep in range(4):
             before = free
-            for index in range(len(free)):
+            for index in axes or range(len(free)):
                 trials = free.repeat(len(moves), 1)
                 trials[:, index] += moves * (max(1.0, abs(float(free[index]))) if sweep else 1.0)
                 heights = self.height(trials)

@@ -2,13 +2,18 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from efi_lightning.core.problem import ALL, Rows
+from efi_lightning.core.density import Density
+from efi_lightning.core.outcome import Outcome
+from efi_lightning.core.problem import ALL, ExactOnly, Rows
 from efi_lightning.families.continuous import ContinuousProblem
 from efi_lightning.families.general.density import EquationDensity
 from efi_lightning.families.general.pilot import Pilot
+from efi_lightning.families.general.survey import Survey
+from efi_lightning.families.residuals import noise_quantiles, noise_warnings
 
 CORRECTABLE = 0.25  # the shift, in standard deviations, up to which a first-order correction is enough
 LARGEST_SHIFT = 10.0  # times √n / λ. Normal noise gives 0.35, and a figure beyond this one is not believed
@@ -26,7 +31,7 @@ class EquationProblem(ContinuousProblem):
         self.equation = likelihood.equation
         super().__init__(self.equation.names, len(mode.free), len(mode.latent))
         self.noise = self.equation.noise
-        self.doubts, self.warnings = list(pilot.doubts), list(pilot.warnings)
+        self.doubts, self.warnings, self.notices = list(pilot.doubts), list(pilot.warnings), pilot.notices
         # A large λ makes a curved tube hard to follow, and a small one shifts θ. A constant force undoes the shift.
         gradient = likelihood.blur_gradient(mode)
         shift = float(gradient @ mode.covariance @ gradient) ** 0.5
@@ -45,6 +50,9 @@ class EquationProblem(ContinuousProblem):
     def report(self, coordinates: Tensor) -> Tensor:
         return self.equation.constrain(self.unconstrained(coordinates)).cpu()
 
+    def conclude(self, outcome: Outcome) -> None:
+        outcome.notices += self.notices
+
     def add_score(self, force: Tensor, latent: Tensor, lam: float | None) -> Tensor:
         return super().add_score(force if lam is None else force.add_(self.tilt, alpha=1 / lam), latent, lam)
 
@@ -57,3 +65,20 @@ class EquationProblem(ContinuousProblem):
         inverse = -1 / self.scale
         jacobian = (self.whitening[:, None] @ jacobian).mul_(inverse[:, None])
         return (value - self.y).mul_(inverse), jacobian, slope * inverse
+
+
+class FitOnly(ExactOnly):
+    """An equation that the engine cannot sample, with what its best fit says about the noise."""
+
+    def __init__(self, survey: Survey, law: Density, reason: str) -> None:
+        super().__init__(survey.equation.names, law, reason)
+        deviance, point = survey.profile.surface.deviance, survey.profile.point
+        self.noise, self.latent = survey.equation.noise, deviance.root(point[None])[0]
+        self.doubts, self.notices = list(survey.doubts), survey.notices
+        self.warnings = survey.warnings + noise_warnings(self.noise, self.latent)
+
+    def noise_quantiles(self) -> np.ndarray:
+        return noise_quantiles(self.noise.quantile, self.noise.value(self.latent))
+
+    def conclude(self, outcome: Outcome) -> None:
+        outcome.notices += self.notices

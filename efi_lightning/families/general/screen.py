@@ -5,99 +5,115 @@ parameters that enter linearly solved for, and least squares goes on from the mo
 """
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from efi_lightning.core.equation import GeneratingEquation
-from efi_lightning.core.newton import solve
-from efi_lightning.families.general.search import levenberg_marquardt
+from efi_lightning.families.general.descent import descend, masked_step
+from efi_lightning.families.general.guesses import Guesser
+from efi_lightning.families.general.objectives import Squares
+from efi_lightning.families.general.region import Region
+from efi_lightning.families.general.search import Search, starting_points
 
 GUESSES = 2048
-PROMISING = 12
-ROUNDS = 5
-SCREEN_ROWS, PROBE_ROWS = 400, 32
-CHUNK = 2**15  # guesses times rows at once
+PROMISING = 8
+ROUNDS = 14
+SCREEN_ROWS = 400
+PEAKS = 4  # of each periodogram
+FEWEST_TURNS = 8  # in the fitted values along 64 frequencies, for a parameter to count as one
 
 
-def widen(equation: GeneratingEquation, x: Tensor, y: Tensor, ends: Tensor, losses: Tensor) -> tuple[Tensor, Tensor]:
-    """The ends of least squares and their sums of squares, followed by those of the wider search."""
-    varying = x[x.std(-1) > 0].numpy()
-    if not varying.size:
+def least_squares(
+    equation: GeneratingEquation, x: Tensor, y: Tensor, start: Mapping[str, float]
+) -> tuple[Tensor, Tensor]:
+    """The whole search, for other families: its ends as free values, the user's first, and their sums of squares."""
+    starts, region = equation.constrain(starting_points(equation, x, y, start)), Region.of(equation)
+    search = Search(Squares(equation, x, y), region, starts, torch.zeros(len(equation.names), dtype=torch.bool))
+    ends, losses = widen(search, *search.run(starts), region)
+    return equation.unconstrain(ends), len(y) * (2 * losses / len(y)).exp()
+
+
+def widen(search: Search, ends: Tensor, losses: Tensor, wanted: Region) -> tuple[Tensor, Tensor]:
+    """The ends of least squares and their losses, followed by those of a wider search of the `wanted` region."""
+    curved = int(search.curved.sum())
+    if not curved or not (search.squares.x.std(-1) > 0).any() or not losses.isfinite().any():
         return ends, losses
-    rng = np.random.default_rng(0)
-    some = torch.as_tensor(rng.permutation(len(y))[:SCREEN_ROWS])
-    some_x, some_y = x[:, some], y[some]
-    linear = _linear_parameters(equation, some_x[:, :PROBE_ROWS], ends[losses.isfinite()])
-    if linear.all():
-        return ends, losses
+    few, idle, scanned = search.squares.some_rows(SCREEN_ROWS), 0, math.inf
+    guesser = Guesser(search, wanted, ends[int(losses.argmin())])
     for _ in range(ROUNDS):
-        before, best = float(losses.min()), ends[int(losses.argmin())]
-        vague = _vague(equation, x, best, before)
-        guesses = _guesses(equation, varying, best, _redrawn(linear, vague, rng), rng)
-        looks = [_look(equation, some_x, some_y, part, linear) for part in guesses.split(CHUNK // len(some))]
-        points, scores = (torch.cat(parts) for parts in zip(*looks, strict=True))
-        more, theirs = levenberg_marquardt(equation, x, y, points[scores.argsort(stable=True)[:PROMISING]])
+        inside = wanted.holds(ends) & losses.isfinite()
+        place = int((losses.masked_fill(~inside, math.inf) if inside.any() else losses).argmin())
+        before, best = float(losses[place]), ends[place]
+        vague = _vague(search.squares, best) & search.curved
+        guesses, kinds = guesser.around(best, vague, min(GUESSES, 64 * 4**curved))
+        points, scores = search.look(few, guesses)
+        order = scores.argsort(stable=True)
+        promising = [points[order[kinds[order] == kind][: 2 if kind >= 0 else PROMISING]] for kind in kinds.unique()]
+        if before < scanned - 0.5:
+            promising += _frequencies(search, few, guesser.x, best, wanted)
+            scanned = before
+        more, theirs = search.run(torch.cat(promising), before)
         ends, losses = torch.cat([ends, more]), torch.cat([losses, theirs])
         # After a gain, or while a term is astray, the next round can keep one peak and look for another.
-        if not float(losses.min()) < before * (1 - 1 / len(y)) and not (vague & ~linear).any():
-            break
+        if not ((theirs < before - 0.5) & wanted.holds(more)).any():
+            idle += 1
+            if idle >= min(curved, 6 if _patterned(search.squares, best) else 3 if vague.any() else 1):
+                break
     return ends, losses
 
 
-def _linear_parameters(equation: GeneratingEquation, x: Tensor, ends: Tensor) -> Tensor:
-    """A set of parameters in which the median is jointly linear. Those that it ignores are among them.
-
-    Every end is tried, because at one where a term has vanished, the median ignores that term's parameters.
-    """
-    points = torch.cat([ends[:, None], ends[:, None] + torch.diag_embed(0.1 * ends.abs() + 0.1)], dim=1)
-    _, jacobians, _ = equation.linearise(x, x.new_zeros(*points.shape[:2], x.shape[-1]), points[..., None, :])
-    unmoved = torch.isclose(jacobians[:, 1:], jacobians[:, :1], rtol=1e-9, atol=0).all(-1).all(0)
-    linear = torch.zeros(len(unmoved), dtype=torch.bool)
-    for index in range(len(linear)):
-        linear[index] = unmoved[index, index] & unmoved[index, linear].all()
-    return linear
+def _patterned(squares: Squares, point: Tensor) -> bool:
+    """Whether neighbours along some column err alike, as they do at a poor local fit."""
+    residual = (squares.y - squares.linearise(point[None])[0][0])[squares.x.argsort(dim=-1)]
+    likeness = (residual[:, 1:] * residual[:, :-1]).sum(-1) / residual.square().sum(-1)
+    return bool((likeness > 2 / math.sqrt(len(squares.y))).any())
 
 
-def _vague(equation: GeneratingEquation, x: Tensor, free: Tensor, loss: float) -> Tensor:
+def _vague(squares: Squares, point: Tensor) -> Tensor:
     """The parameters whose standard errors are over a third of their values, as in a term that has strayed."""
-    _, jacobian, _ = equation.linearise(x, x.new_zeros(x.shape[-1]), free[None])
-    relative = jacobian * free[:, None] / math.sqrt(loss / x.shape[-1] + 1e-280)
-    gram = relative @ relative.T
-    gram += torch.diag(1e-12 * gram.diagonal() + 1e-6)
-    return ~(torch.linalg.inv_ex(gram).inverse.diagonal() < 1 / 9)
+    local = squares(point[None], torch.arange(1))
+    variances = torch.linalg.inv_ex(local.gram[0] + 1e-12 * torch.eye(len(point))).inverse.diagonal()
+    return ~(3 * variances.sqrt() * local.unit[0] < point.abs())
 
 
-def _redrawn(linear: Tensor, vague: Tensor, rng: np.random.Generator) -> Tensor:
-    """(guess, parameter): which to redraw. Half of the guesses keep every parameter that the best fit has settled."""
-    chosen = torch.as_tensor(rng.random((GUESSES, len(linear))) < rng.uniform(0.2, 1.2, (GUESSES, 1)))
-    chosen[::2] &= vague
-    return chosen & ~linear
+def _frequencies(search: Search, few: Squares, x: np.ndarray, best: Tensor, wanted: Region) -> list[Tensor]:
+    """Starts at the peaks of a periodogram, for each parameter that acts as a frequency or as a period."""
+    starts = []
+    probe, base = few.some_rows(8), best.masked_fill(search.linear, 1.0)
+    for column in x:
+        levels = np.unique(column)
+        span = levels[-1] - levels[0]
+        highest = min(span / np.median(np.diff(levels)), 4 * len(levels))
+        angular = torch.arange(1, 2 * highest + 1, dtype=torch.float64) * math.pi / (2 * span)
+        for index in (search.curved & ~search.jumping).nonzero()[:, 0].tolist():
+            for values in (angular, angular / math.tau, math.tau / angular, 1 / angular):
+                points = base.repeat(len(values), 1)
+                points[:, index] = values
+                if _oscillates(probe, points[:64]):
+                    inside = (values >= wanted.low[index]) & (values <= wanted.high[index])
+                    starts += [_peaks(search, few, points[inside], index)] if inside.any() else []
+    return starts
 
 
-def _guesses(
-    equation: GeneratingEquation, x: np.ndarray, best: Tensor, redrawn: Tensor, rng: np.random.Generator
-) -> Tensor:
-    """Copies of `best`, with some parameters redrawn as a place, a width or a rate along a column."""
-    shape = redrawn.shape
-    column = rng.integers(len(x), size=(GUESSES, 1))
-    place = x[column, rng.integers(x.shape[-1], size=shape)]
-    width = np.ptp(x, axis=-1)[column] * (min(x.shape[-1], SCREEN_ROWS) / 2) ** -rng.random(shape)
-    values = torch.as_tensor(np.choose(rng.choice(3, shape, p=[0.4, 0.35, 0.25]), [place, width, math.pi / width]))
-    free = torch.stack([t.inv(value) for t, value in zip(equation.transforms, values.T, strict=True)], dim=-1)
-    redrawn = redrawn & free.isfinite()
-    return torch.where(redrawn, free, best)[redrawn.any(-1)]
+def _oscillates(probe: Squares, points: Tensor) -> bool:
+    value = probe.equation(probe.x, probe.latent.expand(len(points), -1), points[:, None])
+    change = value.diff(dim=0)
+    change = change * (change.abs() > 1e-9 * value[1:].abs())
+    return bool(((change[1:] * change[:-1] < 0).sum(0) >= min(FEWEST_TURNS, len(points) // 4)).any())
 
 
-def _look(equation: GeneratingEquation, x: Tensor, y: Tensor, free: Tensor, linear: Tensor) -> tuple[Tensor, Tensor]:
-    """The guesses with their linear parameters at their best values, and the sums of squares there."""
-    # Solved from zero, because a step from a coefficient that has strayed to 1e20 is all rounding error.
-    value, jacobian, _ = equation.linearise(x, y.new_zeros(len(free), len(y)), free.masked_fill(linear, 0.0)[:, None])
-    basis = jacobian[:, linear]
-    gram = basis @ basis.mT
-    gram += torch.diag_embed((1e-9 * gram.diagonal(dim1=-2, dim2=-1)).clamp(min=1e-280))
-    step = solve(gram, (basis @ (y - value)[..., None])[..., 0])
-    free = free.clone()
-    free[:, linear] = torch.where(basis.any(-1), step, free[:, linear])
-    return free, (y - value - (step[:, None] @ basis)[:, 0]).square().sum(-1).nan_to_num(math.inf, math.inf)
+def _peaks(search: Search, few: Squares, points: Tensor, index: int) -> Tensor:
+    held = torch.arange(points.shape[-1]) == index
+    points = search.look(few, points)[0]
+    # What a step in all the other parameters would leave, so that a wrong phase does not hide a right frequency.
+    local = few(points, torch.arange(len(points)))
+    explained = (masked_step(local, ~held.expand_as(points), 1e-9) * local.pull).sum(-1) / len(few.y)
+    scores = (local.loss + len(few.y) / 2 * (1 - explained).clamp(min=1e-12).log()).nan_to_num(math.inf, math.inf)
+    around = torch.nn.functional.pad(scores, (1, 1), value=math.inf)
+    scores = scores.masked_fill((scores > around[2:]) | (scores > around[:-2]), math.inf)
+    chosen = points[scores.argsort(stable=True)[:PEAKS]]
+    others = ~search.linear & ~search.unseen & ~held
+    return descend(few, chosen, search.region, search.linear, held, 6 if others.any() else 0, 1e-2, 1e-3).points

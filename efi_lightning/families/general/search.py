@@ -7,13 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from efi_lightning.core.density import CHUNK
 from efi_lightning.core.equation import GeneratingEquation
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.newton import solve
+from efi_lightning.families.general.descent import descend
+from efi_lightning.families.general.objectives import Squares
+from efi_lightning.families.general.region import Region
 
 STARTS = 48
-SWEEPS = 300
-PATIENCE = 40  # sweeps after which only the starts that could still matter go on
+SWEEPS = 200
+PATIENCE = 20  # sweeps after which only the starts that could still matter go on
+PROBE_ROWS = 32
 
 
 def starting_points(equation: GeneratingEquation, x: Tensor, y: Tensor, start: Mapping[str, float]) -> Tensor:
@@ -42,42 +47,62 @@ def starting_points(equation: GeneratingEquation, x: Tensor, y: Tensor, start: M
     return torch.stack(columns, dim=-1)
 
 
-def levenberg_marquardt(
-    equation: GeneratingEquation, x: Tensor, y: Tensor, starts: Tensor, latent: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    """Fit the equation at `latent`, or its median, to y from every start. Gives the ends and their sums of squares.
+class Search:
+    """Least squares for one equation and table, in the parameters' own units.
 
-    SciPy would take the starts one by one. As a batch, all of them cost about as much as one.
+    Attributes:
+        linear: (parameter,): a set in which the fitted values are jointly linear.
+        unseen: Those that the fitted values ignore, such as a noise scale.
+        curved: All the others. Only these need to be guessed.
     """
-    held = torch.zeros_like(y) if latent is None else latent
 
-    def linearise(free: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        value, jacobian, _ = equation.linearise(x, held.expand(len(free), -1), free[:, None])
-        residual = y - value
-        gram, gradient = jacobian @ jacobian.mT, (jacobian @ residual[..., None])[..., 0]
-        finite = gram.isfinite().all(-1).all(-1) & gradient.isfinite().all(-1)
-        return residual.square().sum(-1).nan_to_num(math.inf, math.inf).masked_fill(~finite, math.inf), gram, gradient
+    def __init__(self, squares: Squares, region: Region, probes: Tensor, jumping: Tensor) -> None:
+        """The kinds are judged at all the `probes`, because where a term has vanished, its parameters are unseen."""
+        self.squares, self.region, self.jumping = squares, region, jumping
+        few, size = squares.some_rows(PROBE_ROWS), probes.shape[-1]
+        points = torch.cat([probes[:, None], probes[:, None] + torch.diag_embed(0.1 * probes.abs() + 0.1)], dim=1)
+        jacobians = few.linearise(points.flatten(0, 1))[1].unflatten(0, (-1, size + 1))
+        same = torch.isclose(jacobians[:, 1:], jacobians[:, :1], rtol=1e-9, atol=0)
+        unmoved = (same | ~jacobians[:, 1:].isfinite() | ~jacobians[:, :1].isfinite()).all(-1).all(0)
+        self.unseen = ~squares.linearise(probes)[1].nan_to_num(0.0).any(-1).any(0) & ~jumping
+        self.linear = torch.zeros_like(self.unseen)
+        for index in (~self.unseen & ~jumping).nonzero()[:, 0]:
+            self.linear[index] = unmoved[index, index] & unmoved[index, self.linear].all()
+        self.curved = ~self.linear & ~self.unseen
 
-    free = starts.clone()
-    loss, gram, gradient = linearise(free)
-    scaling = gram.diagonal(dim1=-2, dim2=-1).clone()
-    damping = torch.full_like(loss, 1e-2)
-    active = loss.isfinite()
-    for sweep in range(SWEEPS):
-        if sweep >= PATIENCE:
-            active[1:] &= loss[1:] < loss.min() * math.exp(min(20.0, 400 / (sweep * math.sqrt(len(y)))))
-        if not active.any():
-            break
-        at = active.nonzero()[:, 0]
-        scaling[at] = torch.maximum(0.5 * scaling[at], gram[at].diagonal(dim1=-2, dim2=-1))
-        penalty = torch.diag_embed((damping[at, None] * scaling[at]).clamp(min=1e-280))
-        trial = free[at] + solve(gram[at] + penalty, gradient[at])
-        trial_loss, trial_gram, trial_gradient = linearise(trial)
-        better = trial_loss < loss[at]
-        settled = (trial_loss - loss[at]).abs() <= 1e-10 * loss[at]
-        moved = at[better]
-        free[moved], loss[moved] = trial[better], trial_loss[better]
-        gram[moved], gradient[moved] = trial_gram[better], trial_gradient[better]
-        damping[at] = (damping[at] * torch.where(better, 0.2, 3.0)).clamp(min=1e-16)
-        active[at] = ~settled & (damping[at] < 1e12)
-    return free, loss
+    def look(self, squares: Squares, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The points with their linear parameters at their best values, and the sums of squares there."""
+        looks = [self._look(squares, part) for part in points.split(max(1, CHUNK // 4 // len(squares.y)))]
+        solved, sums = (torch.cat(parts) for parts in zip(*looks, strict=True))
+        return solved, sums
+
+    def _look(self, squares: Squares, points: Tensor) -> tuple[Tensor, Tensor]:
+        # Solved from zero, because a step from a coefficient that has strayed to 1e20 is all rounding error.
+        value, jacobian = squares.linearise(points.masked_fill(self.linear, 0.0))
+        peak = jacobian[:, self.linear].abs().amax(-1).clamp(min=1e-290)
+        basis = jacobian[:, self.linear] / peak[..., None]
+        gram = basis @ basis.mT
+        gram += torch.diag_embed((1e-13 * gram.diagonal(dim1=-2, dim2=-1)).clamp(min=1e-280))
+        best = solve(gram, (basis @ (squares.y - value)[..., None])[..., 0]) / peak
+        solved = points.clone()
+        solved[:, self.linear] = torch.where(basis.any(-1) & best.isfinite(), best, points[:, self.linear])
+        # A coefficient of the wrong sign keeps the size that suits it. At its limit, its term would vanish for good.
+        outside = (solved < self.region.low) | (solved > self.region.high)
+        solved = self.region.clamp(torch.where(outside, -0.1 * solved, solved))
+        fitted = value + ((solved[:, self.linear] * peak)[:, None] @ basis)[:, 0]
+        return solved, (squares.y - fitted).square().sum(-1).nan_to_num(math.inf, math.inf)
+
+    def run(self, starts: Tensor, lowest: float = math.inf) -> tuple[Tensor, Tensor]:
+        """Where least squares ends from each start, and `n/2 · log RSS` there. `lowest` is the best known so far."""
+        rows = len(self.squares.y)
+
+        def hopeless(sweep: int, losses: Tensor) -> Tensor:
+            allowed = 5 + rows * (PATIENCE / sweep) ** 2 if sweep >= PATIENCE else math.inf
+            behind = losses > min(lowest, float(losses.min())) + allowed
+            behind[0] &= lowest < math.inf  # the first start of all is the user's
+            return behind
+
+        starts = self.look(self.squares, starts)[0]
+        ends = descend(self.squares, starts, self.region, self.linear, self.jumping, SWEEPS, 1e-6, 1e-2, hopeless)
+        resolved = self.squares.resolved(ends.points) & ends.local.loss.isfinite()
+        return ends.points, ends.local.loss.masked_fill(~resolved & (resolved.any() | (lowest < math.inf)), math.inf)

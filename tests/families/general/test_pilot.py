@@ -48,7 +48,7 @@ def test_a_narrow_basin_is_found(name, seed):
     best = optimize.least_squares(lambda values: mean(values) - y, list(truth.values()), x_scale="jac")
     problem = efi.EFIDataModule(f"y ~ {formula}", pd.DataFrame({"x": x, "y": y}), model=Nonlinear()).problem
     assert float((problem.scale * problem.pilot_latent).square().sum()) < 2 * best.cost * (1 + 1 / ROWS)
-    assert all("exactly the same fit" in doubt for doubt in problem.doubts)
+    assert not problem.doubts
 
 
 @pytest.mark.parametrize("seed", range(6))

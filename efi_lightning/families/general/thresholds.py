@@ -1,0 +1,101 @@
+"""Parameters at which the fit jumps or bends as they pass a row: change points."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from efi_lightning.core.equation import GeneratingEquation
+from efi_lightning.core.errors import InputError
+
+HALVINGS = 70
+NUDGE = 1e-9  # of a column's range
+PROBE_ROWS = 64
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """One change point.
+
+    Attributes:
+        breaks: The values, in order, at which it passes a row.
+        jumps: Whether that row's value jumps there. If not, only its slope does.
+        sloping: Whether the fit also moves with it between the breaks.
+    """
+
+    index: int
+    breaks: Tensor
+    jumps: bool
+    sloping: bool
+
+
+def find_thresholds(
+    equation: GeneratingEquation, x: Tensor, point: Tensor, no_slope: Tensor, curved: Tensor
+) -> list[Threshold]:
+    """Those among the `curved` parameters, at `point`. One with `no_slope` must be a threshold."""
+    equation, found = equation.natural(), []
+    for index in curved.nonzero()[:, 0].tolist():
+        sloping = not no_slope[index]
+        for column in x:
+            inside = column.min() <= point[index] <= column.max()
+            if (inside or not sloping) and (kind := _kind(equation, x, point, index, column)):
+                found.append(Threshold(index, column.unique(), kind == "jump", sloping))
+                break
+        else:
+            if not sloping:
+                found.append(Threshold(index, _bisected(equation, x, point, index), True, False))
+    return found
+
+
+def _at(equation: GeneratingEquation, x: Tensor, point: Tensor, index: int, values: Tensor) -> tuple[Tensor, Tensor]:
+    """The equation and its slope in one parameter, when each row has its own `values` of it, (..., row)."""
+    points = point.repeat(*values.shape, 1)
+    points[..., index] = values
+    value, jacobian, _ = equation.linearise(x, torch.ones_like(values), points)
+    return value, jacobian[..., index, :]
+
+
+def _kind(equation: GeneratingEquation, x: Tensor, point: Tensor, index: int, column: Tensor) -> str | None:
+    """A jump is as large across a narrow gap as across a wide one. A steep slope is not, and nor is a pole."""
+    nudge = NUDGE * (column.max() - column.min()) + 1e-14 * column.abs().max()
+    step = max(1, x.shape[-1] // PROBE_ROWS)
+    x, column = x[:, ::step], column[::step]
+    offsets = nudge * column.new_tensor([-1, 1, -100, 100])[:, None]
+    for kind, values in zip(("jump", "bend"), _at(equation, x, point, index, column + offsets), strict=True):
+        narrow, wide = values[1] - values[0], values[3] - values[2]
+        broken = ((narrow - wide).abs() < 0.01 * narrow.abs()) & (narrow.abs() > 1e-10 * values[0].abs())
+        # A ratio of a column to a parameter breaks where both are zero, and nowhere else.
+        if column[broken].any():
+            return kind
+    return None
+
+
+def _bisected(equation: GeneratingEquation, x: Tensor, point: Tensor, index: int) -> Tensor:
+    """Where each row jumps, for a threshold that is not in the units of a column."""
+
+    def value(position: Tensor) -> Tensor:
+        return _at(equation, x, point, index, position)[0]
+
+    here = point[index].expand(x.shape[-1])
+    size = point[index].abs() + 1e-300
+    ends = [size * torch.full_like(here, reach).sinh() for reach in (-40.0, 40.0)]
+    now = value(here)
+    # A logarithm of the threshold is not defined below zero.
+    ends[0] = torch.where(value(ends[0]).isnan(), size * 1e-17, ends[0])
+    changed = [value(end) != now for end in ends]
+    far = torch.where(changed[0], ends[0], ends[1])
+    inner, outer = (here / size).asinh(), (far / size).asinh()
+    for _ in range(HALVINGS):
+        middle = (inner + outer) / 2
+        same = value(size * middle.sinh()) == now
+        inner, outer = torch.where(same, middle, inner), torch.where(same, outer, middle)
+    breaks = size * outer.sinh()
+    once = torch.equal(value(breaks), value(far)) and not (changed[0] & changed[1]).any()
+    breaks = breaks[changed[0] | changed[1]].unique()
+    if not once or len(breaks) < 2:
+        name = equation.names[index]
+        raise InputError(
+            f"The equation has no slope in '{name}', and '{name}' is not a threshold that each row passes once. "
+            f"Write it as a comparison such as (x > {name}), with one parameter for each change, or smoothly."
+        )
+    return breaks
