@@ -3,7 +3,7 @@
 python -m scripts.validate.curves [METHOD [SEED [NAME ...]]]
 
 An end is right when the F test of the profile leaves a tail of 0.5% to 5.5% beyond it, where 2.5% is nominal. An
-infinite end is right when the test of the most extreme draw leaves more than 1%. A change point's ends must leave at
+infinite end is right when the test of the farthest finite draws leaves more than 1%. A change point's ends must leave at
 most 4% of the profile likelihood each. SciPy starts from the true values, and its estimate must lie in the interval.
 """
 
@@ -27,6 +27,7 @@ def faults(curve: Curve, fit: efi.Fit) -> tuple[list[str], list[float]]:
     summary, draws = fit.summary(), fit.draws
     found, tails = [], []
     best, estimate = curve.fit()
+    inside = np.flatnonzero((np.isfinite(draws) & (draws != 0)).all(axis=1))
     for name in curve.near:
         low, high = summary.loc[name, ["lower", "upper"]]
         if name in curve.steps:
@@ -37,7 +38,8 @@ def faults(curve: Curve, fit: efi.Fit) -> tuple[list[str], list[float]]:
         own = np.ravel(draws[name])
         for side, end in ((-1, low), (1, high)):
             at_edge = not np.isfinite(end) or end == 0
-            place = np.argsort(side * own)[round((0.98 if at_edge else 0.975) * (len(own) - 1))]
+            order = inside[np.argsort(side * own[inside])]
+            place = order[-3] if at_edge else inside[np.abs(own[inside] - end).argmin()]
             start = {other: float(np.ravel(draws[other])[place]) for other in curve.near}
             value = start[name] if at_edge else end
             rss = min(curve.fit(start, **{name: value})[0], curve.profile(name, value, estimate))

@@ -16,7 +16,7 @@ from efi_lightning.families.general.region import Region
 from efi_lightning.families.modes import describe
 
 NEAR = 0.03  # in standard errors: a fit this close to the limit is taken to be at the edge
-PLAUSIBLE = 2.58  # the normal score up to which the conventional piece is reported, though the other fits better
+PLAUSIBLE = 2.58  # the normal score of the end of a 99% interval
 OPEN = 2.05  # a little beyond a 95% interval
 
 
@@ -25,7 +25,7 @@ class End:
     """A parameter that the data leave free to reach the edge on one side.
 
     Attributes:
-        limit: The value there, which is infinite unless the model constrains the parameter.
+        limit: The value there, which is infinite, or zero, or one of the model's constraints.
         origin: A value from which to measure the way out.
         near, last: The first point of the profile that is as good as at the edge, and its farthest.
         inward: The images of the farthest point and of one a little way in.
@@ -68,11 +68,9 @@ def _end(profile: Profile, path: Path, opposite: Path) -> End:
     points, images = opposite.points[:0:-1] + path.points, opposite.images[:0:-1] + path.images
     distances = (torch.stack(images) - images[-1]).norm(dim=-1).tolist()
     inner = max((step for step, distance in enumerate(distances) if distance > NEAR), default=0)
-    region = profile.surface.region
-    limit = float((region.high if path.side > 0 else region.low)[path.index])
     near, origin = points[min(inner + 1, len(points) - 1)], float(points[inner][path.index])
     origin = 0.0 if 0 < 3 * path.side * origin < path.side * near[path.index] else origin
-    return End(path.index, path.side, limit, origin, near, points[-1], (images[-1], images[inner]), path.drops[-1])
+    return End(path.index, path.side, path.limit, origin, near, points[-1], (images[-1], images[inner]), path.drops[-1])
 
 
 def _powers(end: End) -> Tensor:
@@ -119,9 +117,11 @@ def choose_pieces(piece: Piece, wanted: Region, start: Mapping[str, float]) -> t
 
 def _beyond(surface: Surface, end: End) -> Tensor | None:
     """The same fit as at this end, with the signs changed of all that grows or vanishes, if the surface goes on."""
+    if math.isfinite(end.limit):
+        return None
     mirrored = torch.where(_powers(end) > 0.5, -end.near, end.near)
     points, local = surface.minimise(mirrored[None], torch.arange(len(mirrored)) == end.index)
-    if math.isfinite(end.limit) or not local.loss.isfinite():
+    if not local.loss.isfinite():
         return None
     return points[0] if (surface.deviance.image(points)[0] - end.inward[0]).norm() < 5 * NEAR else None
 

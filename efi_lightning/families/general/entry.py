@@ -7,6 +7,7 @@ from torch import Tensor
 
 from efi_lightning.core.equation import GeneratingEquation
 from efi_lightning.core.problem import Bounds, Problem, Unsolvable
+from efi_lightning.families.general.edges import PLAUSIBLE
 from efi_lightning.families.general.open_problem import OpenProblem
 from efi_lightning.families.general.pilot import on_log_scales, pilot_of
 from efi_lightning.families.general.problem import EquationProblem
@@ -53,18 +54,18 @@ def _unidentified(names: Sequence[str], flat: Sequence[str]) -> Unsolvable:
 
 
 def _is_open(survey: Survey) -> bool:
-    """Whether some plausible fit lies at an edge, a fold or a constraint, where the density would lose its share."""
+    """Whether a plausible fit lies at an edge, a fold or a constraint, where the density would lose its share."""
     surface = survey.profile.surface
-    if not surface.deviance.affine:
+    # With other noise a path may stop at the end of the noise's support, where the density is right.
+    regular = surface.deviance.affine and surface.deviance.normal
+    for path in survey.profile.paths:
+        drop, shapes_noise = path.drops[-1], bool(surface.unseen[path.index])
         # A constraint on the shape of the noise truncates the law, as `bounds` do, unless the best fit lies at it.
-        return any(
-            math.isinf(end.limit) or end.drop < 0.01 or not surface.unseen[end.index] for end in survey.pieces[0].ends
-        )
-    # A path along the scale of a bounded noise law stops at the edge of its support, where the density is right.
-    regular = surface.deviance.normal
-    return any(
-        path.open or (regular and not path.closed and not surface.unseen[path.index]) for path in survey.profile.paths
-    )
+        truncates = shapes_noise and not surface.deviance.affine and math.isfinite(path.limit) and drop > 0.01
+        ended = not truncates if path.open else regular and not path.closed and not shapes_noise
+        if ended and surface.score(drop, path.index) < PLAUSIBLE:
+            return True
+    return False
 
 
 def _too_hard_for_efi(survey: Survey) -> str | None:

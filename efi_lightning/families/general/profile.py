@@ -57,6 +57,7 @@ class Path:
         drops: How far the log likelihood at each point lies below the mode's.
         closed: It fell too low to matter.
         open: It reached the edge before that. A path that is neither met a wall, or could not be followed.
+        limit: The parameter's value at that edge.
     """
 
     index: int
@@ -66,6 +67,7 @@ class Path:
     drops: list[float] = field(default_factory=lambda: [0.0])
     closed: bool = False
     open: bool = False
+    limit: float = math.nan
     pace: float = 1.0
     factor: float = LARGEST_FACTOR
     outward: int = 0
@@ -238,7 +240,7 @@ class _Walk:
         for order, place in enumerate(at.tolist()):
             path, choice = self.paths[place], order + count * int(second[order])
             if ended[order] and (path.outward or len(path.points) == 1):
-                path.open = True
+                path.open, path.limit = True, path.side * math.inf
                 continue
             if not fine[:, order].any():
                 path.pace = min(path.pace, 1.0) / 4 if moved[:, order].any() else 0.0
@@ -262,12 +264,14 @@ class _Walk:
             leaving = abs(now) > abs(before) and abs(now - start) > 1.5 * abs(before - start) and not near_zero
         still = stride < STILL
         path.outward = (path.outward + 1) * (still and leaving)
-        path.inward = (path.inward + 1) * (still and not leaving)
+        path.inward = (path.inward + 1) * (still and abs(now) < abs(before) / 1.5)
         path.pace = min(1e6, path.pace * (3.0 if stride < STRIDE / 4 else min(1.5, STRIDE / stride)))
         path.factor = min(LARGEST_FACTOR, path.factor**1.5)
         path.closed = self.surface.score(path.drops[-1], path.index) > FARTHEST
-        path.open = path.outward >= 3 and not path.closed
-        return not (path.closed or path.open or path.inward >= 4)
+        # A way that leads ever closer to zero, and never across it, ends there.
+        path.open = (path.outward >= 3 or path.inward >= 3) and not path.closed
+        path.limit = limit if path.outward >= 3 else 0.0
+        return not (path.closed or path.open)
 
 
 def tangent_of(local: Local, axes: Tensor, held: Tensor) -> tuple[Tensor, Tensor]:

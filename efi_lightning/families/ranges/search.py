@@ -11,8 +11,8 @@ from torch.distributions import Normal, constraints
 from efi_lightning.core.equation import GeneratingEquation
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.noise import Noise
-from efi_lightning.families.general.screen import widen
-from efi_lightning.families.general.search import levenberg_marquardt, starting_points
+from efi_lightning.families.general.screen import least_squares
+from efi_lightning.families.general.search import starting_points
 from efi_lightning.families.ranges.likelihood import Curve, Regression
 from efi_lightning.families.weighted import heights
 
@@ -74,13 +74,12 @@ def curve_starts(likelihood: Curve, start: Mapping[str, float]) -> list[Start]:
         likelihood.column_names,
     )
     starts = starting_points(equation, x, y, start)
-    ends, losses = levenberg_marquardt(equation, x, y, starts)
+    ends, losses = least_squares(equation, x, y, start)
     if not losses.isfinite().any():
         raise InputError(
             "The formula is not finite at any start that was tried. Check it for logs, roots and divisions that fail "
             "on these data, or give a better `start`."
         )
-    ends, losses = widen(equation, x, y, ends, losses)
     chosen = [starts[0], ends[0]] if set(names) <= set(start) else [ends[0]] * bool(start)
     most, limit = len(chosen) + CANDIDATES, float(losses.min()) * math.exp(min(3.0, 40 / len(y))) + 1e-9
     for index in losses.argsort(stable=True):
