@@ -3,8 +3,9 @@
 python -m scripts.validate.curves [METHOD [SEED [NAME ...]]]
 
 An end is right when the F test of the profile leaves a tail of 0.5% to 5.5% beyond it, where 2.5% is nominal. An
-infinite end is right when the test of the farthest finite draws leaves more than 1%. A change point's ends must leave at
-most 4% of the profile likelihood each. SciPy starts from the true values, and its estimate must lie in the interval.
+infinite end is right when the test of the farthest finite draws leaves more than 1%. A change point's ends must
+leave at most 4% of the profile likelihood each. SciPy starts from the true values, and its estimate must lie in the
+interval.
 """
 
 import sys
