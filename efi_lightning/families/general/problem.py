@@ -13,7 +13,7 @@ from efi_lightning.families.continuous import ContinuousProblem
 from efi_lightning.families.general.density import EquationDensity
 from efi_lightning.families.general.pilot import Pilot
 from efi_lightning.families.general.survey import Survey
-from efi_lightning.families.residuals import noise_quantiles, noise_warnings
+from efi_lightning.families.residuals import noise_quantiles
 
 CORRECTABLE = 0.25  # the shift, in standard deviations, up to which a first-order correction is enough
 LARGEST_SHIFT = 10.0  # times √n / λ. Normal noise gives 0.35, and a figure beyond this one is not believed
@@ -75,7 +75,7 @@ class FitOnly(ExactOnly):
         deviance, point = survey.profile.surface.deviance, survey.profile.point
         self.noise, self.latent = survey.equation.noise, deviance.root(point[None])[0]
         self.doubts, self.notices = list(survey.doubts), survey.notices
-        self.warnings = survey.warnings + noise_warnings(self.noise, self.latent)
+        self.warnings = list(survey.warnings)
 
     def noise_quantiles(self) -> np.ndarray:
         return noise_quantiles(self.noise.quantile, self.noise.value(self.latent))
