@@ -3,8 +3,8 @@
     python -m scripts.validate.groups [DESIGN ...] [--tables 1000] [--in-r 200] [--rscript Rscript] [--out FOLDER]
 
 Each design's predictors are drawn once, and its responses anew for every table, by NumPy and not by the package. A fit
-stops at the 2,000 effective draws that trust needs, where by default a small one would go on to 8,000. Finished designs
-are kept in the folder, and are not run again.
+stops at the 2,000 effective draws that trust needs, where by default a small one would go on to 8,000. Results are kept
+in the folder as they come, and a later run goes on from there.
 """
 
 import argparse
@@ -172,10 +172,10 @@ def tables_of(name: str, count: int) -> list[pd.DataFrame]:
     return [predictors.assign(**design.respond(predictors, rng)) for _ in range(count)]
 
 
-def ours(design: Design, tables: list[pd.DataFrame]) -> pd.DataFrame:
+def ours(design: Design, tables: list[pd.DataFrame], first: int) -> pd.DataFrame:
     """A row for each table and parameter. A table that is refused has no interval, and is not trusted."""
     found, data = [], None
-    for number, table in enumerate(tables):
+    for number, table in enumerate(tables, first):
         if data is None or data.errors or data.limits:
             (data,) = prepare(design.formula, table, design.model.reading).design
         data = replace(data, y=torch.tensor(table[["y"]].to_numpy(dtype=float)))
@@ -216,6 +216,14 @@ def summarise(name: str, own: pd.DataFrame, peer: pd.DataFrame | None) -> pd.Dat
     return means
 
 
+def _done(path: Path) -> int:
+    return pd.read_csv(path)["table"].max() + 1 if path.exists() else 0
+
+
+def _append(path: Path, results: pd.DataFrame) -> None:
+    results.to_csv(path, mode="a", header=not path.exists(), index=False)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("designs", nargs="*", default=list(DESIGNS))
@@ -227,13 +235,14 @@ def main() -> None:
     options.out.mkdir(parents=True, exist_ok=True)
     for name in options.designs:
         design, tables = DESIGNS[name], tables_of(name, options.tables)
-        own, given, peer = (options.out / f"{name}.{part}.csv" for part in ("efi", "tables", "r"))
-        if not own.exists():
-            ours(design, tables).to_csv(own, index=False)
-        if options.in_r and design.peer and not peer.exists():
-            pd.concat(dict(enumerate(tables[: options.in_r])), names=["table", "row"]).to_csv(given)
+        own, given, fresh, peer = (options.out / f"{name}.{part}.csv" for part in ("efi", "tables", "fresh", "r"))
+        for first in range(_done(own), len(tables), 100):
+            _append(own, ours(design, tables[first : first + 100], first))
+        if design.peer and (wanted := dict(list(enumerate(tables))[_done(peer) : options.in_r])):
+            pd.concat(wanted, names=["table", "row"]).to_csv(given)
             script = Path(__file__).with_suffix(".R")
-            subprocess.run([options.rscript, script, design.peer, design.formula, given, peer], check=True)
+            subprocess.run([options.rscript, script, design.peer, design.formula, given, fresh], check=True)
+            _append(peer, pd.read_csv(fresh))
         results = pd.read_csv(own)
         print(f"\n{name}: {results.drop_duplicates('table').sampler.value_counts().to_dict()}")
         print(summarise(name, results, pd.read_csv(peer) if peer.exists() else None).round(3).to_string(), flush=True)

@@ -36,9 +36,12 @@ class GroupDensity(Density):
         steered = next((target for target in reversed(targets) if target.differentiable), None)
         for target in targets:
             if steered is None or target.ready(rng):
-                self._sampler = Independence(target, rng)
-                if self._sampler.suitable or (steered is None and target is self.target):
-                    yield "independence", _Ordered(self._sampler, self.order)
+                self._sampler = sampler = Independence(target, rng)
+                if sampler.suitable:
+                    yield "independence", _Ordered(sampler, self.order)
+                sampler.widen()
+                if sampler.suitable or (steered is None and target is self.target):
+                    yield "independence", _Ordered(sampler, self.order)
         if steered is not None:
             self._sampler = Hamiltonian(steered, rng)
             yield "hamiltonian", _Ordered(self._sampler, self.order)

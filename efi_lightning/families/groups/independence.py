@@ -10,7 +10,7 @@ from efi_lightning.exact.mixture import Mixture
 from efi_lightning.families.groups.target import Target, Weighed
 
 CHAINS = 16
-FREEDOM = 10.0
+LIGHT_TAILS, HEAVY_TAILS = 10.0, 4.0  # degrees of freedom
 PARTS = 4
 TRIAL_POINTS = 500
 EVEN = 0.6  # the share of proposals that must count for a refit not to be worth its cost
@@ -56,40 +56,50 @@ class Independence(Recorder):
     def __init__(self, target: Target, rng: np.random.Generator) -> None:
         super().__init__()
         self.target, self.rng = target, rng
-        size = len(target.centre)
-        self.proposal = Mixture.around_origin(target.covariance, FREEDOM + size)
-        count = max(TRIAL_POINTS, 60 * size)
+        self.size = len(target.centre)
+        self.proposal = Mixture.around_origin(target.covariance, LIGHT_TAILS + self.size)
+        self._fit(max(TRIAL_POINTS, 60 * self.size), EVEN)
+
+    def widen(self) -> None:
+        """Go on to a mixture with heavy tails, unless the weights were too uneven to fit one."""
+        if not self._hopeless:
+            self.proposal = self.proposal.split(PARTS, HEAVY_TAILS, self.rng).fitted(*self._last)
+            self._fit(max(3 * TRIAL_POINTS, 150 * self.size), EVEN / 2)
+
+    def _fit(self, count: int, aim: float) -> None:
+        """Match the proposal to the target until the share `aim` of the proposals count, and start the chains."""
         for done in range(ROUNDS):
-            points, log_weights, weighed = self._weigh(count)
+            log_weights, weighed = self._weigh(count)
             weights = torch.softmax(log_weights, 0).nan_to_num(1 / count)
             efficiency = float(1 / weights.square().sum()) / count
-            # Capping the weights steadies the fit, while the heavy points still draw it outwards.
-            capped = weights.clamp(max=count**-0.5)
-            capped /= capped.sum()
-            hopeless = float(1 / capped.square().sum()) < 2 * size + 2
-            if hopeless:
+            self._hopeless = not float(1 / self._last[1].square().sum()) > 2 * self.size + 2
+            if self._hopeless:
                 break
-            if done == 1 and efficiency < EVEN:
-                self.proposal, count = self.proposal.split(PARTS, FREEDOM, rng), 2 * count
-            self.proposal = self.proposal.fitted(points, capped)
-            if efficiency > EVEN - 0.05 * done:
+            if len(self.proposal.shares) == 1 and done == 1 and efficiency < aim:
+                self.proposal, count = self.proposal.split(PARTS, LIGHT_TAILS, self.rng), 2 * count
+            self.proposal = self.proposal.fitted(*self._last)
+            if efficiency > aim * (1 - 0.1 * done):
                 break
-        first = torch.from_numpy(rng.choice(len(weights), CHAINS, p=weights.numpy()))
+        first = torch.from_numpy(self.rng.choice(len(weights), CHAINS, p=weights.numpy()))
         self.state, self.log_weight = weighed.parameters[first], log_weights[first].numpy()
         self.keep(self.state, weighed.effects[first])
-        self.suitable = efficiency > LEAST_EFFICIENCY and not hopeless
+        self.suitable = efficiency > LEAST_EFFICIENCY and not self._hopeless
 
-    def _weigh(self, count: int) -> tuple[Tensor, Tensor, Weighed]:
+    def _weigh(self, count: int) -> tuple[Tensor, Weighed]:
         points = self.proposal.sample(count, self.rng)
         parts = [self.target.propose(self.target.centre + part, self.rng) for part in self.target.chunks(points)]
         weighed = Weighed(*(torch.cat(values) for values in zip(*parts, strict=True)))
         log_weights = weighed.log_prob - self.proposal.log_prob(points)
         lost = ~(log_weights.isfinite() & weighed.parameters.isfinite().all(-1))
-        return points, log_weights.masked_fill(lost, -math.inf), weighed
+        log_weights = log_weights.masked_fill(lost, -math.inf)
+        # Capping the weights steadies a fit to them, while the heavy points still draw it outwards.
+        capped = torch.softmax(log_weights, 0).clamp(max=count**-0.5)
+        self._last = points, capped / capped.sum()
+        return log_weights, weighed
 
     def run(self, length: int) -> Tensor:
         """The next `length` draws of every chain: (chain, draw, parameter)."""
-        _, log_weights, weighed = self._weigh(length * CHAINS)
+        log_weights, weighed = self._weigh(length * CHAINS)
         weights = torch.softmax(log_weights, 0)
         self.suitable &= float(weights[weights * len(weights) > HEAVIEST].sum()) < 0.02
         proposed = log_weights.numpy().reshape(length, CHAINS)

@@ -20,7 +20,8 @@ from efi_lightning.families.groups.layout import Spread, correlations
 from efi_lightning.families.groups.pilot import Pilot
 from efi_lightning.families.groups.target import Target, Weighed
 
-NODE_SCALE = 0.7  # of the logistic law from which a group's nodes come: its tails must outlast the likelihood's
+# A group's nodes are the sinh of a logistic variable, whose tails fall as a power: they must outlast the likelihood's.
+NODE_SCALE, STRETCH = 0.62, 0.22
 FIRST_NODES = 4
 MOST_NODES, MOST_CELLS = 32, 2**14  # either limit will do: on few rows, more nodes still cost less than gradients
 STEADY = 0.3  # the variance of a log weight at a fixed point
@@ -130,10 +131,14 @@ class JointTarget(Target):
         shape = (len(located.standard), self._sizes[1])
         steps = _lattice(nodes, len(self.layout.lead))
         chances = [(step[:, None, None] + torch.from_numpy(rng.random(shape))).frac_() for step in steps]
-        logs = [(chance.log(), (1 - chance).log_()) for chance in chances]
+        logits = [chance.logit() for chance in chances]
+        stretched = [(STRETCH * logit).exp_() for logit in logits]
         rest = torch.from_numpy(rng.standard_normal((shape[0], self._sizes[0])))
-        placed = self._place(located, rest, [NODE_SCALE * (low - high) for low, high in logs])
-        heights = (placed.by_group - sum(low + high for low, high in logs)).nan_to_num_(-math.inf)
+        placed = self._place(located, rest, [NODE_SCALE / (2 * STRETCH) * (up - 1 / up) for up in stretched])
+        slopes = math.prod(
+            (up + 1 / up) / (chance * (1 - chance)) for up, chance in zip(stretched, chances, strict=True)
+        )
+        heights = (placed.by_group + torch.log(slopes)).nan_to_num_(-math.inf)  # type: ignore[arg-type]
         top = heights.amax(0)
         mass = (heights - top).clamp_(min=-600).exp_().cumsum(0)
         chosen = (mass[:-1] < mass[-1] * torch.from_numpy(rng.random(shape))).sum(0, keepdim=True)

@@ -80,7 +80,9 @@ class GroupProblem(Problem):
         self.sizes = [rows.size, len(law.names), len(layout.effects), len(layout.correlations)]
         super().__init__(names, sum(self.sizes), len(rows.seen.low))
         self.density, self.likelihood, self.layout, self.prefers_exact = density, rows, layout, SLOWER
-        self.lam, self.step_size, self.chains = LAM, 0.45, max(4, min(32, 2**13 // self.rows))
+        self.lam, self.chains = LAM, max(4, min(16, 2**13 // self.rows))
+        # The integrator's error in each effect adds up in their spread, which is known to 1/√effects.
+        self.step_size = round(min(0.2, sum(layout.groups) ** -0.5), 3)
         self._order = [[*rows.names, *layout.names].index(name) for name in names]
         self._scaled = not law.discrete and bool(law.names)  # whether t is divided by σ
         index = torch.stack([effect.index for effect in layout.effects])
