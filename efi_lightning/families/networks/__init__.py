@@ -1,0 +1,1 @@
+"""Means and noise scales of unknown form, as neural networks."""

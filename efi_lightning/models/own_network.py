@@ -1,0 +1,55 @@
+"""A user's own network as the mean."""
+
+import sys
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from efi_lightning.core.design import Design
+from efi_lightning.core.errors import InputError
+from efi_lightning.families.networks.own import OwnLayers
+from efi_lightning.families.networks.pilot import Own
+from efi_lightning.models.forms.networked import Networked
+
+
+class Network(Networked):
+    """`y = xᵀβ + module(inputs) + σz`, where the inputs are the standardised columns of `net(...)`.
+
+    It is no dataclass, so that a saved run holds only its name and can never make it again by itself.
+    """
+
+    def __init__(self, module: nn.Module) -> None:
+        if not isinstance(module, nn.Module):
+            raise InputError(f"The network must be a torch.nn.Module, not {type(module).__name__}.")
+        self.module = module
+
+    @property
+    def _own(self) -> Own:
+        return partial(OwnLayers, self.module)
+
+    def refuse_unhandled(self, design: Design, besides: frozenset[str] = frozenset()) -> None:
+        if (net := design[0].net) is None:
+            raise InputError("Name the inputs of your network in the formula, as in y ~ net(a, b) or y ~ net(.).")
+        if "width" in net.options:
+            raise InputError("Your own network has its own width. Take width= out of net(...).")
+        super().refuse_unhandled(design, besides)
+
+
+def instantiated(node: Any) -> nn.Module:
+    """The module that a Hydra `_target_` names. This runs the user's code, so the block must come from the user."""
+    from hydra.errors import HydraException
+    from hydra.utils import instantiate
+
+    if not isinstance(node, Mapping) or "_target_" not in node:
+        raise InputError("model=network needs the class of your network, as in model.module._target_=my_nets.Net.")
+    folder = str(Path.cwd())
+    sys.path.insert(0, folder)  # as for `python -m`, so that a file in this folder can be named
+    try:
+        return instantiate(dict(node), _convert_="all")
+    except HydraException as error:
+        raise InputError(f"Cannot make the network {node['_target_']}: {error.__cause__ or error}") from error
+    finally:
+        sys.path.remove(folder)
