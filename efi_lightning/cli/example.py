@@ -37,6 +37,11 @@ class Example:
 
 EXAMPLES = {
     "growth": Example("Linear regression with a factor: seedlings' height by light and soil", "height ~ light + soil"),
+    "dose_response": Example(
+        "A dose-response curve and its EC50: cell viability",
+        "viability ~ bottom + (top - bottom)/(1 + (dose/ec50)^hill)",
+        "nonlinear",
+    ),
     "trial": Example("Logistic regression and odds ratios: cure by arm and age", "cured ~ arm + age", "logistic"),
     "counts": Example(
         "Poisson regression with an exposure: moths in traps",
@@ -45,6 +50,9 @@ EXAMPLES = {
     ),
     "survival": Example(
         "Censored survival times: bearings under load", "censored(hours, failed) ~ load + grease", "survival"
+    ),
+    "repeated": Example(
+        "A random effect for repeated measurements: patients' strength", "strength ~ week + (1 | patient)"
     ),
 }
 

@@ -27,7 +27,7 @@ def in_an_empty_folder(tmp_path, monkeypatch):
 
 def test_the_list_names_each_table_and_writes_nothing(capsys):
     assert execute(["example"]) == 0
-    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == list(EXAMPLES)
+    assert [line.split()[0] for line in capsys.readouterr().out.splitlines()] == list(TRUE)
     assert not list(Path().iterdir())
 
 
