@@ -65,9 +65,6 @@ class EFIDataModule(LightningDataModule):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         state_file.refuse_changed_data(state_dict["data_hash"], self.prepared.data_hash)
-        if self.trainer is not None:
-            # Callbacks are restored next, and a Trainer with no Checkpoint callback needs a run's draws too.
-            state_file.attach_draws(self.trainer._checkpoint_connector._loaded_checkpoint, str(self.trainer.ckpt_path))
 
 
 class Ticks:

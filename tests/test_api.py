@@ -126,7 +126,7 @@ def test_an_untrusted_fit_warns(table):
 def test_refusals(table):
     for arguments, settings, message in [
         ((table, "y ~ x"), {}, "formula comes first"),
-        (("y ~ x", [1, 2]), {}, "DataFrame or a path"),
+        (("y ~ x", [1, 2]), {}, "or a path"),
         (("y ~ x",), {}, "Name a table"),
         (("y ~ x", table), {"model": int}, "subclass of efi.Model"),
         (("y ~ x", table), {"model": Robust(4), "model.df": 5}, "has its options already"),

@@ -1,6 +1,5 @@
 """What a family gives the rest of the product: a model bound to its data."""
 
-import copy
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
 
@@ -118,7 +117,7 @@ class Problem(nn.Module):
     def stack(cls, problems: Sequence["Problem"]) -> "Problem":
         """One problem that holds the tables of all, which must share their model and their shapes."""
         stacked = problems[0]._with(
-            {name: torch.cat([getattr(p, name) for p in problems]) for name in problems[0]._buffers}
+            {name: torch.cat([getattr(p, name) for p in problems]) for name in problems[0]._held()}
         )
         stacked.density, stacked.doubts, stacked.warnings = None, [], []
         stacked.eta = max(problem.eta for problem in problems)
@@ -131,9 +130,18 @@ class Problem(nn.Module):
         return kept
 
     def _with(self, buffers: dict[str, Tensor]) -> Self:
-        other = copy.copy(self)
-        other._buffers = {**self._buffers, **buffers}
+        """A copy with some other buffers. A shallow one would share its table of buffers with this problem."""
+        other = object.__new__(type(self))
+        nn.Module.__init__(other)
+        vars(other).update(vars(self) | vars(other))
+        for name, tensor in (self._held() | buffers).items():
+            other.register_buffer(name, tensor, persistent=False)
+        for name, child in self.named_children():
+            other.add_module(name, child)
         return other
+
+    def _held(self) -> dict[str, Tensor]:
+        return dict(self.named_buffers(recurse=False, remove_duplicate=False))
 
     def for_engine(self) -> "Problem":
         """A problem may put off making the engine's buffers, which the exact method does not need, until here."""

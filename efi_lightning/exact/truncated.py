@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from efi_lightning.core.density import Chains, Density
+from efi_lightning.core.errors import InputError
 
 CROWD, CHAINS = 256, 64
 KEPT = 0.3  # of the chains at each level on the way in
@@ -51,9 +52,13 @@ class TruncatedSampler:
                 break
             self.level, within = level, torch.nonzero(self.outside <= level)[:, 0]
             self._keep(within[rng.integers(len(within), size=len(self.points))])
+        if self.level:
+            raise InputError(
+                "No values within the bounds could be found. They may ask for what cannot be, such as a negative "
+                "sigma, contradict each other, or lie too far from the data."
+            )
         self._settle(2 * (SETTLING + size))
         self._keep(slice(CHAINS))
-        self.suitable = not self.level
 
     def run(self, length: int) -> Tensor:
         points = []

@@ -75,6 +75,7 @@ def test_from_the_command_line_and_after_loading(case, tmp_path, monkeypatch):
     [
         ({"bounds": {"x9": [0, None]}}, "not a parameter"),
         ({"bounds": {"x1": [1, 0]}}, "low below high"),
+        ({"bounds": {"sigma": [None, -1]}}, "No values within the bounds"),
         ({"bounds": {"x1": 0}}, r"\[low, high\]"),
         ({"bounds": {"x1": [0, None]}, "start": {"x1": -1}}, "outside its bounds"),
     ],
@@ -82,8 +83,3 @@ def test_from_the_command_line_and_after_loading(case, tmp_path, monkeypatch):
 def test_refusals(case, settings, message):
     with pytest.raises(efi.InputError, match=message):
         case.fit(**settings)
-
-
-def test_bounds_that_no_value_can_meet_are_never_trusted(case):
-    fit = case.fit(bounds={"sigma": [None, -1]})
-    assert not fit.trusted and "bounds" in fit.reasons[0]

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from scipy import stats
 
 import efi_lightning as efi
 from tests.references import cases, own_models
@@ -35,9 +36,9 @@ def test_weights_give_weighted_least_squares(table, formula, model, method):
     assert fit.statistics.get("r_squared", wls.rsquared) == pytest.approx(wls.rsquared)
 
     rows = pd.DataFrame({"x": [2.0, 2.0], "w": [0.2, 5.0]})
-    expected = wls.get_prediction(rows, weights=rows.w).conf_int(obs=True)
+    spread = np.sqrt(np.array([1, 2]) @ wls.cov_params() @ np.array([1, 2]) + wls.scale / rows.w.to_numpy())
     found = fit.predict(rows, kind="observation")
-    assert (found.upper - found.lower).to_numpy() == pytest.approx(expected[:, 1] - expected[:, 0], rel=0.06)
+    assert (found.upper - found.lower).to_numpy() == pytest.approx(2 * stats.t.ppf(0.975, 28) * spread, rel=0.06)
 
 
 def test_weights_in_two_samples(table):
