@@ -12,7 +12,7 @@ from efi_lightning.core.design import Design, Equation
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.problem import Problem
 from efi_lightning.core.residuals import Residuals
-from efi_lightning.core.suggest import listing
+from efi_lightning.core.suggest import counted, listing
 from efi_lightning.families.ranges import pilot
 from efi_lightning.families.ranges.laws import Law, draw_scores
 from efi_lightning.families.ranges.likelihood import Curve, Regression, Table
@@ -72,10 +72,9 @@ class Ranged(Model):
                 f"The formula jumps as {listing(data.steps)} moves, and this kind of response needs a smooth one. "
                 "Write the step as a steep curve, such as 1/(1 + exp(-(x - change)/0.5))."
             )
-        # A count is its own yardstick, so one row a parameter will do. A number's scale needs more.
-        if likelihood.rows + likelihood.discrete <= likelihood.columns:
+        if likelihood.rows < likelihood.columns + bool(likelihood.law.names):
             raise InputError(
-                f"There are {likelihood.rows} rows for {likelihood.columns} coefficients. More are needed."
+                f"The model has {len(likelihood.names)} parameters and the data only {counted(likelihood.rows, 'row')}."
             )
         if not isinstance(likelihood, Curve):
             return pilot.linear_problem(likelihood, last_words)

@@ -12,7 +12,7 @@ from efi_lightning.core.pictures import Picture, Series
 from efi_lightning.families.ranges.steps import staircase
 
 MOST_GROUPS = 6
-THIRDS = ("shortest predicted third", "middle third", "longest predicted third")
+THIRDS = ("worst third", "middle third", "best third")
 TIMES, DRAWS, ROWS = 50, 400, 40
 
 Surviving = Callable[[Tensor, Mapping[str, Tensor], Tensor], Tensor]
@@ -38,6 +38,7 @@ def survival_picture(
         f"The fitted chance of surviving, with its {100 * level:g}% confidence band. The steps are the {steps} "
         "estimate for the same rows, which assumes no law."
     )
+    caption += " The rows are split by their fitted lifetimes." * (series[0].label in THIRDS)
     return Picture("curve", "Survival", caption, "curves", data.responses[0], "share surviving", series)
 
 

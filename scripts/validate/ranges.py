@@ -1,16 +1,18 @@
 """Coverage and width of default 95% intervals on small hard designs, beside Wald's on the same tables.
 
-    python scripts/validate/ranges.py [TABLES [DESIGN ...]]
+python -m scripts.validate.ranges RESULTS.csv [TABLES]
 
 Each fit goes through `Model.prepare` and `infer`, as `efi.fit` does. Wald's intervals come from a separate maximum
-likelihood fit in SciPy, and are on the log scale for `sigma` and `shape`.
+likelihood fit in SciPy, and are on the log scale for `sigma` and `shape`. Tables that are already in the
+file are not fitted again.
 """
 
 import math
 import sys
-import time
 import warnings
 from collections.abc import Callable
+from itertools import product
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -146,33 +148,37 @@ def no_engine() -> list:
     raise RuntimeError("This table would have gone to EFI, which this script does not run.")
 
 
-def study(name: str, tables: int) -> None:
-    defaults, rows, seconds = from_keywords({}, "config"), [], 0.0
-    for index in range(tables):
-        table = DESIGNS[name](np.random.default_rng([SEED, list(DESIGNS).index(name), index]))
-        started = time.process_time()
-        problem = adapted(table.model, (table.data,)).prepare((table.data,))
-        outcome = infer(problem, Sampling.of(defaults | {"seed": index}), no_engine)
-        seconds += time.process_time() - started
-        ours = np.full((2, len(outcome.names)), np.nan)
-        if outcome.draws.size:
-            ours = np.quantile(outcome.draws, [0.025, 0.975], axis=(0, 1))
-        if outcome.farther is not None:
-            moved = ours != np.quantile(outcome.farther, [0.025, 0.975], axis=(0, 1))
-            ours = np.where(moved & (np.abs(ours) > 1e3), np.sign(ours) * math.inf, ours)
-        theirs = wald(table, outcome.names)
-        bounded = np.isfinite(ours).all() and (np.ptp(theirs, axis=0) < 100).all()
-        for at, (parameter, truth) in enumerate(zip(outcome.names, table.truth, strict=True)):
-            row = {"parameter": parameter, "trusted": outcome.trusted, "bounded": bounded}
-            for method, (low, high) in {"ours": ours[:, at], "wald": theirs[:, at]}.items():
-                row |= {method: low <= truth <= high, f"{method} width": high - low if bounded else np.nan}
-            rows.append(row)
-    means = pd.DataFrame(rows).groupby("parameter", sort=False).mean()
-    print(f"\n{name}: {tables} tables, {seconds / tables:.2f} s of CPU a fit. {DESIGNS[name].__doc__}")
-    print(means.round(3).to_string(), flush=True)
+def trial(name: str, index: int, defaults: dict) -> list[dict]:
+    """One row for each parameter of one table."""
+    table = DESIGNS[name](np.random.default_rng([SEED, list(DESIGNS).index(name), index]))
+    problem = adapted(table.model, (table.data,)).prepare((table.data,))
+    outcome = infer(problem, Sampling.of(defaults | {"seed": index}), no_engine)
+    ours = np.full((2, len(outcome.names)), np.nan)
+    if outcome.draws.size:
+        ours = np.quantile(outcome.draws, [0.025, 0.975], axis=(0, 1))
+    if outcome.farther is not None:
+        moved = ours != np.quantile(outcome.farther, [0.025, 0.975], axis=(0, 1))
+        ours = np.where(moved & (np.abs(ours) > 1e3), np.sign(ours) * math.inf, ours)
+    theirs, rows = wald(table, outcome.names), []
+    for at, (parameter, truth) in enumerate(zip(outcome.names, table.truth, strict=True)):
+        bounded = bool(np.ptp(ours[:, at]) < math.inf and np.ptp(theirs[:, at]) < 100)
+        row = {"design": name, "table": index, "parameter": parameter, "trusted": outcome.trusted, "bounded": bounded}
+        for method, (low, high) in {"ours": ours[:, at], "wald": theirs[:, at]}.items():
+            row |= {method: low <= truth <= high, f"{method}_width": high - low if bounded else np.nan}
+        rows.append(row)
+    return rows
+
+
+def main(path: Path, tables: int) -> None:
+    defaults = from_keywords({}, "config")
+    done = set(pd.read_csv(path)[["table", "design"]].itertuples(index=False, name=None)) if path.exists() else set()
+    for index, name in product(range(tables), DESIGNS):
+        if (index, name) not in done:
+            pd.DataFrame(trial(name, index, defaults)).to_csv(path, mode="a", header=not path.exists(), index=False)
+    groups = pd.read_csv(path).groupby(["design", "parameter"], sort=False)
+    print("Coverage counts every table, trusted or not. Widths are means over the tables where both are bounded.")
+    print(groups.mean().assign(table=groups.size()).rename(columns={"table": "tables"}).round(3).to_string())
 
 
 if __name__ == "__main__":
-    print("Coverage counts every table, trusted or not. Widths are means over the tables where both are bounded.")
-    for design in sys.argv[2:] or DESIGNS:
-        study(design, int(sys.argv[1]) if len(sys.argv) > 1 else 1000)
+    main(Path(sys.argv[1]), int(sys.argv[2]) if len(sys.argv) > 2 else 1000)

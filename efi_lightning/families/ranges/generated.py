@@ -9,11 +9,10 @@ from torch import Tensor
 from efi_lightning.core.equation import LONGEST_STEP, GeneratingEquation
 from efi_lightning.families.ranges.laws import Kind
 from efi_lightning.families.ranges.likelihood import Likelihood, Table
-from efi_lightning.families.ranges.standard import Tabulated
+from efi_lightning.families.ranges.standard import NEGLIGIBLE, Tabulated
 from efi_lightning.families.weighted import half_log_det
 
 ENGINE_STEPS = 6  # the engine cannot ask whether a root has settled, but it starts near one
-NEGLIGIBLE = -300.0  # the log chance of noise so far out that a response beyond it is out of the equation's reach
 
 
 class Generated(Likelihood):

@@ -32,7 +32,7 @@ class Cumulative(Law):
 
     def _range(self, seen: Observed, predictor: Tensor, extras: Tensor) -> tuple[Tensor, Tensor]:
         edges = self._edges(extras)
-        *batch, rows = torch.broadcast_shapes(seen.low.shape, edges[..., 0, :].shape)
+        *batch, rows = np.broadcast_shapes(seen.low.shape, edges[..., 0, :].shape)
         edges, index = edges.expand(*batch, -1, rows), seen.low.long().expand(*batch, rows)[..., None, :]
         low, high = (ends.gather(-2, index)[..., 0, :] for ends in (edges[..., :-1, :], edges[..., 1:, :]))
         return low - predictor, high - predictor

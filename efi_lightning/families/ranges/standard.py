@@ -12,6 +12,7 @@ from efi_lightning.core.noise import Noise
 
 FAR = 600.0  # stands in for an open end, and has a finite exponential
 TINY = 1e-300
+NEGLIGIBLE = -300.0  # a log chance
 LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 NORMAL_REACH = 37.0  # erfc underflows beyond this
 NARROW = 1e-4  # the chance of a shorter range is its length times the density, as a difference would cancel
@@ -57,8 +58,9 @@ class Standard:
         upper = low + high > 0
         near = torch.where(upper, self.log_above(low), self.log_below(high))
         far = torch.where(upper, self.log_above(high), self.log_below(low))
-        short = self.log_pdf((low + high) / 2) + (high - low).clamp(min=TINY).log()
-        return torch.where(high - low < NARROW, short, near + log1mexp(far - near))
+        narrow = (high - low < NARROW) & (far > NEGLIGIBLE)
+        short = self.log_pdf(torch.where(narrow, (low + high) / 2, 0.0)) + (high - low).clamp(min=TINY).log()
+        return torch.where(narrow, short, near + log1mexp(far - near))
 
     def log_mass(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """`log_between`, and its first two derivatives as the law moves to the right."""
