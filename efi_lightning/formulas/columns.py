@@ -64,6 +64,8 @@ class Columns:
         column = self[name]
         if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind in "iufb":
             column = column.astype(np.float64)
+        if column.dtype.kind == "O" and all(is_plain_number(str(cell)) for cell in column.unique()):
+            column = column.astype(str).astype(np.float64)
         if column.dtype.kind not in "iufb" and len(column):
             self.refuse_disguised_numbers(name)
             words = column.astype(str).map(is_word).to_numpy(bool)

@@ -22,11 +22,13 @@ _OPPOSITE_NAMES = ("cens", "is_cens", "alive", "surviv", "living")
 def events(node: ast.expr, factors: Factors) -> np.ndarray:
     """Whether each row's time is that of an event."""
     if isinstance(node, ast.Name) and node.id in factors.columns.table.frame:
-        # The coding is read from every row, or a subset of 1s from a column of 1s and 2s would turn into events.
         codes, distinct = pd.factorize(factors.columns.table.frame[node.id], sort=True)
-        values = [level_name(value) for value in distinct]
-        meaning = _event_value(node.id, values)
-        seen = np.array([value.casefold() == meaning.casefold() for value in values])[codes[factors.columns.positions]]
+        values, codes = [level_name(value) for value in distinct], codes[factors.columns.positions]
+        # The coding is read from every row, or a subset of 1s from a column of 1s and 2s would turn into events.
+        # A third value counts only in the rows that are used, unless its absence would change the meaning of 1.
+        used = [values[code] for code in np.unique(codes)]
+        meaning = _event_value(node.id, used if len(used) == 2 and used != ["1", "2"] else values)
+        seen = np.array([value.casefold() == meaning.casefold() for value in values])[codes]
         rule = f"{quoted(node.id)} is {quoted(meaning)}"
         if node.id.casefold().startswith(_OPPOSITE_NAMES) and meaning in ("1", "True"):
             rule += f" (if that marks the censored rows, write {syntax.typed(node.id)} == 0 as the event)"

@@ -107,7 +107,7 @@ class Factors:
             levels = list(values.categories)
             if self.training and len(levels) < 2:
                 raise InputError(
-                    f"{quoted(label(node))} is constant: it is {listing(levels)} in every row that is used."
+                    f"{quoted(label(node))} is constant: it is {listing(levels)} in every row that is used. Remove it."
                 )
             if any(level.startswith("__") for level in levels):  # formulaic would drop their columns
                 raise InputError(f"A level of {quoted(label(node))} starts with two underscores. Rename it.")
@@ -218,18 +218,22 @@ class Factors:
         """Compare a date with a date, or a category with one of its levels."""
         name, values = label(node), self.labels(node)
         compare = operation(ast.Compare(node, [relation()], [node]))[0]
+        as_category = ast.Call(ast.Name("C"), [node], [])
+        if not len(values):
+            return np.empty(0)
         if values.dtype.kind == "M":
             if not ISO_DATE.fullmatch(text) or pd.isna(pd.to_datetime(text, errors="coerce")):
                 raise InputError(
                     f"{quoted(name)} holds dates, so compare it with one such as '2024-03-31', not {quoted(text)}."
                 )
             places = ((values.dt.tz_localize(None) - pd.Timestamp(text)) / _DAY).to_numpy(np.float64)
+        elif not self.training and label(as_category) not in self.learned.levels:
+            raise InputError(f"Column {quoted(name)} must hold dates, such as 2024-03-31, as it did in the fit.")
         else:
             if relation not in (ast.Eq, ast.NotEq) and self.training and not getattr(values.dtype, "ordered", False):
                 raise InputError(
                     f"The values of {quoted(name)} have no order, so compare them with text by ==, != or in."
                 )
-            as_category = ast.Call(ast.Name("C"), [node], [])
             coded = self.categories(as_category) if self.remembers else self.columns.categories(name, values, False)
             levels = list(coded.categories)
             places = coded.codes.astype(np.float64) - levels.index(chosen_level(text, levels, name))

@@ -13,7 +13,7 @@ from efi_lightning.formulas.calls import arguments, columns_in, columns_of, labe
 from efi_lightning.formulas.functions import CONSTANTS, function_name
 from efi_lightning.formulas.left import Left, parse_left
 from efi_lightning.formulas.terms import BARS, GroupTerm, Terms, parse_terms
-from efi_lightning.formulas.which_side import is_expression, unknowns_in
+from efi_lightning.formulas.which_side import is_expression, refuse_expression, unknowns_in
 
 
 @dataclass
@@ -148,11 +148,13 @@ def _weights(text: str, columns: Sequence[str]) -> ast.expr:
 def _read_right(
     equation: ParsedEquation, text: str, own: dict[str, str], reading: Reading, columns: Sequence[str], taken: list[str]
 ) -> None:
-    if reading.right == "expression" or (reading.right == "either" and is_expression(text, columns, own)):
+    if reading.right == "expression" or (reading.right == "either" and is_expression(text, columns, taken, own)):
         _refuse_group_terms(text)
         tree = _Measured(equation.terms.errors).visit(syntax.parse_factor(text))
         equation.expression = _without_offsets(tree, equation.terms.offsets if reading.right == "either" else None)
     else:
+        if reading.right == "terms":
+            refuse_expression(text, columns, taken)
         equation.terms = parse_terms(text, columns, taken, equation.notices)
         if reading.left == "ordered" and () not in equation.terms.fixed:
             equation.terms.fixed.insert(0, ())
@@ -163,6 +165,8 @@ def _read_right(
         equation.terms.groups.append(GroupTerm([], grouping))
         equation.terms.fixed = [term for term in equation.terms.fixed if list(map(label, term)) != [name]]
     unknowns = unknowns_in(equation.expression, columns) if equation.expression else []
+    if "e" in unknowns and _looks_like_eulers(equation.expression, columns):
+        equation.notices.append("'e' is a parameter here, not Euler's number. For that, write exp(...).")
     for name, right in own.items():
         if unknowns and name not in (*unknowns, "sigma", "shape"):
             raise InputError(
@@ -172,6 +176,14 @@ def _read_right(
         terms = equation.parameters[name] = parse_terms(right, columns, taken, equation.notices)
         if terms.offsets or terms.errors:
             raise InputError(f"The formula of {quoted(name)} cannot hold offset(...) or measured(...).")
+
+
+def _looks_like_eulers(tree: ast.expr | None, columns: Sequence[str]) -> bool:
+    """Whether `e` is only ever raised to a power of the data, as in `a * e^(b*x)`."""
+    nodes = list(ast.walk(tree)) if tree else []
+    powers = [node for node in nodes if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Pow)]
+    bases = [node.left for node in powers if not set(syntax.names_in(node.right)).isdisjoint(columns)]
+    return all(node in bases for node in nodes if isinstance(node, ast.Name) and node.id == "e")
 
 
 def _list_columns(equation: ParsedEquation, columns: Sequence[str]) -> None:

@@ -121,6 +121,13 @@ _ELSEWHERE = {
     "rounded": _ON_THE_LEFT.format("rounded(y, 0.5) ~ x"),
 }
 
+# What other packages' formulas have, and what does that job here.
+_INSTEAD = {
+    **dict.fromkeys(("s", "ns", "cr", "te", "rcs"), " For a smooth curve, write bs(x, df=5) or net(x)."),
+    **dict.fromkeys(("Error", "cluster", "frailty"), " For rows that share a group, add a random effect, (1 | group)."),
+    **dict.fromkeys(("mean", "sd", "std"), " To centre or scale a column, write center(x) or scale(x)."),
+}
+
 
 def function_name(node: ast.expr) -> str | None:
     """The name that a node calls, as it is spelled in the tables here."""
@@ -194,6 +201,9 @@ def _call(node: ast.Call, name: str, other_functions: Iterable[str]) -> tuple[Op
     spelled = node.func.id  # type: ignore[attr-defined]
     if name not in (*FUNCTIONS, *FUNCTIONS_OF_SEVERAL, *SHORTHANDS):
         hint = nearest(name, [*known, *SPELLINGS, *_ELSEWHERE], within=False)
+        hint = _INSTEAD.get(name) or hint
+        if not hint and len(node.args) == 1 and isinstance(node.args[0], ast.BinOp):
+            hint = f" For a product, write {spelled} * (...)."
         raise InputError(f"{quoted(spelled)} is not an allowed function.{hint} The functions: {', '.join(known)}.")
     function, least, most = FUNCTIONS_OF_SEVERAL.get(name) or (FUNCTIONS.get(name), 1, 1)
     if function is None or node.keywords or not least <= len(node.args) <= most:

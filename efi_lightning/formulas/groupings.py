@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from efi_lightning.core.design import NEW_GROUP, NO_GROUP, Equation, Grouping
+from efi_lightning.core.design import NEW_GROUP, NO_GROUP, Grouping
 from efi_lightning.core.errors import InputError
-from efi_lightning.core.suggest import counted, quoted
+from efi_lightning.core.suggest import quoted
 from efi_lightning.formulas.calls import label
 from efi_lightning.formulas.columns import is_plain_number, level_name
 from efi_lightning.formulas.factors import Factors
@@ -75,20 +75,6 @@ def _matched(term: GroupTerm, factors: Factors) -> np.ndarray:
     places = [exact[key] if key in exact else loose.get(tuple(map(loosely, key)), NEW_GROUP) for key in labels]
     index[given] = np.array(places)[codes]
     return index
-
-
-def describe_new_groups(equation: Equation) -> list[str]:
-    """How the rows to predict that are of no fitted group are taken."""
-    notices = []
-    for name, group in {group.name: group for group in equation.groups}.items():
-        if count := int((group.index == NEW_GROUP).sum()):
-            notices.append(
-                f"{quoted(name)} names a group that was not fitted in {counted(count, 'row')}. A new group has random "
-                "effects of its own, which the intervals allow for."
-            )
-        if count := int((group.index == NO_GROUP).sum()):
-            notices.append(f"{quoted(name)} is not given in {counted(count, 'row')}, so the population is predicted.")
-    return notices
 
 
 def describe_groups(groups: tuple[Grouping, ...], factors: Factors) -> list[str]:

@@ -60,7 +60,10 @@ class Left:
 def parse_left(text: str, reading: Reading, columns: Collection[str]) -> Left:
     trees = [syntax.parse_factor(part) for part in syntax.split(text, "+")]
     if len(trees) > 1 and reading.left != "numbers":
-        raise InputError(f"This model takes one response. For a sum, write I({text.strip()}).")
+        raise InputError(
+            f"This model takes one response. For a sum, write I({text.strip()}). For the means and correlations of "
+            "several, use model=multivariate_normal."
+        )
     if reading.left == "numbers":
         left = Left(list(syntax.children(trees[0])) + trees[1:] if function_name(trees[0]) == "cbind" else trees)
     else:

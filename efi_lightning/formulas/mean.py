@@ -53,7 +53,7 @@ def expression_side(tree: ast.expr, predictors: list[str], own: Mapping[str, Equ
     if not parameters:
         raise InputError(
             f"{quoted(syntax.show(tree))} has no parameters, because every name in it is a column. "
-            "Write the mean with its parameters, as in 'y ~ a * exp(b * x)'."
+            "Write the mean with its parameters, as in 'y ~ a * exp(b * x)'. For a list of terms, use model=linear."
         )
     expression = _with_limits(compiled, parameters, parts)
     terms: dict[str, tuple[str, ...]] = {}

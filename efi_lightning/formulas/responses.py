@@ -15,6 +15,7 @@ from efi_lightning.formulas.columns import chosen_level, in_order, is_plain_numb
 from efi_lightning.formulas.factors import Factors
 from efi_lightning.formulas.left import RANGES, Left
 from efi_lightning.formulas.ranges import limits_of
+from efi_lightning.tables.limits import MAX_LEVELS
 
 
 def response_fields(left: Left, reading: Reading, factors: Factors) -> dict[str, Any]:
@@ -95,6 +96,11 @@ def _classes(node: ast.expr, reading: Reading, factors: Factors) -> pd.Categoric
     name = label(node)
     if reading.binary and not factors.is_categorical(node):
         _refuse_quantities(name, np.unique(factors.numbers_where_present(node)))
+    if (count := factors.labels(category(node).inner).nunique()) > MAX_LEVELS:
+        raise InputError(
+            f"The response {quoted(name)} has {count:,} different values, too many for classes. For a measured amount, "
+            "use model=linear."
+        )
     classes = factors.categories(node)
     levels = list(classes.categories)
     if len(levels) < 2:

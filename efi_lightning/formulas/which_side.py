@@ -8,7 +8,7 @@ import re
 from collections.abc import Collection, Sequence
 
 from efi_lightning.core.errors import InputError
-from efi_lightning.core.suggest import closest
+from efi_lightning.core.suggest import closest, listing
 from efi_lightning.formulas import syntax
 from efi_lightning.formulas.calls import TRANSFORMS, TRUTHS
 from efi_lightning.formulas.functions import CONSTANTS, function_name
@@ -22,7 +22,8 @@ def unknowns_in(tree: ast.expr, columns: Collection[str]) -> list[str]:
     return [name for name in syntax.names_in(tree) if name not in columns and name not in (*CONSTANTS, *TRUTHS)]
 
 
-def is_expression(text: str, columns: Sequence[str], with_formulas: Collection[str]) -> bool:
+def is_expression(text: str, columns: Sequence[str], taken: Collection[str], with_formulas: Collection[str]) -> bool:
+    """`taken` are the columns that cannot have been meant, such as the response. A doubtful name is refused."""
     try:
         tree = syntax.parse_factor(text)
     except InputError:
@@ -36,7 +37,8 @@ def is_expression(text: str, columns: Sequence[str], with_formulas: Collection[s
     mixed = [part for part in summands if not set(syntax.names_in(part)).isdisjoint(columns)]
     # In an expression, a column that is added with no coefficient would be most unusual.
     shaped = bool(mixed) and all(unknowns_in(part, columns) and function_name(part) not in TRANSFORMS for part in mixed)
-    unused = [name for name in columns if name not in syntax.names_in(tree)]
+    used = {*syntax.names_in(tree), *taken}
+    unused = [name for name in columns if name not in used]
     for name in unknowns:
         if closest(name, unused, within=False) and (shaped or not _reads_as_terms(text, columns)):
             raise _neither(name, columns)
@@ -50,6 +52,19 @@ def is_expression(text: str, columns: Sequence[str], with_formulas: Collection[s
     if not plain:
         raise _neither(unknowns[0], columns)
     return True
+
+
+def refuse_expression(text: str, columns: Sequence[str], taken: Collection[str]) -> None:
+    """For a model that takes only terms, where 'no such column' would be the wrong cause."""
+    try:
+        plain = is_expression(text, columns, taken, ())
+    except InputError:
+        return
+    if plain:
+        raise InputError(
+            f"The table has no column {listing(unknowns_in(syntax.parse_factor(text), columns))}, and this model takes "
+            "a list of terms. If those are the parameters of an equation for the mean, use model=nonlinear."
+        )
 
 
 def _neither(name: str, columns: Sequence[str]) -> InputError:

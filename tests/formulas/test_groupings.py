@@ -4,7 +4,6 @@ import pytest
 
 from efi_lightning.core.design import NEW_GROUP, NO_GROUP, Reading
 from efi_lightning.core.errors import InputError
-from efi_lightning.formulas.groupings import describe_new_groups
 from efi_lightning.formulas.prepare import prepare
 
 ONE = ("Intercept",)
@@ -51,7 +50,6 @@ def test_new_rows_are_of_a_known_group_a_new_one_or_none(frame, encode):
     new = encode(prepared, {"x": 1.0, "g": ["b", "b", "z", "a"], "k": [10.0, 7, 10, None]})
     assert new.groups[0].index.tolist() == [1, 1, NEW_GROUP, 0]
     assert new.groups[1].index.tolist() == [new.groups[1].levels.index("b:10"), NEW_GROUP, NEW_GROUP, NO_GROUP]
-    assert len(describe_new_groups(new)) == 3
     assert [group.index.tolist() for group in encode(prepared, {"x": [1]}).groups] == [[NO_GROUP]] * 2
 
 

@@ -58,6 +58,9 @@ def test_an_event_may_be_a_condition():
 def test_a_subset_does_not_change_what_a_code_means():
     with pytest.raises(InputError, match="Every time is censored"):
         read("Surv(t, status)", subset="t > 3", t=[3, 4, 5], status=[2, 1, 1])
+    with pytest.raises(InputError, match="not clear"):
+        read("Surv(t, status)", subset="t > 3", t=[3, 4, 5], status=[0, 1, 2])
+    assert ends(read("Surv(t, status)", subset="t < 5", t=[3, 4, 5], status=[0, 1, 2]))[1].tolist() == [INF, 4]
 
 
 @pytest.mark.parametrize("left", ["between(a, b)", "Surv(a, b, type='interval2')"])
@@ -83,7 +86,7 @@ def test_given_limits(encode):
 )
 def test_limits_in_cells(tmp_path, left, transform):
     path = tmp_path / "assay.csv"
-    path.write_text("id;y\n1;<0,5\n2;0,7\n3;-\n4;< 2\n5;3,5\n6;>200\n")
+    path.write_text("id;y\na;<0,5\nb;0,7\nc;-\nd;< 2\ne;3,5\nf;>200\n")
     prepared = prepare(f"{left} ~ 1", path, NUMBER)
     limits = prepared.design[0].limits
     np.testing.assert_allclose(limits.low, np.where([1, 0, 1, 0, 0], -INF, transform([1, 0.7, 1, 3.5, 200])))

@@ -49,6 +49,11 @@ def test_the_formulas_of_an_expressions_parameters_are_folded_in(frame, encode):
         np.testing.assert_allclose(mean(equation, **theta, top=noise), expected)
 
 
+def test_e_as_the_base_of_a_power_is_pointed_out(frame):
+    assert "not Euler's number" in prepare("y ~ a * e^(b * x)", frame, MEAN).notices[0]
+    assert not prepare("y ~ x^b / (e^b + x^b)", frame, MEAN).notices
+
+
 def test_several_mediators(frame):
     design = prepare("y ~ k + x + w; x ~ k; w ~ k", frame, Reading(equations=2, more_equations=True)).design
     assert [equation.responses for equation in design] == [("y",), ("x",), ("w",)]
@@ -61,7 +66,7 @@ def test_several_mediators(frame):
         ("vmax * x / (km + x)", ("vmax", "km")),
         ("a * exp(b * x)", ("a", "b")),
         ("1 - exp(-rate * x)", ("rate",)),
-        ("b0 + b1 * x", ("b0", "b1")),
+        ("y0 + b1 * x", ("y0", "b1")),
         ("slope * x; slope ~ g", ("slope:Intercept", "slope:g[T.b]", "slope:g[T.c]")),
         ("low + slope * x; low + slope ~ 1", ("low:Intercept", "slope:Intercept")),
         ("x * g + log(x)", ()),
@@ -179,6 +184,9 @@ def test_rows_to_predict_may_lack_the_treatment_and_have_the_response(frame, enc
         ("net(x) + net(w)", TERMS, "only one net"),
         ("net(x, depth=3)", TERMS, "options are width"),
         ("a * x + b * g", MEAN, r"holds categories.*a ~ 0 \+ g"),
+        ("a * exp(b * x)", TERMS, "'a', 'b'.*model=nonlinear"),
+        ("a(1 - exp(-b * x))", MEAN, r"write a \* \("),
+        ("s(x)", TERMS, r"bs\(x, df=5\)"),
         ("a * net(x)", MEAN, "a term of its own"),
         ("top * x; topp ~ g", MEAN, "not a parameter. Did you mean 'top'"),
         ("a * x; a ~ g; a ~ h", MEAN, "two formulas"),
