@@ -88,12 +88,12 @@ def main(words: list[str]) -> int:
 def once(config: Config, work: Callable[[], int], needs_ranks: bool) -> int:
     """Do a command's work on rank 0. Every rank gets its exit status, and only rank 0 prints."""
     from efi_lightning.config.settings import Placement
-    from efi_lightning.runs.ranks.entry import is_follower, on_ranks
+    from efi_lightning.runs.ranks.entry import ended_by_rank_zero, on_ranks
 
     try:
         return on_ranks(Placement.of(config["trainer"]), work, needs_ranks)
-    except (InputError, OSError) as error:
-        if not is_follower() or isinstance(error, ChildProcessError):
+    except Exception as error:
+        if not ended_by_rank_zero():
             raise
         return REFUSED if isinstance(error, InputError) else FAILED
 

@@ -1,6 +1,6 @@
 """The one place where a Trainer is made, and the EFI engine's run under it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -103,7 +103,8 @@ class Training:
         if self.continues and (finished := self._finished(deciders)):
             return finished
         refuse_missing(self.placement)
-        group, module = entry.current(self.placement), self._module(self._share(0, self.placement.ranks))
+        group, shares = entry.current(self.placement), self._shares(self.placement.ranks)
+        module = self._module(next(shares))
         saver = self._saver(watch, stamp)
 
         def own(seat: "Seat | None") -> dict[str, Any]:
@@ -112,7 +113,7 @@ class Training:
         if group is None:
             state = own(None)
         else:
-            others = (replace(self, problem=self._share(rank, group.size))._serve for rank in range(1, group.size))
+            others = (replace(self, problem=share)._serve for share in shares)
             state, _ = group.each(own, others, watch)
         return deciders.convergence.outcomes(module), state
 
@@ -121,7 +122,7 @@ class Training:
         assert self.path is not None
         checkpoint = state_file.read(self.path)
         state_file.attach_draws(checkpoint, self.path)
-        module = self._module(self._share(0, len(checkpoint["efi"]["ranks"])))
+        module = self._module(next(self._shares(len(checkpoint["efi"]["ranks"]))))
         module.load_state_dict(checkpoint["state_dict"])
         module.load_progress(checkpoint)
         deciders.restore(checkpoint)
@@ -130,16 +131,18 @@ class Training:
         checkpoint.pop(state_file.DRAW_FILE, None)
         return deciders.convergence.outcomes(module), checkpoint
 
-    def _share(self, rank: int, ranks: int) -> Problem:
+    def _shares(self, ranks: int) -> Iterator[Problem]:
+        """Each rank's rows in turn. Buffers that are made only for the engine are let go after the last."""
+        whole = self.problem.for_engine()
+        if whole.rows < ranks:
+            raise InputError(f"{whole.rows} rows cannot be divided among {ranks} devices. Lower trainer.devices.")
         if ranks == 1:
-            return self.problem
-        if self.problem.rows < ranks:
-            raise InputError(
-                f"{self.problem.rows} rows cannot be divided among {ranks} devices. Lower trainer.devices."
-            )
-        share = self.problem.for_engine().keep(Shard(rank, ranks))
-        share.density = None  # It holds every row, and only rank 0 judges.
-        return share
+            yield whole
+            return
+        for rank in range(ranks):
+            share = whole.keep(Shard(rank, ranks))
+            share.density = None  # It holds every row, and only rank 0 judges.
+            yield share
 
     def _module(self, problem: Problem) -> EFIModule:
         return EFIModule(problem, **vars(self.engine))

@@ -1,15 +1,16 @@
 """The EFI engine on many tables at once, which are the leading dimension of every tensor."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeGuard
 
 import numpy as np
 from lightning import Callback
 
 from efi_lightning.checks import inference
-from efi_lightning.config.settings import Engine, Question, Replication, Settings
+from efi_lightning.config.settings import Engine, Question, Replication, Sampling, Settings
 from efi_lightning.core.design import Design
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.outcome import Outcome
@@ -76,21 +77,27 @@ class Batches:
             problem = case.problem
             if isinstance(problem, InputError):
                 case.efi = Answer(reasons=[str(problem)])
-            elif self.takes(problem):
+            elif self.takes(problem) and not problem.bounds:
                 tensors = problem.for_engine()
                 alike[_kind(tensors)].append((case, tensors))
-            else:
-                case.efi = _judged(case, self.method, [])
+            else:  # Bounds decide how long to sample, table by table.
+                case.efi = _judged(case, self.method, partial(self._run, [problem], device, callbacks))
         for group in alike.values():
-            sampling, problems = group[0][0].seeded(), [problem for _, problem in group]
-            stacked = type(problems[0]).stack(problems) if problems[0].stackable else problems[0]
-            module = EFIModule(stacked, **vars(replace(self.engine, seed=sampling.seed)))
-            deciders = training.Deciders(sampling)
-            with quiet_lightning():
-                where = training.one_device(self.accelerator, device)
-                training.make_trainer(where, [*deciders.callbacks, *callbacks]).fit(module, Ticks())
-            for (case, _), outcome in zip(group, deciders.convergence.outcomes(module), strict=True):
-                case.efi = _judged(case, "efi", [outcome])
+            outcomes = self._run([problem for _, problem in group], device, callbacks, group[0][0].seeded())
+            for (case, _), outcome in zip(group, outcomes, strict=True):
+                case.efi = _judged(case, "efi", lambda *_, done=outcome: [done])
+
+    def _run(
+        self, problems: list[Problem], device: int, callbacks: Sequence[Callback], sampling: Sampling
+    ) -> list[Outcome]:
+        first = problems[0].for_engine()
+        stacked = type(first).stack(problems) if len(problems) > 1 else first
+        module = EFIModule(stacked, **vars(replace(self.engine, seed=sampling.seed)))
+        deciders = training.Deciders(sampling)
+        with quiet_lightning():
+            where = training.one_device(self.accelerator, device)
+            training.make_trainer(where, [*deciders.callbacks, *callbacks]).fit(module, Ticks())
+        return deciders.convergence.outcomes(module)
 
 
 def _kind(problem: Problem) -> object:
@@ -103,10 +110,10 @@ def _kind(problem: Problem) -> object:
     return type(problem), problem.names, buffers
 
 
-def _judged(case: Case, method: str, outcomes: list[Outcome]) -> Answer:
+def _judged(case: Case, method: str, run_efi: Callable[..., list[Outcome]]) -> Answer:
     assert isinstance(case.problem, Problem)
     try:
         with np.errstate(all="ignore"):
-            return Answer.of(inference.infer(case.problem, case.seeded(method=method), lambda *_: outcomes))
+            return Answer.of(inference.infer(case.problem, case.seeded(method=method), run_efi))
     except InputError as refusal:
         return Answer(reasons=[str(refusal)])

@@ -64,6 +64,6 @@ def current(placement: Placement) -> "Group | None":
     return _group if placement.ranks > 1 else None
 
 
-def is_follower() -> bool:
-    """Whether this process has joined a group as a rank other than 0, which leaves the talking to rank 0."""
-    return _group is not None and _group.cluster.rank > 0
+def ended_by_rank_zero() -> bool:
+    """Whether what `on_ranks` has just given or raised here came from rank 0, which is the one to tell the user."""
+    return _group is not None and _group.cluster.rank > 0 and not _group.broken
