@@ -14,7 +14,7 @@ from efi_lightning.families.general.problem import EquationProblem
 from efi_lightning.families.general.steps import Cells, StepProblem
 from efi_lightning.families.general.survey import Survey, run_survey
 
-FEWEST_SPARE_ROWS = 6
+FEWEST_SPARE_ROWS = 9
 
 
 def problem_of(

@@ -48,6 +48,7 @@ class Likelihood:
 
     def __init__(self, equation: GeneratingEquation, x: Tensor, y: Tensor, corrected: bool = True) -> None:
         self.equation, self.x, self.y = equation, x, y
+        self.affine = False  # whoever knows that f is affine in the latent value may say so, to save a search
         self.share = 1 - (len(equation.names) - 1) / len(y) if corrected else 1.0
 
     def terms(self, free: Tensor, latent: Tensor) -> Tensor:
@@ -63,7 +64,7 @@ class Likelihood:
 
     def root(self, free: Tensor, guess: Tensor | None = None) -> Tensor:
         guess = torch.zeros_like(self.y) if guess is None else guess
-        return self.equation.invert(self.x, self.y, free.detach()[:, None], guess.expand(len(free), -1))
+        return self.equation.invert(self.x, self.y, free.detach()[:, None], guess.expand(len(free), -1), self.affine)
 
     def height(self, free: Tensor, guess: Tensor | None = None) -> Tensor:
         terms = self.terms(free, self.root(free, guess))

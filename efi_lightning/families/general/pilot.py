@@ -38,10 +38,10 @@ def run_pilot(equation: GeneratingEquation, x: Tensor, y: Tensor, response: str,
 def pilot_of(survey: Survey, equation: GeneratingEquation) -> Pilot:
     point, surface = survey.profile.point, survey.profile.surface
     likelihood = Likelihood(equation, surface.deviance.x, surface.deviance.y)
+    likelihood.affine = affine = surface.deviance.affine
     mode = likelihood.climb(equation.unconstrain(point))
     if mode is None:
         raise InputError(f"The model is not finite on some rows at ({describe(equation.names, point)}).")
-    affine = surface.deviance.affine
     return Pilot(mode, likelihood, affine, surface.region, survey.doubts, survey.warnings, survey.notices)
 
 

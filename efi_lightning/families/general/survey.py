@@ -115,6 +115,7 @@ def _find_modes(
         refuse_perfect_fit((losses.min() / len(y)).exp() * len(y) ** 0.5, y, response)
     value, slope = deviance.equation.slope(x, y.new_tensor([[0.0], [1.0], [-2.0]]).expand(-1, len(y)), best[None, None])
     additive = torch.allclose(slope, slope[0, 0], rtol=1e-10, atol=0)
+    likelihood.affine = deviance.affine = additive
     candidates = _candidates(search, ends, losses, wanted)
     if additive and deviance.normal:
         # Least squares has then found all but the scale.
