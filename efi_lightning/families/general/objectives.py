@@ -141,18 +141,10 @@ class Deviance:
 
     def _evaluate(self, points: Tensor, noise: Tensor | float, weights: Tensor | float) -> Local:
         latent = self.root(points)
-        with torch.enable_grad():
-            copies = [value[:, None].expand_as(latent).requires_grad_() for value in points.unbind(-1)]
-            leaf = latent.detach().requires_grad_()
-            value = self.equation(self.x, leaf, copies).sum()
-            (slope,) = torch.autograd.grad(value, leaf, create_graph=True)
-            first = torch.autograd.grad(value, copies, materialize_grads=True, retain_graph=True)
-            # The last term keeps a graph where the slope is a constant.
-            *second, bend = torch.autograd.grad(slope.sum() + 0 * leaf.sum(), [*copies, leaf], materialize_grads=True)
-        slope = slope.detach()
+        moving, slope, scaling, bend = self.equation.bends(self.x, latent, points[:, None])
         score, log_rate, rate_change = self._scores(latent)
-        moving = torch.stack(first, dim=1).div_(-slope[:, None])
-        scaling = torch.stack(second, dim=1).div_(slope[:, None])
+        moving /= -slope[:, None]
+        scaling /= slope[:, None]
         if not (self.affine and self.normal):
             scaling += moving * (bend / slope - rate_change)[:, None]
             moving *= log_rate.exp()[:, None]
