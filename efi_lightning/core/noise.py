@@ -20,6 +20,7 @@ from torch.distributions import (
 )
 
 from efi_lightning.core.errors import InputError
+from efi_lightning.core.symbolic.recording import Recording
 
 NORMAL_QUARTILE = 0.6744897501960817
 
@@ -34,12 +35,12 @@ def bijection(constraint: constraints.Constraint) -> Transform:
 def _lenient_double(law: Distribution) -> Distribution:
     """A copy that gives NaN, and no exception, for a diverged chain, and does not round its argument to float32."""
     law = copy.copy(law)
-    law._validate_args = False
     for name, value in list(vars(law).items()):
         if isinstance(value, Distribution):
             vars(law)[name] = _lenient_double(value)
         elif isinstance(value, Tensor) and value.is_floating_point():
             vars(law)[name] = value.double()
+    Distribution.__init__(law, law.batch_shape, law.event_shape, validate_args=False)
     return law
 
 
@@ -102,6 +103,11 @@ class Noise:
             return -0.5 * latent.square()
         if self._plain:
             return -0.5 * (self._df + 1) * torch.log1p(latent.square() / self._df)
+        if self._recording is not None and not latent.requires_grad:
+            return self._recording.value(latent)[0]
+        return self._log_prob(latent)
+
+    def _log_prob(self, latent: Tensor) -> Tensor:
         free = self._centre + self._spread * latent
         law, transform = self._on(latent.device)
         z = transform(free)
@@ -113,6 +119,8 @@ class Noise:
             return force.sub_(latent)
         if self._plain:
             return force.addcdiv_(latent, latent.square().add_(self._df), value=-(self._df + 1))
+        if self._recording is not None:
+            return force.add_(self._recording.slopes(latent.detach())[0])
         with torch.enable_grad():
             leaf = latent.detach().requires_grad_()
             return force.add_(torch.autograd.grad(self.log_prob(leaf).sum(), leaf)[0])
@@ -143,6 +151,10 @@ class Noise:
         grid = torch.linspace(-2, 2, 4000, dtype=torch.float64)
         changes = self.add_score(torch.zeros_like(grid), grid).diff().abs()
         return bool(changes.max() > 0.05 * changes.sum())
+
+    @cached_property
+    def _recording(self) -> Recording | None:
+        return Recording.of(lambda columns, latent, parameters: self._log_prob(latent), 0, 0)
 
     @cached_property
     def _df(self) -> float:
