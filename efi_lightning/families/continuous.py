@@ -25,6 +25,7 @@ class ContinuousProblem(Problem):
     along: Tensor
     scale: Tensor
     mobility: Tensor
+    tolerance: Tensor
     noise: Noise
 
     def hold_tube(
@@ -45,7 +46,7 @@ class ContinuousProblem(Problem):
         self.hold(by_row=True, pilot_latent=latent[None], basis=basis.to(latent.dtype), scale=scale[None])
         # The tube is thinner where the noise scale is larger. Moves across it are sized for the thinnest part.
         thinnest = 1.0 if freedom is None else max(float(chdtri(freedom, 0.998)) / freedom, 0.01)
-        self.hold(mobility=torch.tensor(thinnest))
+        self.hold(mobility=torch.tensor(thinnest), tolerance=latent.new_tensor([TOLERANCE]))
 
     def residual(self, latent: Tensor, coordinates: Tensor, rows: Rows = ALL) -> Tensor:
         raise NotImplementedError
@@ -66,9 +67,9 @@ class ContinuousProblem(Problem):
         def evaluate(point: Tensor) -> Trial[tuple[Tensor, Tensor, Tensor]]:
             coordinates = point[:, :, None] if offset is None else point[:, :, None] + offset
             residual, jacobian, slope = linear = self.linearise(latent, coordinates)
-            gradient = self.shard.total((jacobian @ residual[..., None])[..., 0])
+            gradient = self.shard.total((residual[:, :, None] @ jacobian.mT)[:, :, 0])
             step = -solve(self.shard.total(jacobian @ jacobian.mT), gradient)
-            return Trial(step, (step * gradient).sum(-1).abs().sqrt() / TOLERANCE, linear)
+            return Trial(step, (step * gradient).sum(-1).abs().sqrt() / self.tolerance, linear)
 
         point, trial = newton(evaluate, start, steps or MOST_STEPS, fixed=steps is not None)
         residual, jacobian, slope = trial.extra

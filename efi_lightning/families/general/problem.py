@@ -9,7 +9,7 @@ from torch import Tensor
 from efi_lightning.core.density import Density
 from efi_lightning.core.outcome import Outcome
 from efi_lightning.core.problem import ALL, ExactOnly, Rows
-from efi_lightning.families.continuous import ContinuousProblem
+from efi_lightning.families.continuous import TOLERANCE, ContinuousProblem
 from efi_lightning.families.general.density import EquationDensity
 from efi_lightning.families.general.pilot import Pilot
 from efi_lightning.families.general.survey import Survey
@@ -17,6 +17,9 @@ from efi_lightning.families.residuals import noise_quantiles
 
 CORRECTABLE = 0.25  # the shift, in standard deviations, up to which a first-order correction is enough
 LARGEST_SHIFT = 10.0  # times √n / λ. Normal noise gives 0.35, and a figure beyond this one is not believed
+MISS = 0.01  # in standard deviations: what the last Newton step may leave undone
+LONGEST_LAST_STEP = 0.7
+PROBES, PROBE_VALUES = 32, 2**18
 
 
 class EquationProblem(ContinuousProblem):
@@ -46,6 +49,20 @@ class EquationProblem(ContinuousProblem):
         features = torch.cat([likelihood.y[None], likelihood.x])
         self.hold_pilot(mode.free, mode.whitening, features, mode.basis.square().sum(0))
         self.hold_tube(mode.latent, mode.basis, mode.covariance, mode.scale, likelihood.scale_freedom(mode))
+        self.hold(tolerance=mode.free.new_tensor([self._last_step()]))
+
+    def _last_step(self) -> float:
+        """The longest Newton step that needs no other after it. Where the equation bends little, the first is such."""
+        assert self.density is not None
+        count, generator = max(4, min(PROBES, PROBE_VALUES // self.rows)), torch.Generator().manual_seed(0)
+        places, ways = torch.randn(2, count, self.size, dtype=torch.float64, generator=generator)
+        places = 1.5 * places @ self.along[0]
+        latent = self.density.embed(places)[0][None]
+        starts = places + ways * (LONGEST_LAST_STEP / ways.norm(dim=-1, keepdim=True))
+        ends = self.solve(latent, starts[None], self.lam, 1).coordinates
+        miss = float(self.residual(latent, ends[:, :, None]).norm(dim=-1).nan_to_num(math.inf).max())
+        # What a step misses goes as the square of its length.
+        return max(TOLERANCE, LONGEST_LAST_STEP * math.sqrt(MISS / max(miss, MISS)))
 
     def report(self, coordinates: Tensor) -> Tensor:
         return self.equation.constrain(self.unconstrained(coordinates)).cpu()
