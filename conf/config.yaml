@@ -40,6 +40,7 @@ eta: null  # null for eta, lam and chains means chosen from the data
 lam: null
 chains: null
 precondition: true
+compile: null  # true or false; null compiles the engine's iteration when the expected run repays it
 ess: 2000  # sample until every parameter has this bulk and tail effective sample size
 iterations: null  # or run exactly this many iterations after burn-in
 max_iterations: 50000

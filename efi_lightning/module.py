@@ -10,12 +10,15 @@ from lightning import LightningModule
 from torch import Tensor
 
 from efi_lightning.chains import saving
+from efi_lightning.chains.compiled import CompiledIteration
+from efi_lightning.chains.fusion import Fusion, obstacle
 from efi_lightning.chains.pacing import Pacing
 from efi_lightning.chains.recovery import Rescue
 from efi_lightning.chains.start import first_buffers, first_networks
 from efi_lightning.chains.streams import Streams
 from efi_lightning.config.check import NO_FLOAT64
 from efi_lightning.config.settings import Engine
+from efi_lightning.core import newton, threads
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.metric import Metric
 from efi_lightning.core.problem import ExactOnly, Problem, Unsolvable
@@ -40,6 +43,7 @@ class EFIModule(LightningModule):
         problem: The model bound to its data, from `Model.prepare`.
         eta, lam: The paper's η and λ. None takes them, like `chains`, from the problem.
         precondition: False gives the paper's literal recipe, in the data's own units.
+        compile: Whether to compile the iterations after warm-up. None does so if `expect` shows a long run.
 
     Attributes:
         latent: Z, as (table, chain, latent). Under DDP, this rank's rows of it.
@@ -55,7 +59,7 @@ class EFIModule(LightningModule):
     step_ceiling: Tensor
     divergences: Tensor
     energies: Tensor
-    _drift: Tensor | None
+    drift: Tensor | None
 
     def __init__(
         self,
@@ -71,6 +75,7 @@ class EFIModule(LightningModule):
         chains: int | None,
         seed: int,
         precondition: bool,
+        compile: bool | None = None,
     ) -> None:
         super().__init__()
         if isinstance(problem, Unsolvable | ExactOnly):
@@ -87,6 +92,7 @@ class EFIModule(LightningModule):
         self.adapts, self.largest_step = self.pacing.adapts, self.pacing.largest_step
         self.iteration, self.sampling_seconds = 0, 0.0
         self._tick: float | None = None
+        self._compile, self._in_trainer = compile, False
         self._start_chains()
 
     @classmethod
@@ -97,39 +103,46 @@ class EFIModule(LightningModule):
 
     @torch.no_grad()
     def training_step(self, batch: Any = None, batch_idx: int = 0) -> dict[str, Tensor]:
-        rescue = self._begin_block()
         draws, forces, energies = [], [], []
-        for index in range(BLOCK):
-            forces.append(self.impute())
-            update = self.update(last=index == BLOCK - 1)
-            draws.append(self.collect(update))
-            energies.append(update.discrepancy)
-            self.iteration += 1
+        with threads.sized(self.fusion.work(self.latent.numel(), self.problem.size)), newton.watched() as solves:
+            rescue, compiled = self._begin_block()
+            for index in range(BLOCK):
+                last = index == BLOCK - 1
+                if compiled and not last:  # The three calls below, fused.
+                    draw, energy = compiled()
+                else:
+                    forces.append(self.impute())
+                    update = self.update(last)
+                    draw, energy = self.collect(update), update.discrepancy
+                draws.append(draw)
+                energies.append(energy)
+                self.iteration += 1
+        self.fusion.observe(solves)
         return self._end_block(rescue, update, torch.stack(draws, 2), forces, torch.stack(energies, 2))
 
     def impute(self) -> Tensor | None:
         """One Langevin step on Z towards `π₀(Z) exp(−λU)`. Gives the force along the tube, for warm-up."""
         force, along = self._metric.scale(self.force)
-        noise = self._noise.normal_(generator=self.streams.local).to(force.dtype)
+        noise = self.streams.for_step(self._noise).to(force.dtype)
         move = self.pacing.kernel(self.iteration, self.step_size, self._metric.slowest)(force, self.memory, noise)
-        move, self._drift = self._metric.scale(move)
+        move, self.drift = self._metric.scale(move)
         self.latent.add_(move)
         return along
 
     def update(self, last: bool) -> Update:
         """One step on the weights for `λU − log prior(w)`."""
         # Lightning's wrapper is slow, so it sees one step a block, and `global_step` counts blocks.
-        optimizer = self.optimizers() if last and self._trainer is not None else self._optimizer
+        optimizer = self.optimizers() if last and self._in_trainer else self._optimizer
         due = last or self.warming_up
-        update = self._weight_step(self.latent, self._lam, self.iteration, optimizer, due, self._drift)
-        self._buffers["force"] = update.force  # plain assignment to a buffer is slow
+        update = self._weight_step(self.latent, self._lam, self.iteration, optimizer, due, self.drift)
+        self.force.copy_(update.force)
         return update
 
     def collect(self, update: Update) -> Tensor:
         """The fiducial draw: θ̄, or a point of the set around it where Z does not determine θ."""
         if update.curvature is None:
             return update.estimate.clone()
-        noise = torch.randn(update.estimate.shape, generator=self.streams.shared, device=update.estimate.device)
+        noise = self.streams.for_draw(update.estimate)
         root = torch.linalg.cholesky_ex(update.curvature, upper=True).L
         return update.estimate + torch.linalg.solve_triangular(root, noise[..., None].to(root), upper=True)[..., 0]
 
@@ -148,20 +161,28 @@ class EFIModule(LightningModule):
         """The iterations done after burn-in."""
         return self.pacing.sampled(self.iteration)
 
+    def expect(self, iterations: float) -> None:
+        """Say how many iterations are still to come, so that a long run can be compiled."""
+        if self.sampled:
+            self.fusion.consider(iterations, self.latent.numel() * self.latent.element_size())
+
     def _chain_state(self) -> list[Tensor]:
         return [self.latent, self.force, self.networks.bias, self.networks.weights]
 
-    def _begin_block(self) -> Rescue:
+    def _begin_block(self) -> tuple[Rescue, CompiledIteration | None]:
         self._started = self._tick or time.perf_counter()
         self._lam = self.lam * self.schedule.lam_share(self.iteration)
         self._metric = self.problem.metric(self._lam) if self.precondition else Metric()
         self.streams.follow(self.latent.device)
-        self._noise, self._drift = torch.empty_like(self.latent, dtype=torch.float32), None
+        self._noise, self.drift = torch.empty_like(self.latent, dtype=torch.float32), None
         rule = self.problem.weight_step or (PreconditionedStep if self.precondition else PlainStep)
         self._weight_step = rule(self.problem, self.networks, self.energy, self.schedule, self.eta, self.streams.local)
         if self.iteration == 0:
             self.estimate = self.update(last=False).estimate.clone()
-        return Rescue(self._chain_state())
+        compiling = time.perf_counter()
+        compiled = self.fusion.iteration(self)
+        self._started += time.perf_counter() - compiling
+        return Rescue(self._chain_state()), compiled
 
     def _end_block(
         self, rescue: Rescue, last: Update, draws: Tensor, forces: list[Any], energies: Tensor
@@ -170,13 +191,14 @@ class EFIModule(LightningModule):
         diverged = rescue.diverged(self._lam * energies, bound if self.precondition else torch.inf, draws, last.spread)
         if diverged.any():
             rescue.take_back(diverged, self._chain_state(), draws, self.estimate)
-            noise = self._noise.normal_(generator=self.streams.local).to(self.memory.dtype)
+            noise = self.streams.for_step(self._noise).to(self.memory.dtype)
             self.memory[diverged] = self.sampler.initial_memory(noise)[diverged]
         self.estimate = draws[:, :, -1].clone()
         terms = torch.stack([last.spread.float(), last.discrepancy.float()])
         self.energies = terms.masked_fill(diverged, torch.nan).flatten(1).nanmean(-1)
         if self.sampled:
             self.divergences += diverged.sum(-1)
+            self.expect(0)
             self._tick = time.perf_counter()
             self.sampling_seconds += self._tick - self._started
         else:
@@ -208,6 +230,7 @@ class EFIModule(LightningModule):
     def _start_chains(self) -> None:
         problem, tuned = self.problem, self.precondition
         self.streams = Streams(self.seed, problem.shard.rank)
+        self.fusion = Fusion(self._compile, obstacle(problem, self.schedule, self.energy, tuned))
         lam, step = self.lam * self.schedule.lam_share(0), self.sampler.step_size or self.largest_step
         buffers = first_buffers(problem, self.sampler, self.chains, lam if tuned else None, step, self.streams)
         for name, tensor in buffers.items():
@@ -232,13 +255,18 @@ class EFIModule(LightningModule):
         return self._optimizer
 
     def on_train_start(self) -> None:
-        self._tick = None
+        self._tick, self._in_trainer = None, True
+        self.fusion.forget()
+
+    def on_train_end(self) -> None:
+        self.fusion.forget()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["efi"] = {
             "iteration": self.iteration,
             "sampling_seconds": self.sampling_seconds,
             "warm_up": asdict(self.warm_up),
+            "compiled_evaluations": self.fusion.evaluations,
             **saving.gather(checkpoint["state_dict"], self.streams, self.problem.shard),
         }
 
@@ -251,3 +279,4 @@ class EFIModule(LightningModule):
         saved = checkpoint["efi"]
         self.iteration, self.sampling_seconds = saved["iteration"], saved["sampling_seconds"]
         self.pacing.warm_up = WarmUp(**saved["warm_up"])
+        self.fusion.evaluations = saved.get("compiled_evaluations")

@@ -55,6 +55,12 @@ class Convergence(Callback):
             self._check(len(pl_module.problem.names))
         if self.finished(pl_module):
             trainer.should_stop = True
+        elif self.iterations:
+            pl_module.expect(self.iterations - pl_module.sampled)
+        elif self.latest is not None:
+            # Early on R-hat falls short by more than the effective size does, and it soon catches up.
+            reached = max(1.0, float(np.nan_to_num(np.minimum(self.latest.ess_bulk, self.latest.ess_tail)).min()))
+            pl_module.expect(min(self._checked * self.ess / reached, self.max_iterations) - pl_module.sampled)
 
     def finished(self, module: EFIModule) -> bool:
         """Whether a run in this state has nothing left to do."""
@@ -144,8 +150,10 @@ class Convergence(Callback):
                 "thin": module.schedule.thin * self.collector.stride,
                 "divergences": int(module.divergences[table]),
                 "sparsity": metrics.get("sparsity"),
+                "compiled": module.fusion.active,
             }
             outcomes.append(Outcome(names, draws[table], "efi", reasons, [], [], module.sampling_seconds, details))
+            outcomes[-1].notices += module.fusion.notices()
             if carried.size:
                 outcomes[-1].unlisted["carried"] = Unlisted(carried[table].astype(np.float32))
         return outcomes

@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from torch import Tensor
 
 CPU = torch.device("cpu")
 
@@ -17,6 +18,13 @@ class Streams:
         """A generator cannot move, so on another device both begin afresh."""
         if self.local.device != device:
             self.shared, self.local = self._running(device)
+
+    def for_step(self, buffer: Tensor) -> Tensor:
+        """Fill a buffer shaped like Z with standard normal noise."""
+        return buffer.normal_(generator=self.local)
+
+    def for_draw(self, estimate: Tensor) -> Tensor:
+        return torch.randn(estimate.shape, generator=self.shared, device=estimate.device)
 
     def for_first_weights(self) -> torch.Generator:
         return self._generator(1, CPU)

@@ -9,6 +9,7 @@ import torch
 from efi_lightning.checks.bounds import LEAST_SHARE, Box
 from efi_lightning.checks.verdict import LEVELS, bias_reasons, errors_against_exact
 from efi_lightning.config.settings import Sampling
+from efi_lightning.core import threads
 from efi_lightning.core.density import Density
 from efi_lightning.core.diagnostics import diagnose
 from efi_lightning.core.errors import InputError
@@ -24,6 +25,7 @@ REFERENCE_ESS = 8000
 RIDGE_REFERENCE_ESS = 2000
 LEAST_REFERENCE_ESS = 1000
 REFERENCE_CELLS = 4e6
+PROPOSAL_BLOCKS = 100  # a run of the exact method is about this many operations deep
 CLOSE_CALL = (0.75, 1.4)  # as a share of the error that is allowed
 
 
@@ -134,7 +136,8 @@ def run_exact(problem: Problem, sampling: Sampling, density: Density | None = No
     length, rng = sampling.iterations, np.random.default_rng([sampling.seed, 1])
     # Where draws cost next to nothing, more of them halve the Monte Carlo error.
     aim = max(sampling.ess, min(4 * sampling.ess, _affordable(density)))
-    with stage("Sampling by the exact method"):
+    work = density.rows * max(1, len(problem.names) / 10) * aim / PROPOSAL_BLOCKS
+    with stage("Sampling by the exact method"), threads.sized(work):
         run = sample_exact(density, rng, aim, sampling.max_iterations, length, ridge_ess=sampling.ess)
     advice = (
         "Raise iterations."

@@ -18,6 +18,7 @@ NO_FLOAT64 = "Apple's GPUs (mps) have no float64 arithmetic, which EFI needs."
 METHODS = ("auto", "efi", "exact")
 # Words that people bring from the paper or from other libraries, which no spelling check would find.
 _SYNONYMS = {"lambda": "lam", "lambda_": "lam", "draws": "iterations", "random_state": "seed", "file": "data"}
+_ADDED = ("weights", "subset", "bounds", "test", "compile")  # since the first release, whose configs lack them
 
 Rule = tuple[Callable[[Any], bool], str]
 
@@ -46,7 +47,7 @@ _COUNTS = {
 _RULES: dict[str, Rule] = {
     **_COUNTS,
     **dict.fromkeys(("data", "formula", "weights", "subset", "output", "resume"), _TEXT),
-    **dict.fromkeys(("precondition", "quiet"), _SWITCH),
+    **dict.fromkeys(("precondition", "compile", "quiet"), _SWITCH),
     "eta": _NOT_NEGATIVE,
     "lam": _POSITIVE,
     "ess": _POSITIVE,
@@ -77,7 +78,10 @@ def check(config: Config, name: str = "config") -> Config:
         InputError: A key is unknown or missing, or a value is impossible.
     """
     config = with_current_targets(copy.deepcopy(config))
+    config |= {key: None for key in _ADDED if key not in config}
     _check_keys(config, {**keys_of("config"), **keys_of(name)})
+    if config["compile"] == "auto":
+        config["compile"] = None
     for key, rule in _RULES.items():
         if config[key] is not None or keys_of("config")[key] is not None:
             _check_value(key, config[key], rule)

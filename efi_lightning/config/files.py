@@ -33,3 +33,10 @@ def group_keys(group: str, target: str | None) -> list[str]:
     """The keys of a group's options that build `target`, or of all its options when the group builds nothing."""
     nodes = [keys_of(f"{group}/{option}") for option in options(group)]
     return list(dict.fromkeys(key for node in nodes if node.get("_target_") == target for key in node))
+
+
+@cache
+def default_of(group: str) -> Config:
+    """What a group sets when no option of it is chosen. Do not modify it."""
+    choices = yaml.safe_load((CONF / "config.yaml").read_text(encoding="utf-8"))["defaults"]
+    return keys_of(next(f"{group}/{choice[group]}" for choice in choices if group in choice))

@@ -8,6 +8,7 @@ from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 from efi_lightning.config.components import build
+from efi_lightning.config.files import COMPONENTS, default_of, keys_of
 
 if TYPE_CHECKING:
     from efi_lightning.inverse.energy import Energy
@@ -66,11 +67,12 @@ class Engine(Record):
     chains: int | None
     seed: int
     precondition: bool
+    compile: bool | None
 
     @classmethod
     def of(cls, config: Mapping[str, Any]) -> Self:
         groups = ("inverse", "prior", "energy", "sampler", "schedule")
-        return super().of({**config, **{group: build(config[group], group) for group in groups}})
+        return super().of({"compile": None, **config, **{group: build(config[group], group) for group in groups}})
 
 
 @dataclass(frozen=True)
@@ -164,3 +166,11 @@ class Settings:
     def engine(self) -> Engine:
         """Made on demand, because its parts import torch."""
         return Engine.of(self.config)
+
+    @property
+    def tunes_engine(self) -> bool:
+        """Whether the user has set anything that only the engine would use, or asked for its dashboard."""
+        defaults = keys_of("config") | {group: default_of(group) for group in COMPONENTS}
+        changed = any(self.config[key] != defaults[key] for key in {field.name for field in fields(Engine)} - {"seed"})
+        elsewhere = self.placement.ranks > 1 or self.placement.accelerator != "cpu"
+        return changed or elsewhere or bool(self.logging and self.logging.wandb)

@@ -1,12 +1,26 @@
 """A batch of damped Newton solves, one for each chain."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 Extra = TypeVar("Extra")
+_watch: ContextVar[tuple[list[int], int | None] | None] = ContextVar("newton", default=None)
+
+
+@contextmanager
+def watched(unrolled: int | None = None) -> Iterator[list[int]]:
+    """Lists the evaluations of each solve in the block. With `unrolled`, every open-ended solve makes that many."""
+    counts: list[int] = []
+    token = _watch.set((counts, unrolled))
+    try:
+        yield counts
+    finally:
+        _watch.reset(token)
 
 
 class Trial(NamedTuple, Generic[Extra]):
@@ -33,7 +47,11 @@ def newton(
     With `fixed` there are always `most` evaluations. So there are on a GPU, where the host would have to wait for the
     device to learn that it could stop.
     """
+    counts, unrolled = _watch.get() or ([], None)
+    if unrolled and not fixed:
+        most, fixed = unrolled, True
     fixed = fixed or start.device.type != "cpu"
+    counts.append(1)
     point, trial = start, evaluate(start)
     base, step, loss = start, trial.step, trial.loss
     alive = trial.error.isfinite()
@@ -41,6 +59,7 @@ def newton(
         if not fixed and bool(((trial.error <= 1) | ~alive).all()):
             break
         point = base + step
+        counts[-1] += 1
         trial = evaluate(point)
         good = trial.error.isfinite()
         if loss is not None and trial.loss is not None:

@@ -53,6 +53,7 @@ class Problem(nn.Module):
         warnings: Doubts about the model that the pilot found.
         density: The law that the draws should follow, for a single table.
         prefers_exact: A sentence on why `method=auto` should go straight to the exact method, if it should.
+        exact_is_quicker: The same, where the reason is only speed. It yields to a user who sets up the engine.
         bounds: The user's limits on reported parameters. `Model.prepare` sets them, and the draws are cut to them.
         stackable: False if tables differ in anything but buffers. A study then runs them one by one.
         weight_step: A family's own `inverse.updates.WeightStep`, where θ is itself a network's weights. No inverse
@@ -84,6 +85,7 @@ class Problem(nn.Module):
         self.density: Density | None = None
         self.bounds: Bounds = {}
         self.prefers_exact: str | None = None
+        self.exact_is_quicker: str | None = None
         self.shard = Shard()
         self._by_row: list[str] = []
 

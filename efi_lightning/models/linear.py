@@ -75,7 +75,7 @@ class Linear(LinearMean):
 
     def _best(self, design: Design, theta: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
         """Least squares, which has no Monte Carlo error. On a large design that error is not worth another pass."""
-        if design[0].x.numel() * len(design[0].names) > 100 * LARGE_CELLS:
+        if design[0].x.numel() * len(design[0].names) > 5e9:
             return theta
         estimate = estimate_by_blocks(Regression.of(design[0]), self.sigma)
         best = dict(zip(design[0].names, estimate.coefficients[:, None], strict=True))

@@ -7,8 +7,10 @@ from typing import Any
 from efi_lightning.checkpoints import state_file
 from efi_lightning.checks.inference import infer, may_fall_back
 from efi_lightning.config.settings import Sampling, Settings
+from efi_lightning.core import threads
 from efi_lightning.core.notices import say
 from efi_lightning.core.outcome import Outcome
+from efi_lightning.core.problem import ExactOnly
 from efi_lightning.core.progress import stage
 from efi_lightning.core.signals import SignalWatch
 from efi_lightning.inputs import model_choice
@@ -49,7 +51,7 @@ class Fitting:
         self._told: set[str] = set()
         self.tracker = Tracker(settings.logging, folder, settings.config)
         question = settings.question
-        with watch.immediate():
+        with watch.immediate(), threads.ours_to_choose():
             if not reopens:
                 refuse_missing(settings.placement)
                 if settings.sampling.method != "exact":
@@ -63,7 +65,13 @@ class Fitting:
             self._continues = self._check_checkpoint(reopens)
             self._adapted = adapted(self.model, self.prepared.design)
             check_tests(settings.reporting.test, settings.reporting.derive, self._adapted.names(self.prepared.design))
-            self.problem = self._adapted.prepare(self.prepared.design, question.start, question.bounds)
+            self._cells = sum(equation.x.numel() for equation in self.prepared.design)
+            with threads.sized(self._cells):
+                self.problem = self._adapted.prepare(self.prepared.design, question.start, question.bounds)
+        if self._continues and not isinstance(self.problem, ExactOnly):
+            self.problem.prefers_exact = None  # An earlier release may have chosen the engine.
+        elif not settings.tunes_engine:
+            self.problem.prefers_exact = self.problem.prefers_exact or self.problem.exact_is_quicker
 
     def refuse_other_data(self, data_hash: str) -> None:
         state_file.refuse_changed_data(data_hash, self.prepared.data_hash)
@@ -75,12 +83,14 @@ class Fitting:
                 self._told.add(notice)
                 say(notice)
 
-    def sample(self, command: str | None) -> Fit:
+    def sample(self, command: str | None, extends: bool = False) -> Fit:
         self.tell([*self.prepared.notices, *self._adapted.notices(self.prepared.design)])
         if self.settings.sampling.method == "exact":
             self.tell(["Sampling by the exact method."])
-        with self._watch.immediate():
+        with self._watch.immediate(), threads.ours_to_choose(), threads.sized(self._cells):
             outcome = infer(self.problem, self.settings.sampling, self._run_efi)
+            if extends and self._engine.compile is None and outcome.details.get("compiled"):
+                command = None  # A run of this length from the start would have been compiled sooner.
             with stage("Working out the results"):
                 fit = Fit.from_outcome(outcome, self.prepared, self.model, self.settings.config, command)
         fit.checkpoint = self._state

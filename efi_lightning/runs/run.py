@@ -85,17 +85,19 @@ def _in_folder(
         try:
             if source is None and settings.question.data == STDIN:
                 source = kept_copy(folder / "checkpoints" / "input")
-            reopens = False
+            reopens = extends = False
             if resume:
                 saved = saved_config(folder)
                 reopens = (folder / "run.json").exists() and not _changes(settings.config, _finished(folder), _LENGTHS)
                 refuse_changes(chain_settings(saved), chain_settings(settings.config), anywhere=reopens)
                 if reopens:  # The record still says where the chains ran.
                     settings = Settings.of(settings.config | {"trainer": settings.config["trainer"] | saved["trainer"]})
+                extends = bool(_changes(settings.config, saved, _LENGTHS))
                 command = command or _extended(run_folder.saved_command(folder), settings.config, saved)
             else:  # Before the slow imports, in case of an early kill.
                 run_folder.save_config(folder, settings.config, command)
             with stage("Loading"):
+                from efi_lightning.core import threads
                 from efi_lightning.results.storage import load, write_results
                 from efi_lightning.runs.fitting import Fitting
 
@@ -109,9 +111,9 @@ def _in_folder(
                 return finished
             run_folder.save_config(folder, settings.config, command)
             with fitting.tracker:
-                fit = fitting.sample(command)
+                fit = fitting.sample(command, extends)
                 # From here a signal is ignored: finishing is as quick as stopping, and leaves nothing to resume.
-                with stage("Writing the report"):
+                with stage("Writing the report"), threads.ours_to_choose():
                     write_results(fit, folder)
                 run_folder.mark_finished(folder)
                 log_fit(fitting.tracker, fit)

@@ -95,6 +95,7 @@ def _complete(
 ) -> "Study":
     import pandas as pd
 
+    from efi_lightning.core import threads
     from efi_lightning.studies.progress import StudyProgress
     from efi_lightning.studies.rounds import Rounds
     from efi_lightning.studies.study import Study
@@ -103,7 +104,7 @@ def _complete(
     for notice in [] if settings.quiet else dict.fromkeys(task.notices):
         say(notice)
     with Tracker(settings.logging, folder, settings.config, job="study", axis="replicates") as tracker:
-        with StudyProgress(task.count, task.unit, settings.quiet) as progress:
+        with StudyProgress(task.count, task.unit, settings.quiet) as progress, threads.ours_to_choose():
             for batch, found, fresh in Rounds(task, folder, entry.current(settings.placement), progress, watch):
                 records.append(found)
                 tables.add(found)

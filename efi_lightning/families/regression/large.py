@@ -1,4 +1,4 @@
-"""Normal regressions on designs so large that copies of them would fill the memory."""
+"""Normal regressions on designs so large that the engine's copies of them are made only on demand."""
 
 from collections.abc import Sequence
 
@@ -12,9 +12,9 @@ from efi_lightning.core.problem import Problem
 from efi_lightning.core.progress import note
 from efi_lightning.families.regression.density import NormalRegressionDensity
 from efi_lightning.families.regression.pilot import Estimate, Regression, least_squares, refuse_perfect_fit
-from efi_lightning.families.regression.problem import RegressionProblem
+from efi_lightning.families.regression.problem import RegressionProblem, slow_engine
 
-LARGE_CELLS = 5e7
+LARGE_CELLS = 1e6
 BLOCK_CELLS = 2**24
 
 
@@ -27,7 +27,7 @@ class LargeRegression(Problem):
         self._arguments = regression, sigma, noise
         self.density = NormalRegressionDensity([estimate_by_blocks(regression, sigma)], lambda theta: theta)
         self.step_size = RegressionProblem.NORMAL_STEP
-        self.prefers_exact = f"On {rows:,} rows of {columns:,} columns, EFI would take far longer for the same law."
+        self.exact_is_quicker = slow_engine(rows, columns)
 
     def for_engine(self) -> RegressionProblem:
         regression, sigma, noise = self._arguments

@@ -15,6 +15,12 @@ from efi_lightning.families.regression.pilot import RegressionFit
 
 # λ√n magnifies the rounding of σ into a force along the tube. Past this, float32 would show in the draws.
 FLOAT32_LIMIT = 5e4
+QUICK_CELLS = 2e5  # the engine takes a few seconds on a design of this size
+
+
+def slow_engine(rows: int, columns: int) -> str | None:
+    reason = f"On {rows:,} rows of {columns:,} columns, EFI would take far longer for the same law."
+    return reason if rows * columns > QUICK_CELLS else None
 
 
 class RegressionProblem(ContinuousProblem):
@@ -45,6 +51,7 @@ class RegressionProblem(ContinuousProblem):
         self.scales = 0 if fits[0].known_scale else len(fits)
         super().__init__(names, self.columns + self.scales, sum(len(fit.latent) for fit in fits))
         self.noise, self.derive = noise, derive
+        self.exact_is_quicker = slow_engine(self.rows, self.columns)
         self.doubts += [doubt for fit in fits for doubt in fit.doubts]
         self.lam = float(max(500, round(10 * math.sqrt(self.rows))))
         self.chains = max(4, min(64, 2**16 // self.rows))

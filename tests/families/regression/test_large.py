@@ -6,7 +6,7 @@ import torch
 
 import efi_lightning as efi
 from efi_lightning.core import memory
-from efi_lightning.families.regression import large, pilot
+from efi_lightning.families.regression import large, pilot, problem
 from efi_lightning.models import linear
 from tests.references import cases
 from tests.references.compare import assert_agrees
@@ -15,6 +15,7 @@ from tests.references.compare import assert_agrees
 @pytest.fixture
 def case(monkeypatch):
     monkeypatch.setattr(linear, "LARGE_CELLS", 100)
+    monkeypatch.setattr(problem, "QUICK_CELLS", 100)
     monkeypatch.setattr(large, "BLOCK_CELLS", 50)
     return cases.linear(np.random.default_rng(0))
 
@@ -24,6 +25,11 @@ def test_every_method_gives_the_t_intervals(case, method, used):
     fit = case.fit(method=method)
     assert fit.method == used
     assert_agrees(fit, case.reference())
+
+
+@pytest.mark.parametrize("setting", [{"lam": 600}, {"inverse": "constant"}, {"sampler.friction": 1.2}], ids=str)
+def test_a_user_who_sets_up_the_engine_gets_the_engine(case, setting):
+    assert case.fit(**setting).method == "efi"
 
 
 def test_what_cannot_fit_is_refused_with_its_size(case, monkeypatch):
