@@ -1,9 +1,33 @@
 """Helpful endings for messages about a name that does not exist."""
 
 from collections.abc import Iterable
+from os.path import commonprefix
 
 _LONGEST = 200
 _DIGITS = set("0123456789")
+# What other packages call a model, and how to fit it here.
+_OTHER_MODELS = {
+    "ols wls lm gaussian normal anova ancova regression": "Use model=linear, which is the default.",
+    "glm": "Name the family: model=linear, logistic, poisson or negative_binomial.",
+    "binomial bernoulli binary logit": "Use model=logistic, with trials(y, n) on the left for successes out of n.",
+    "probit cloglog": "Use model=logistic model.link={}.",
+    "negbin nb nbinom negativebinomial quasipoisson": "Use model=negative_binomial.",
+    "mixed mixedlm lmer glmer lme lmm glmm nlme": "Add a random effect to the formula, as in y ~ x + (1 | group).",
+    "weibull lognormal loglogistic exponential": "For survival times, use model=survival model.law={}.",
+    "cox coxph survreg aft": "Survival times take model=survival, which is parametric: there is no Cox model.",
+    "tobit censored": "Say so in the formula, as in limited(y, lower=0) ~ x.",
+    "nls curve_fit": "Use model=nonlinear.",
+    "gamma": "For a positive, skewed response, fit log(y) ~ x, or use model=survival.",
+    "meta rma meta_analysis": "Give each study's standard error in the formula, as in measured(effect, se) ~ 1.",
+    "ttest t_test welch": "Use model=two_sample.",
+    "gam network": "Write an unknown function in the formula, as in y ~ net(x) or y ~ bs(x, df=5).",
+}
+
+
+def other_model(name: str) -> str:
+    """How to fit what another package calls `name`, as a sentence after a space, or "" for an unknown name."""
+    word = name.casefold()
+    return next((f" {cure.format(word)}" for names, cure in _OTHER_MODELS.items() if word in names.split()), "")
 
 
 def nearest(word: str, candidates: Iterable[str], within: bool = True) -> str:
@@ -24,7 +48,7 @@ def closest(word: str, candidates: Iterable[str], within: bool = True) -> str | 
     # Two words of two letters are alike only if they have the same letters.
     matches = [
         key
-        for key in sorted(slips, key=slips.__getitem__)
+        for key in sorted(slips, key=lambda key: (slips[key], -len(commonprefix([key, target]))))
         if slips[key] <= allowed and (max(len(key), len(target)) > 2 or not (set(key) ^ set(target)) - _DIGITS)
     ]
     if not matches and within and len(target) > 2:

@@ -33,6 +33,8 @@ def is_expression(text: str, columns: Sequence[str], taken: Collection[str], wit
         return True
     if any(isinstance(node, ast.BoolOp) and not isinstance(node.values[0], ast.Compare) for node in ast.walk(tree)):
         return False  # a random effect
+    if any(function_name(node) == "C" for node in ast.walk(tree) if isinstance(node, ast.Call)):
+        return False  # The name of its contrast is no parameter.
     summands = [part for part in _summands(tree) if function_name(part) != "offset"]
     mixed = [part for part in summands if not set(syntax.names_in(part)).isdisjoint(columns)]
     # In an expression, a column that is added with no coefficient would be most unusual.

@@ -24,6 +24,15 @@ from efi_lightning.models.goodness import implied_scores, information, maximum_l
 from efi_lightning.models.hints import check_start, checked_bounds
 
 QUADRATURE_NODES = 41
+# What to do in place of a feature that a model cannot take, by the feature and the model's kind of response.
+_CURES = {
+    ("trials", "any"): "For successes out of n trials, use model=logistic.",
+    ("weights", "counts"): "For an exposure, add offset(log(exposure)). For frequencies, repeat the rows.",
+    ("weights", "classes"): "For successes out of n, write trials(y, n) with model=logistic, or else repeat the rows.",
+    ("weights", "ordered"): "If they are frequencies, repeat the rows.",
+    ("weights", "times"): "If they are frequencies, repeat the rows.",
+    ("submodels", "counts"): "For counts that vary more than Poisson's, use model=negative_binomial.",
+}
 
 
 class Model:
@@ -71,7 +80,8 @@ class Model:
         """`besides` are the features that a model wrapped round this one takes care of."""
         for equation in design:
             for feature in sorted(equation.features - self.handles - besides):
-                raise InputError(f"The model {type(self).__name__} cannot take {FEATURES[feature]}.")
+                cure = _CURES.get((feature, self.reading.left)) or _CURES.get((feature, "any"), "")
+                raise InputError(f"The model {type(self).__name__} cannot take {FEATURES[feature]}. {cure}".rstrip())
 
     def prepare(
         self,

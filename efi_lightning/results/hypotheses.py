@@ -2,6 +2,7 @@
 
 import ast
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
@@ -80,10 +81,21 @@ def parse(
     if not texts or not all(isinstance(text, str) for text in texts):
         raise InputError(f"A hypothesis is text, such as 'x = 0.55', and a joint one is a list, not {request!r}.")
     names = [*parameters, *derived]
-    hypotheses = [_parse_one(str(text), names, derived, float(value), alternative) for text in texts]
+    try:
+        hypotheses = [_parse_one(str(text), names, derived, float(value), alternative) for text in texts]
+    except InputError as error:
+        raise InputError(f"{error}{_factor_hint(texts, names)}") from None
     if len({hypothesis.alternative == "two-sided" for hypothesis in hypotheses}) > 1:
         raise InputError("A joint test takes equalities or inequalities, but not both. Test them apart.")
     return hypotheses
+
+
+def _factor_hint(texts: Sequence[str], names: list[str]) -> str:
+    """For one who names a whole factor, where a hypothesis needs one of its coefficients."""
+    factors = {name.partition("[")[0] for name in names if "[" in name} - set(names)
+    if factors.isdisjoint(re.findall(r"([\w.]+)\s*(?:[=!<>]|$)", " = ".join(texts))):
+        return ""
+    return " A factor's levels are tested together by fit.terms(), and in the table of terms that each fit prints."
 
 
 def check_tests(tests: Sequence[Request] | None, derive: Mapping[str, str] | None, names: Sequence[str]) -> None:

@@ -1,7 +1,7 @@
 import subprocess
 import sys
 
-from efi_lightning.core.suggest import listing, nearest, quoted
+from efi_lightning.core.suggest import listing, nearest, other_model, quoted
 
 
 def test_nearest():
@@ -9,6 +9,12 @@ def test_nearest():
     assert nearest("SPECEIS", names) == " Did you mean 'Species'?"
     assert nearest("flipper", names) == " Did you mean 'flipper_length_mm'?"
     assert nearest("weight", names) == ""
+    assert nearest("sead", ["read", "seed"]) == " Did you mean 'seed'?"
+
+
+def test_other_packages_names_for_a_model_get_the_right_cure():
+    assert "model=logistic" in other_model("Binomial") and "model.link=probit" in other_model("probit")
+    assert other_model("linaer") == ""
 
 
 def test_values_in_messages_are_short_and_inert():
