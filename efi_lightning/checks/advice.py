@@ -17,45 +17,66 @@ class Advice:
     """Only cures that the model at hand can take are named.
 
     Attributes:
+        logged: The response under a logarithm, if it is a positive number that has none yet.
         terms: The right side is a sum of terms.
-        plain: The response is a number with normal noise added, seen exactly.
+        plain: The response is a number with normal or Student's noise added, seen exactly.
         heavy: The noise has heavy tails, so that no row can pull the fit far.
+        uneven: The ways in which the noise may be let to differ between rows, with {} for a predictor.
+        other_law: What to try when the noise does not follow its law.
     """
 
-    response: str
+    logged: str | None
     terms: bool
     plain: bool
     heavy: bool
-    counts: bool
+    uneven: tuple[str, ...]
+    other_law: str
+    poisson: bool
     trials: bool
     network: bool
+    grouped: bool
 
     @classmethod
     def of(cls, model: Model, equation: Equation, in_ranges: bool) -> "Advice":
-        reading, noise = model.reading, getattr(model, "noise", None)
-        numbers = reading.left == "number" and reading.right in ("terms", "expression") and not in_ranges
+        reading, noise, response = model.reading, getattr(model, "noise", None), equation.responses[0]
+        numbers = reading.left == "number" and not in_ranges
+        built_in = reading.right in ("terms", "expression")
+        plain = numbers and built_in and isinstance(noise, Normal | StudentT) and not equation.features - {"weights"}
+        loggable = numbers and bool((equation.y > 0).all()) and not response.startswith(("log(", "log10(", "log2("))
+        poisson = reading.left == "counts" and equation.trials is None and "shape" not in model.names((equation,))
+        other_law = "Look for a missing predictor"
+        if poisson:
+            other_law = "Try model=negative_binomial, or look for a missing predictor"
+        elif reading.left == "times":
+            other_law = "Try another model.law, or look for a missing predictor"
+        elif reading.binary or reading.left == "ordered":
+            other_law = "Try another model.link, or look for a missing predictor"
+        elif reading.right == "columns":
+            other_law = "Try another law for the noise, or look for a missing predictor"
         return cls(
-            response=equation.responses[0],
+            logged=f"log({response if '(' in response else typed(response)})" if loggable else None,
             terms=equation.mean is None and reading.right != "columns",
-            plain=numbers and isinstance(noise, Normal | StudentT) and not equation.features - {"weights"},
+            plain=plain,
             heavy=isinstance(noise, StudentT),
-            counts=reading.left == "counts" and equation.trials is None,
+            uneven=("weights=",) * (plain or "weights" in model.handles)
+            + ("a formula for the noise, such as '; sigma ~ {}'",) * (plain or "submodels" in model.handles),
+            other_law=f"{other_law}.",
+            poisson=poisson,
             trials=equation.trials is not None,
+            grouped=bool(equation.groups),
             network=not model.identified and not in_ranges,
         )
 
-    def bend(self, name: str | None, in_order: bool, alone: bool) -> str:
+    def bend(self, name: str | None, in_order: bool, alone: bool, positive: bool) -> str:
         if name is None:
-            seen, cure = "the fitted values", f"Try an interaction{f', or log({self._y})' * self.plain}."
+            seen, cure = "the fitted values", _try("an interaction", self._log)
         elif self.network:
-            seen, cure = (
-                quoted(name),
-                "The network may be too smooth there: add a term for what it misses, or more rows.",
-            )
+            seen = quoted(name)
+            cure = "The network may be too smooth there: add a term for what it misses, or more rows."
         elif self.terms:
-            x = typed(name)
-            more = "" if alone else ", or an interaction with another predictor"
-            seen, cure = quoted(name), f"Try a curved term, such as I({x}**2), log({x}) or bs({x}, df=4){more}."
+            x, more = typed(name), "" if alone else ", or an interaction with another predictor"
+            seen = quoted(name)
+            cure = f"Try a curved term, such as I({x}**2){f', log({x})' * positive} or bs({x}, df=4){more}."
         else:
             seen, cure = quoted(name), "Try another equation, or a `start` if the curve misses the data altogether."
         other = " The rows come in that order, so correlation along the row order could do the same." * in_order
@@ -63,27 +84,24 @@ class Advice:
             f"The residuals bend along {seen}: the fit misses a pattern, so its estimates may be biased. {cure}{other}"
         )
 
-    def spread(self, name: str | None, ratio: float) -> str:
-        x = "x" if name is None else typed(name)
+    def spread(self, name: str | None, ratio: float, likeliest: str) -> str:
+        """`likeliest` is the predictor to name in a formula for the noise, if the noise follows the mean."""
+        ways = [way.format(typed(name or likeliest)) for way in self.uneven]
+        cure = _try(self._log if name is None and ratio > 1 else None, *ways) or self.other_law
         if self.network:
             cure = "Let the noise vary, by adding '; sigma ~ net(...)' to the formula."
-        elif self.plain:
-            transform = f"log({self._y}) as the response, " * (name is None and ratio > 1)
-            cure = f"Try {transform}weights=, or a formula for the noise, such as '; sigma ~ {x}'."
-        else:
-            cure = "Try model=negative_binomial." if self.counts and ratio > 1 else "Try another law for the noise."
         return (
             f"The noise {'grows' if ratio > 1 else 'shrinks'} with {'the mean' if name is None else quoted(name)}: it "
-            f"is about {max(ratio, 1 / max(ratio, 1e-6)):.2g} times as large at one end as at the other, beyond what "
-            f"the model allows. So some intervals are too short and others too long. {cure}"
+            f"is about {_rough(max(ratio, 1 / max(ratio, 1e-6)))} times as large at one end as at the other, beyond "
+            f"what the model allows. So some intervals are too short and others too long. {cure}"
         )
 
     def order(self, correlation: float) -> str:
         return (
             f"The residuals are correlated along the row order ({correlation:.2f} between neighbouring rows), so the "
             "intervals are probably too short. If the rows are a time series, try a term for the trend or season, or "
-            "average them over longer periods. If they come in batches, try a random effect, such as (1 | batch)."
-        )
+            "average them over longer periods."
+        ) + " If they come in batches, try a random effect, such as (1 | batch)." * (not self.grouped)
 
     def scale(self, sd: float) -> str:
         if sd < 1:
@@ -91,8 +109,8 @@ class Advice:
                 f"The residuals are only {sd:.2g} times as large as the model allows, so the intervals are too long. "
                 "Check any noise level that you gave, and whether rows were smoothed or repeated."
             )
-        cure = "Check any noise level that you gave, such as model.sigma."
-        if self.counts:
+        cure = "Check any noise level that you gave, such as model.sigma." if self.plain else self.other_law
+        if self.poisson:
             cure = "The counts are overdispersed: try model=negative_binomial."
         if self.trials:
             cure = "The counts are overdispersed: try a random effect with one group for each row."
@@ -102,9 +120,9 @@ class Advice:
         standard = (scores - scores.mean()) / scores.std()
         skew, tails = np.mean(standard**3), np.mean(standard**4)
         seen = "skewed" if skew**2 > 0.1 * tails else "heavy-tailed" if tails > 3 else "short-tailed or lumpy"
-        cure = "Try another law for the noise, or look for a missing predictor."
-        if self.plain and seen == "skewed" and skew > 0:
-            cure = f"Try log({self._y}) as the response, or a model for counts or times if it is one."
+        cure = self.other_law
+        if (self.plain or self.logged) and seen == "skewed" and skew > 0:
+            cure = _try(self._log, "a model for counts or times if the response is one")
         elif self.plain and self.terms and seen == "heavy-tailed":
             cure = "Check for wrong rows, and try " + ("a smaller model.df." if self.heavy else "model=robust.")
         return (
@@ -135,8 +153,13 @@ class Advice:
         )
 
     @property
-    def _y(self) -> str:
-        return self.response if "(" in self.response else typed(self.response)
+    def _log(self) -> str | None:
+        return self.logged and f"{self.logged} as the response"
+
+
+def _try(*cures: str | None) -> str:
+    *first, last = [cure for cure in cures if cure] or [""]
+    return last and f"Try {', '.join([*first, f'or {last}' if first else last])}."
 
 
 def _rough(value: float) -> str:

@@ -72,12 +72,14 @@ class _Inquiry:
             return Doubts()
         lone = self._lone_row()
         strays = self._take_out_strays()
-        patterns = [*self._bend(), *self._spread(), *self._order()]
+        patterns, order = [*self._bend(), *self._spread()], list(self._order())
         scale = (self.left if self.left.squares > self.left.freedom else whole).scale()
         if scale.chance < SCALE and not 1 / VISIBLE_SCALE**2 < scale.size < VISIBLE_SCALE:
             patterns.append(advice.scale(scale.size))
         shape = (whole if len(strays) > 1 else self.left).shape()
-        misshapen = not patterns and shape.chance < SHAPE and shape.size > VISIBLE_GAP
+        # Any share of two classes can be fitted, so the shape of their scores is that of our own random draws.
+        shaped = len(self.prepared.design[0].levels) != 2
+        misshapen = shaped and not (patterns or order) and shape.chance < SHAPE and shape.size > VISIBLE_GAP
         # Where the mean or the noise is wrong, some rows are bound to lie far out, and only the worst matter.
         strays = {row: (size, moved) for row, (size, moved) in strays.items() if moved > 1 or not patterns}
         found = Doubts(rows={row: self.prepared.where(row) for row in [*strays, *lone]})
@@ -86,7 +88,7 @@ class _Inquiry:
             found.warnings.append(
                 advice.strays([found.rows[row] for row in strays], *np.max([*strays.values()], 0).tolist())
             )
-        found.warnings += [advice.shape(whole.values)] if misshapen else patterns
+        found.warnings += [advice.shape(whole.values)] if misshapen else patterns + order
         return found
 
     def _chosen_rows(self) -> np.ndarray:
@@ -179,7 +181,7 @@ class _Inquiry:
             self.directions = np.column_stack([self.directions, columns])
             self.left = self._leftover()
             in_order = _one_way(x) > 0.95 and len(np.unique(x)) > len(x) / 2
-            yield self.advice.bend(name, in_order, alone=len(self.predictors) == 1)
+            yield self.advice.bend(name, in_order, alone=len(self.predictors) == 1, positive=bool(x.min() > 0))
 
     def _bends(self, x: np.ndarray) -> Iterator[tuple[float, Evidence, np.ndarray]]:
         """From the simplest bend to the most wiggly: its share of the chance, the evidence and the curves."""
@@ -202,13 +204,14 @@ class _Inquiry:
         fitted = self._varied_fitted()
         evidence = NONE if fitted is None else self.left.spread(fitted, VISIBLE_SPREAD)
         # Noise that grows is by far the commoner, so it has most of the chance.
-        if evidence.chance / 2 < SPREAD * (0.85 if evidence.size > 1 else 0.15):
-            yield self.advice.spread(None, evidence.size)
-            return
+        with_mean = evidence.chance / 2 < SPREAD * (0.85 if evidence.size > 1 else 0.15)
         columns = self._suspects(np.abs(self.left.values), 1)
         found = [(self.left.spread(x, VISIBLE_SPREAD), name) for name, x in columns.items()]
-        if found and min(found)[0].chance < SPREAD_ALONG / len(self.columns):
-            yield self.advice.spread(min(found)[1], min(found)[0].size)
+        along, name = min(found, default=(NONE, (*self.predictors, "x")[0]))
+        if with_mean:
+            yield self.advice.spread(None, evidence.size, name)
+        elif found and along.chance < SPREAD_ALONG / len(self.columns):
+            yield self.advice.spread(name, along.size, name)
 
     def _order(self) -> Iterator[str]:
         if self.left.freedom < _LEAST_FREEDOM:

@@ -69,10 +69,11 @@ class Leftover:
 
     def neighbours(self, order: np.ndarray, least: float) -> Evidence:
         """Durbin and Watson's test, one-sided, of rows in this order. The size is a correlation of `least` or more."""
-        values, basis, freedom = self.values[order], self.basis[order], self.freedom
+        values, freedom = self.values[order], self.freedom
         correlation = values[1:] @ values[:-1] / self.squares
         if correlation < least:
             return NONE
+        basis = self.basis[order]
         shifted = np.zeros_like(basis)
         shifted[1:] += basis[:-1] / 2
         shifted[:-1] += basis[1:] / 2

@@ -18,3 +18,11 @@ class Residuals(NamedTuple):
     fitted: np.ndarray
     residual: np.ndarray
     score: np.ndarray
+
+
+def scoring_noise() -> np.random.Generator:
+    """What draws the scores within their ranges.
+
+    Under a seed that people use, such as 0, these draws would repeat a column of their simulated table.
+    """
+    return np.random.default_rng(0x9E3779B97F4A7C15)

@@ -1,0 +1,99 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+import efi_lightning as efi
+from efi_lightning.checks.leftover import Leftover
+from tests.references.misfits import MISFITS, SOUND, Design, warnings_of
+
+CASES = Path(__file__).parents[1] / "cases"
+QUICK = {"method": "exact", "ess": 400, "quiet": True}
+
+
+def test_a_line_through_bent_data_is_doubted_and_the_cure_works():
+    fit = efi.fit("y ~ x", CASES / "bent.csv", method="exact", quiet=True)
+    assert fit.trusted and "bend along 'x'" in fit.warnings[0] and "I(x**2)" in fit.warnings[0]
+    assert not efi.fit("y ~ x + I(x**2)", CASES / "bent.csv", method="exact", quiet=True).warnings
+
+
+def test_a_row_is_named_as_in_the_file(tmp_path):
+    x = np.arange(20.0)
+    y = x + np.random.default_rng(0).normal(size=20) + 15 * (x == 19)
+    lines = ["x,y", "3,", *(f"{a},{b}" for a, b in zip(x, y, strict=True))]
+    (tmp_path / "table.csv").write_text("\n".join(lines))
+    fit = efi.fit("y ~ x", tmp_path / "table.csv", method="exact", quiet=True)
+    assert "One row decides the fit: row 21 (line 22 of the file)" in fit.warnings[0]
+    assert [text.get_text() for text in fit.plot("residuals").axes[0].texts] == ["row 21"]
+
+
+@pytest.mark.parametrize("seed", [0, 1, 42])
+def test_a_table_simulated_under_a_common_seed_is_not_doubted(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(size=200)
+    fit = efi.fit("y ~ x", pd.DataFrame({"x": x, "y": rng.poisson(0.2, 200)}), model="poisson", **QUICK)
+    assert abs(np.corrcoef(x, fit.residuals().score)[0, 1]) < 3 / np.sqrt(200)
+
+
+def test_residuals_stay_on_the_ridge_of_far_origins():
+    rng = np.random.default_rng(5)
+    table = pd.DataFrame(rng.normal(size=(40, 3)), columns=list("abc"))
+    table["y"] = rng.logistic(size=40) < table.sum(axis=1)
+    near, far = (
+        efi.fit("y ~ a + b + c", table.assign(a=table.a + at, b=table.b - at), model="logistic", **QUICK)
+        for at in (0, 2000)
+    )
+    assert far.residuals().fitted.to_numpy() == pytest.approx(near.residuals().fitted, abs=0.05)
+
+
+def test_only_cures_that_the_table_allows_are_named():
+    def warning(shift):
+        funnel = Design(lambda rng, d: shift + (1 + d.x) * (1 + 0.2 * d.z), (), "y ~ s + x")
+        return " ".join(warnings_of(funnel, np.random.default_rng(0), 300))
+
+    assert "log(y)" in warning(0) and "sigma ~ x" in warning(0)
+    assert "log(y)" not in warning(-5) and "weights=" in warning(-5)
+
+
+def test_few_sound_tables_are_doubted():
+    rng = np.random.default_rng(0)
+    doubted = [bool(warnings_of(each, rng, each.rows[0])) for each in SOUND.values() for _ in range(20)]
+    assert sum(doubted) <= stats.binom.ppf(0.99, len(doubted), 0.05)
+
+
+@pytest.mark.parametrize("name", MISFITS)
+def test_a_plain_misfit_gets_its_own_doubt(name):
+    design, rng = MISFITS[name], np.random.default_rng(0)
+    rows = max(rows for rows in design.rows if rows < 1000)
+    raised = [any(design.words in warning for warning in warnings_of(design, rng, rows)) for _ in range(10)]
+    assert sum(raised) >= stats.binom.ppf(0.01, 10, 0.8)
+
+
+def test_a_huge_table_is_not_doubted_for_a_trifle():
+    trifle = Design(lambda rng, d: d.x + 0.004 * (d.x - 5) ** 2 + (1 + 0.005 * d.x) * d.z, ())
+    assert not warnings_of(trifle, np.random.default_rng(0), 100_000)
+
+
+@settings(derandomize=True, max_examples=8, deadline=None)
+@given(st.floats(-6, 6), st.floats(-6, 6), st.sampled_from(["parabola", "funnel", "autocorrelation of 0.7"]))
+def test_units_do_not_matter(x_power, y_power, name):
+    def scaled(rng, table):
+        return table.assign(y=MISFITS[name].respond(rng, table) * 10**y_power, x=table.x * 10**x_power)
+
+    found, plain = (warnings_of(each, np.random.default_rng(0), 100) for each in (Design(scaled, ()), MISFITS[name]))
+    assert found == plain != []
+
+
+def test_each_chance_is_uniform_under_pure_noise():
+    rng = np.random.default_rng(0)
+    x = np.linspace(0, 1, 30)
+    directions, found = np.column_stack([x**0, x, np.arange(30) % 3 == 0]), []
+    for _ in range(1500):
+        left = Leftover(rng.normal(size=30), directions)
+        tests = left.added(np.vander(x, 4)), left.neighbours(np.arange(30), -1), left.spread(x, 1), left.scale()
+        found.append([evidence.chance for evidence in tests])
+    assert np.mean(np.array(found) < 0.1, axis=0) == pytest.approx(0.1, abs=4 * np.sqrt(0.09 / 1500))
