@@ -4,6 +4,7 @@ import ast
 import copy
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -64,17 +65,17 @@ class Encoder:
     @property
     def predictors(self) -> tuple[str, ...]:
         """The columns that new rows must have."""
-        return tuple(self._parsed().predictors)
+        return tuple(self._parsed.predictors)
 
     @property
     def optional(self) -> tuple[str, ...]:
         """The columns that new rows may have: groups, trials, weights and known errors."""
-        return tuple(self._parsed().optional)
+        return tuple(self._parsed.optional)
 
     @property
     def offsets(self) -> tuple[str, ...]:
         """The predictors that stand only inside offset(...)."""
-        parsed = self._parsed()
+        parsed = self._parsed
         others = [factor for side in parsed.sides for factor in side.factors if factor not in parsed.terms.offsets]
         elsewhere = columns_of([*others, *filter(None, [parsed.expression])], self.columns)
         return tuple(name for name in columns_of(parsed.terms.offsets, self.columns) if name not in elsewhere)
@@ -92,7 +93,7 @@ class Encoder:
     def references(self) -> dict[str, str]:
         """The level with which the others are compared, by the label of each factor that has one."""
         found = {}
-        for side in self._parsed().sides:
+        for side in self._parsed.sides:
             for node in (factor for term in side.fixed for factor in term if label(factor) in self.learned.levels):
                 name, levels = label(node), self.learned.levels[label(node)]
                 absent = [level for level in levels if not any(f"{name}[T.{level}]" in column for column in self.names)]
@@ -118,7 +119,7 @@ class Encoder:
                     raise TypeError("a list of names holds something else")
             if not set(encoder.extras) <= set(encoder.names):
                 raise ValueError("its raw columns are not among its columns")
-            encoder._parsed()
+            _ = encoder._parsed
         except _DAMAGE as error:
             raise _damaged(error) from None
         return encoder
@@ -127,7 +128,7 @@ class Encoder:
         self, source: Source, read_options: Mapping[str, Any] | None = None
     ) -> tuple[Design, np.ndarray, pd.Index]:
         """Return the design of the complete rows, which of the source's rows those are, and all the rows' labels."""
-        parsed = self._parsed()
+        parsed = self._parsed
         inherited = {"missing": self.missing, "case": self.case, "dates": self.dates}
         inherited["text"] = [name for name in self.text if name in parsed.predictors]
         given = {key: value for key, value in (read_options or {}).items() if value is not None}
@@ -183,6 +184,7 @@ class Encoder:
         floor, ceiling = self.limits.get("floor", -torch.inf), self.limits.get("ceiling", torch.inf)
         return replace(limits, floor=torch.full_like(unknown, floor), ceiling=torch.full_like(unknown, ceiling))
 
+    @cached_property
     def _parsed(self) -> ParsedEquation:
         return parse_formula(self.formula, self.reading, self.columns, self.weights)[0]
 

@@ -12,13 +12,13 @@ import pandas as pd
 from efi_lightning.checks.doubts import Doubts, doubts
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.outcome import Outcome
-from efi_lightning.core.residuals import Residuals
+from efi_lightning.core.residuals import Residuals, scoring_noise
 from efi_lightning.formulas.prepare import Prepared, prepare
 from efi_lightning.models.base import Model
 from efi_lightning.models.forms import adapted
 from efi_lightning.results import findings, hypotheses, prediction, quantities
 from efi_lightning.results.curve import fitted_curve
-from efi_lightning.results.fingerprint import Fingerprint
+from efi_lightning.results.fingerprint import Fingerprint, model_of, served_model
 from efi_lightning.results.fit import Fit
 from efi_lightning.results.law import Law, Theta
 from efi_lightning.results.provenance import Provenance
@@ -83,11 +83,11 @@ def recover(fit: Fit) -> None:
     settings = fit.settings
     options = {key: value for key, value in (settings.read or {}).items() if key in _READ_AGAIN}
     try:
-        model = fit.model_for(None)
-        prepared = prepare(settings.formula, fit.frame, model.reading, options)
+        model = model_of(fit)
+        prepared = prepare(settings.formula, fit.frame, model.reading, options | {"footer": "keep"})
         if list(prepared.design[0].names) != fit.encoding["names"]:
             return
-        served = fit.served(None, prepared.design)
+        served = served_model(fit, None, prepared.design)
     except InputError:
         return
     _ask_model(fit, prepared, served)
@@ -120,18 +120,21 @@ def _ask_model(fit: Fit, prepared: Prepared, model: Model) -> list[str]:
         terms={term: list(names) for term, names in model.term_parameters(design).items() if names},
         ratios=model.ratios(design),
         references=dict(prepared.encoder.references),
-        limits=findings.limits(fit.parameters, design, fit.settings.bounds),
-        untested=findings.untested(fit.parameters, model, design),
+        limits=findings.limits(fit.parameters, model, design, fit.settings.bounds),
     )
+    found.untested = findings.untested(fit.parameters, found.terms, found.limits)
     with _optional(fit, "The model's plots"):
         found.pictures = model.pictures(design, law.sample(min(_PICTURE_DRAWS, law.size)).theta, fit.level)
-    with _optional(fit, "The residuals and statistics"):
+    theta = None
+    with _optional(fit, "The residuals"):
         theta = typical_draw(law, model, design)
-        if (residuals := model.residuals(design, theta, np.random.default_rng(0))) is not None:
+        if (residuals := model.residuals(design, theta, scoring_noise())) is not None:
             fit.residual_table = pd.DataFrame(residuals._asdict(), index=prepared.frame.index)
             doubted = _doubts(law, prepared, model, theta, residuals)
             warnings += doubted.warnings
             found.scatter = Scatter.of(residuals, doubted.rows)
+    with _optional(fit, "The statistics"):
+        theta = theta or typical_draw(law, model, design)
         found.statistics = {name: float(value) for name, value in model.statistics(design, theta).items()}
     return warnings
 
@@ -140,7 +143,7 @@ def _doubts(law: Law, prepared: Prepared, model: Model, theta: Theta, residuals:
     if law.unlisted and model.identified:
         # The groups' mean effects are shrunk, which leaves a pattern in their residuals. One draw of them leaves none.
         theta = law.sample(2).take(np.array([1])).theta
-        residuals = model.residuals(prepared.design, theta, np.random.default_rng(0)) or residuals
+        residuals = model.residuals(prepared.design, theta, scoring_noise()) or residuals
     return doubts(model, prepared, theta, residuals)
 
 

@@ -16,6 +16,7 @@ from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import quoted
 from efi_lightning.formulas.columns import level_name
 from efi_lightning.results import p_values
+from efi_lightning.results.fingerprint import served_model
 from efi_lightning.results.law import Sample, Theta
 from efi_lightning.results.prediction import outputs, predicted, row_chunks
 from efi_lightning.results.quantities import spread
@@ -23,8 +24,9 @@ from efi_lightning.results.quantities import spread
 if TYPE_CHECKING:
     from efi_lightning.formulas.prepare import Encoder
     from efi_lightning.models.base import Model
+    from efi_lightning.results.fit import Fit
 
-DRAWS = 4000
+_DRAWS = 4000
 COLUMNS = ["predictor", "kind", "estimate", "sd", "lower", "upper", "p_value", "resolution"]
 _MOST_LEVELS = 100
 _MOST_PAIRED_LEVELS = 8
@@ -36,8 +38,25 @@ _STEP = 1e-4
 Part = tuple[Equation, np.ndarray]
 
 
+def effects_of(fit: "Fit", level: float) -> tuple[pd.DataFrame, list[str]]:
+    """The table, and what it leaves out. The fit keeps those at its own level."""
+    if fit.known_effects is not None and level == fit.level:
+        return fit.known_effects
+    if fit.frame is None or not fit.law.usable:
+        raise InputError("Effects need finite draws and the run's rows.parquet, and this run lacks one of them.")
+    # Without the columns of groups and trials, a prediction is for the population, and for one trial.
+    frame = fit.frame[list(fit.encoder.predictors)].reset_index(drop=True)
+    model = served_model(fit, None, fit.encoder.encode(fit.frame[:1])[0])
+    sample = fit.law.sample(min(_DRAWS, fit.law.size))
+    work = _Effects(frame, fit.encoder, model, sample)
+    answer = work.table(level, p_values.resolution(fit.least_ess, len(sample))), work.left_out
+    if level == fit.level:
+        fit.known_effects = answer
+    return answer
+
+
 @dataclass
-class Effects:
+class _Effects:
     """Works out the table. `left_out` then says what it lacks, and why."""
 
     frame: pd.DataFrame
@@ -47,8 +66,6 @@ class Effects:
 
     def __post_init__(self) -> None:
         self.left_out: list[str] = []
-        # Without the columns of groups and trials, a prediction is for the population, and for one trial.
-        self.frame = self.frame[list(self.encoder.predictors)].reset_index(drop=True)
         self._even = np.full(len(self.frame), 1 / len(self.frame))
 
     def table(self, level: float, resolution: float) -> pd.DataFrame:
@@ -77,9 +94,10 @@ class Effects:
             return [self._changed(name, as_cells(end, column), sign * weights) for end, sign in ((high, 1), (low, -1))]
 
         try:
-            slope = self._average(parts(step))
+            sample = self.sample.near()  # Farther out, rounding would swamp so small a difference.
+            slope = self._average(parts(step), sample)
             few = np.arange(0, len(self.sample), max(1, len(self.sample) // 4))
-            coarser = self.sample.take(few).map(partial(self._total, parts(8 * step)))
+            coarser = sample.take(few).map(partial(self._total, parts(8 * step)))
         except InputError as error:
             self.left_out.append(f"{quoted(name)} has no slope. {error}")
             return
@@ -95,7 +113,7 @@ class Effects:
         means = {}
         for level, value in values.items():
             try:
-                means[f"{name}[{level}]"] = self._average([self._changed(name, value, self._even)])
+                means[f"{name}[{level}]"] = self._average([self._changed(name, value, self._even)], self.sample)
             except InputError:
                 self.left_out.append(
                     f"{quoted(name)} has no mean at {quoted(level)}, as the table lacks some of its combinations with "
@@ -113,20 +131,20 @@ class Effects:
         design, complete, _ = self.encoder.encode(self.frame.assign(**{name: value}))
         return design[0], weights[complete]
 
-    def _average(self, parts: list[Part]) -> np.ndarray:
+    def _average(self, parts: list[Part], sample: Sample) -> np.ndarray:
         """(draw, output)."""
         size = len(parts[0][1])
         if size <= _ROWS:
-            return self.sample.map(partial(self._total, parts))
+            return sample.map(partial(self._total, parts))
         rows = np.sort(np.random.default_rng(0).permutation(size)[:_ROWS])
         some = [(equation.take(torch.from_numpy(rows)), weights[rows] * size / _ROWS) for equation, weights in parts]
-        rough = self.sample.map(partial(self._total, some))
+        rough = sample.map(partial(self._total, some))
         # The few draws that see every row give the shift and the scale that those rows lack.
         inside = np.flatnonzero(np.isfinite(rough).all(axis=1))
         few = inside[:: max(1, len(inside) // _WHOLE_DRAWS)]
         if len(few) < 2:
             return rough
-        whole, seen = self.sample.take(few).map(partial(self._total, parts)), rough[few]
+        whole, seen = sample.take(few).map(partial(self._total, parts)), rough[few]
         scale = np.divide(whole.std(0), seen.std(0), out=np.ones(whole.shape[1]), where=seen.std(0) > 0)
         return whole.mean(0) + scale * (rough - seen.mean(0))
 

@@ -5,8 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from torch.distributions import constraints
-
 from efi_lightning.core.design import Design
 from efi_lightning.core.pictures import Picture, Series
 from efi_lightning.models.base import Model
@@ -45,21 +43,22 @@ class Findings:
         return cls(**{**saved, "pictures": pictures, "scatter": saved["scatter"] and Scatter(**saved["scatter"])})
 
 
-def limits(names: tuple[str, ...], design: Design, bounds: Mapping[str, Any] | None) -> dict[str, list[float]]:
+def limits(
+    names: tuple[str, ...], model: Model, design: Design, bounds: Mapping[str, Any] | None
+) -> dict[str, list[float]]:
     found = {name: [0.0] for name in names if _GROUP_SPREAD.fullmatch(name)}
+    for name, constraint in getattr(model.bind(design), "parameters", {}).items():
+        ends = [float(getattr(constraint, end)) for end in ("lower_bound", "upper_bound") if hasattr(constraint, end)]
+        if ends and not _SPREAD.fullmatch(name):
+            found[name] = ends
     if design[0].error is not None and "sigma" in names:
         found["sigma"] = [0.0]  # the known errors may be all that there is
-    for name, ends in (bounds or {}).items():
-        found[name] = [*found.get(name, ()), *(end for end in ends if end is not None)]
+    for name, given in (bounds or {}).items():
+        found[name] = [*found.get(name, ()), *(end for end in given if end is not None)]
     return found
 
 
-def untested(names: tuple[str, ...], model: Model, design: Design) -> list[str]:
-    space = getattr(model.bind(design), "parameters", {})
-    columns = {name for columns in model.term_parameters(design).values() for name in columns}
-    return [
-        name
-        for name in names
-        if name not in columns
-        and (_SPREAD.fullmatch(name) or space.get(name) in (constraints.positive, constraints.unit_interval))
-    ]
+def untested(names: tuple[str, ...], terms: Mapping[str, list[str]], ends: Mapping[str, list[float]]) -> list[str]:
+    """Scales and cut points, and parameters whose range ends at zero."""
+    columns = {name for columns in terms.values() for name in columns}
+    return [name for name in names if (name not in columns and _SPREAD.fullmatch(name)) or 0 in ends.get(name, ())]

@@ -1,6 +1,5 @@
 """Recognising a model when it is named again. The draws mean nothing in any other equation."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +16,7 @@ from efi_lightning.results.law import Law
 
 if TYPE_CHECKING:
     from efi_lightning.formulas.prepare import Encoder, Prepared
+    from efi_lightning.results.fit import Fit
 
 _ROWS = 8
 _DRAWS = 2
@@ -69,8 +69,19 @@ class Fingerprint:
         return means.detach().cpu().numpy()
 
 
-def named_again(node: Mapping[str, Any], given: Model | None) -> Model:
-    """The model of a config. Only a built-in one is made from it, so that a run cannot name code to run."""
+def served_model(fit: "Fit", given: Model | None, design: Design) -> Model:
+    """The model that predicts for these rows, once it is known to be the one that was fitted."""
+    model = model_of(fit, given)
+    if fit.fingerprint is not None and (given is not None or fit.loaded_from is not None):
+        fit.fingerprint.check(model, design, fit.encoder, fit.law)
+    return adapted(model, design)
+
+
+def model_of(fit: "Fit", given: Model | None = None) -> Model:
+    """Only a built-in model is made from the config, so that a run cannot name code to run."""
+    if given is None and fit.loaded_from is None and fit.model is not None:
+        return fit.model
+    node, given = fit.settings.model, fit.model if given is None else given
     if "_target_" in node:
         built = build(dict(node), "model")
         if given is not None and not (type(given) is type(built) and (given == built or vars(given) == vars(built))):

@@ -9,17 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from efi_lightning.core.design import Design
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.outcome import Outcome
 from efi_lightning.formulas.encoder import Encoder
 from efi_lightning.models.base import Model
-from efi_lightning.models.forms import adapted
 from efi_lightning.results import effects, hypotheses, p_values, prediction, quantities, tables
 from efi_lightning.results.caution import warn
 from efi_lightning.results.curve import Curve
 from efi_lightning.results.findings import Findings
-from efi_lightning.results.fingerprint import Fingerprint, named_again
+from efi_lightning.results.fingerprint import Fingerprint, served_model
 from efi_lightning.results.law import Law, Quantity
 from efi_lightning.results.provenance import Provenance
 from efi_lightning.results.settings import FitSettings
@@ -170,7 +168,7 @@ class Fit:
 
         A number has a `slope`. A factor has a `mean` at each level, and the `difference` between each two.
         """
-        table, left_out = self.effects_at(self._level(level))
+        table, left_out = effects.effects_of(self, self._level(level))
         self._warn_if_untrusted()
         for problem in left_out:
             warn(problem)
@@ -218,7 +216,7 @@ class Fit:
             raise InputError(f"seed must be a whole number that is not negative, not {seed!r}.")
         level = self._level(level)
         design, complete, index = self.encoder.encode(data, read or {})
-        model, levels = self.served(model, design), design[0].levels
+        model, levels = served_model(self, model, design), design[0].levels
         places = prediction.check_request(model, kind, at)
         self._warn_if_untrusted()
         prediction.tell_of_groups(design[0], bool(self.settings.quiet))
@@ -293,32 +291,6 @@ class Fit:
         """The answers to the `test` setting."""
         parsed = (hypotheses.parse(request, self.parameters, self.law.derived) for request in self.settings.test or ())
         return [hypotheses.run(each, self.law, self.found.limits) for each in parsed]
-
-    def effects_at(self, level: float) -> tuple[pd.DataFrame, list[str]]:
-        """The table of effects, and what it leaves out."""
-        if self.known_effects is not None and level == self.level:
-            return self.known_effects
-        if self.frame is None or not self.law.usable:
-            raise InputError("Effects need finite draws and the run's rows.parquet, and this run lacks one of them.")
-        model = self.served(None, self.encoder.encode(self.frame[:1])[0])
-        sample = self.law.sample(min(effects.DRAWS, self.law.size))
-        work = effects.Effects(self.frame, self.encoder, model, sample)
-        answer = work.table(level, p_values.resolution(self.least_ess, len(sample))), work.left_out
-        if level == self.level:
-            self.known_effects = answer
-        return answer
-
-    def model_for(self, given: Model | None) -> Model:
-        if given is None and self.loaded_from is None and self.model is not None:
-            return self.model
-        return named_again(self.settings.model, self.model if given is None else given)
-
-    def served(self, given: Model | None, design: Design) -> Model:
-        """The model that predicts for these rows, once it is known to be the one that was fitted."""
-        model = self.model_for(given)
-        if self.fingerprint is not None and (given is not None or self.loaded_from is not None):
-            self.fingerprint.check(model, design, self.encoder, self.law)
-        return adapted(model, design)
 
     def _required(self) -> Findings:
         if self.findings is None:

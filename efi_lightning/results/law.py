@@ -56,6 +56,10 @@ class Sample:
         """A function's (draw, ...) values, with its limits at the edge."""
         return edge.limit([function(theta) for theta in self.stages], self.at_edge)
 
+    def near(self) -> "Sample":
+        """Without the limits, for a function whose values at two stages cannot be compared."""
+        return Sample(self.stages[:1], self.at_edge)
+
     def take(self, draws: np.ndarray) -> "Sample":
         stages = [{name: values[draws] for name, values in theta.items()} for theta in self.stages]
         return Sample(stages if self.at_edge[draws].any() else stages[:1], self.at_edge[draws])

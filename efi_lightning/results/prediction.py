@@ -70,6 +70,8 @@ def predict_rows(
     With more than two classes the estimates are means in place of medians, so that they add up to one.
     """
     equation = design[0]
+    if kind != "mean" and at is None:  # Fresh noise differs from one stage to the next.
+        sample = sample.near()
     result = np.full((3, len(equation.x), outputs(equation)), np.nan)
     for rows in row_chunks(equation, len(sample)):
         values = sample.map(partial(predicted, model, equation.take(rows), kind=kind, at=at, seed=[seed, rows.start]))

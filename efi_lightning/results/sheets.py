@@ -35,7 +35,7 @@ def quick_effects(fit: "Fit") -> pd.DataFrame | None:
     if fit.known_effects is None and fit.frame is not None and fit.law.usable:
         try:
             if effects.is_quick(fit.frame, fit.encoder, fit.settings.own_model):
-                fit.effects_at(fit.level)
+                effects.effects_of(fit, fit.level)
         except Exception:  # `Fit.effects` raises it again for anyone who asks, and the run is worth saving without.
             return None
     return None if fit.known_effects is None else fit.known_effects[0]

@@ -1,5 +1,7 @@
 """One value of θ that stands for the whole law, at which residuals are taken."""
 
+import re
+
 import numpy as np
 import torch
 
@@ -13,6 +15,7 @@ _DRAWS = 400
 _ROWS = 40
 # In standard errors of the fitted values. Their medians over so few draws are themselves about 0.06 off.
 _CLOSE = 0.15
+_SPREAD = re.compile(r"(.*:)?(sigma(\[.*\])?|shape)|(sd|cor)_.+__.+")
 
 
 def typical_draw(law: Law, model: Model, design: Design) -> Theta:
@@ -36,8 +39,11 @@ def typical_draw(law: Law, model: Model, design: Design) -> Theta:
         return listed | {name: vector.expand(len(points), -1) for name, vector in vectors.items()}
 
     with np.errstate(all="ignore"):
+        if design[0].mean is None and model.reading.right != "columns":
+            spreads = [_SPREAD.fullmatch(name) is not None for name in law.near]
+            return theta(np.where(spreads, median, _central_mean(draws, median, high - low))[None])
         centre = np.where(symmetric, draws.mean(axis=1), median)
-        if model.reading.right in ("terms", "groups") or vectors:
+        if vectors:
             return theta(centre[None])
         one_sign = (draws > 0).all(axis=1) | (draws < 0).all(axis=1)
         geometric = np.where(one_sign & ~symmetric, np.sign(median) * np.exp(np.log(np.abs(draws)).mean(1)), centre)
@@ -57,3 +63,12 @@ def typical_draw(law: Law, model: Model, design: Design) -> Theta:
         swapped = np.where(np.eye(len(median), dtype=bool), median, points[best])
         idle = np.isclose(predicted(model, rows, theta(swapped)).reshape(len(median), -1), fitted[best], 1e-12, 0)
         return theta(np.where(idle.all(axis=1), median, points[best])[None])
+
+
+def _central_mean(draws: np.ndarray, median: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """The mean of (parameter, draw) without the farthest draws. Unlike the medians, it keeps to any straight ridge."""
+    distances = sum(
+        np.square((each - at) / (width or 1)) for each, at, width in zip(draws, median, widths, strict=True)
+    )
+    kept = distances <= np.quantile(distances, 0.95)
+    return draws @ (kept / kept.sum())

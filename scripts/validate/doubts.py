@@ -30,7 +30,8 @@ def catalogue(tables: int, seed: int) -> None:
 
 def main(tables: int = 200, seed: int = 1000, *names: str) -> None:
     if names == ("catalogue",):
-        return catalogue(int(tables), int(seed))
+        catalogue(int(tables), int(seed))
+        return
     for title, designs in (("any warning", SOUND), ("the right warning", MISFITS)):
         print(f"| Design | Rows | Tables | With {title} |\n|---|---|---|---|")
         for name, design in designs.items():
