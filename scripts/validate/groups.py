@@ -92,12 +92,12 @@ def mismeasure(t: pd.DataFrame, rng: Rng) -> dict[str, np.ndarray]:
 
 
 DESIGNS = {
-    "5_balanced_small": one_way(5, True, 0.2),
-    "5_unbalanced_large": one_way(5, False, 2.0),
-    "10_balanced_large": one_way(10, True, 2.0),
-    "10_unbalanced_small": one_way(10, False, 0.2),
-    "20_balanced_small": one_way(20, True, 0.2),
-    "20_unbalanced_large": one_way(20, False, 2.0),
+    **{
+        f"{groups}_{balance}_{size}": one_way(groups, balance == "balanced", sd)
+        for groups in (5, 10, 20)
+        for balance in ("balanced", "unbalanced")
+        for size, sd in (("small", 0.2), ("large", 2.0))
+    },
     "5_slopes": slopes(5, 0.5, 0.3),
     "10_slopes": slopes(10, 0.3, -0.5),
     "20_slopes": slopes(20, 0.1, 0.3),
@@ -232,6 +232,7 @@ def main() -> None:
     parser.add_argument("--rscript", default="Rscript")
     parser.add_argument("--out", type=Path, default=Path("outputs/validate/groups"))
     options = parser.parse_args()
+    torch.set_num_threads(1)
     options.out.mkdir(parents=True, exist_ok=True)
     for name in options.designs:
         design, tables = DESIGNS[name], tables_of(name, options.tables)

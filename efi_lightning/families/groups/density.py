@@ -7,12 +7,16 @@ import torch
 from torch import Tensor
 
 from efi_lightning.core.density import Chains, Density
+from efi_lightning.core.design import Grouping
 from efi_lightning.core.outcome import Outcome, Unlisted
 from efi_lightning.core.problem import ExactOnly
 from efi_lightning.families.groups.hamiltonian import Hamiltonian
 from efi_lightning.families.groups.independence import Independence
 from efi_lightning.families.groups.layout import Layout
+from efi_lightning.families.groups.origin import carry_back
 from efi_lightning.families.groups.target import Target
+
+TRIES = 3  # of independent proposals, each fitted to the weights that the last one met
 
 
 class GroupDensity(Density):
@@ -22,12 +26,16 @@ class GroupDensity(Density):
         names: The reported parameters.
         given: The target's, which may be more, or in another order.
         rows: How many rows of a plain model would cost as much for each draw.
+
+    Attributes:
+        unmoved: The user's own group terms, where the target has `origin.moved` ones.
     """
 
     def __init__(self, target: Target, layout: Layout, names: Sequence[str], given: Sequence[str], rows: int) -> None:
         self.target, self.order, self.rows = target, [given.index(name) for name in names], rows
         self.effects = [effect for effect in layout.effects if effect.group.name]
         self.covariance = target.covariance
+        self.unmoved: Sequence[Grouping] = ()
         self._sampler: Independence | Hamiltonian | None = None
 
     def samplers(self, rng: np.random.Generator) -> Iterator[tuple[str, Chains]]:
@@ -35,13 +43,14 @@ class GroupDensity(Density):
         targets = [self.target] if frozen is None else [frozen, self.target]
         steered = next((target for target in reversed(targets) if target.differentiable), None)
         for target in targets:
-            if steered is None or target.ready(rng):
-                self._sampler = sampler = Independence(target, rng)
-                if sampler.suitable:
+            if not target.ready(rng) and steered is not None:
+                continue
+            self._sampler = sampler = Independence(target, rng)
+            for tries_left in reversed(range(TRIES if target is self.target else 1)):
+                if sampler.suitable or not (tries_left or steered or target is frozen):
                     yield "independence", _Ordered(sampler, self.order)
-                sampler.widen()
-                if sampler.suitable or (steered is None and target is self.target):
-                    yield "independence", _Ordered(sampler, self.order)
+                if tries_left:
+                    sampler.widen()
         if steered is not None:
             self._sampler = Hamiltonian(steered, rng)
             yield "hamiltonian", _Ordered(self._sampler, self.order)
@@ -59,6 +68,7 @@ class GroupDensity(Density):
         ends = np.cumsum([effect.groups for effect in self.effects], dtype=int)
         for effect, part in zip(self.effects, np.split(values, ends, axis=-1), strict=False):
             outcome.unlisted[effect.vector] = Unlisted(part, effect.group.levels)
+        carry_back(self.unmoved, outcome)
 
 
 class _Ordered:

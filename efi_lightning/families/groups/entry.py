@@ -1,6 +1,7 @@
 """The ways in to this family: from a model's parts to the problem that suits them."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -20,6 +21,7 @@ from efi_lightning.families.groups.gaussian import GaussianTarget
 from efi_lightning.families.groups.joint import JointTarget
 from efi_lightning.families.groups.layout import Layout
 from efi_lightning.families.groups.means import Curve, Line
+from efi_lightning.families.groups.origin import moved
 from efi_lightning.families.groups.pilot import Pilot
 from efi_lightning.families.groups.predictors import Measured, MeasuredRows, ReversedTarget
 from efi_lightning.families.groups.problem import MOST_EFFECTS, GroupProblem
@@ -77,6 +79,15 @@ def law_problem(
     names: Sequence[str], data: Equation, coefficients: Sequence[str], law: Law, start: Mapping[str, float]
 ) -> Problem:
     """For a response with any law about a predictor, which has these `coefficients`."""
+    problem = _law_problem(names, replace(data, groups=moved(data.groups)), coefficients, law, start)
+    if isinstance(problem.density, GroupDensity):
+        problem.density.unmoved = data.groups
+    return problem
+
+
+def _law_problem(
+    names: Sequence[str], data: Equation, coefficients: Sequence[str], law: Law, start: Mapping[str, float]
+) -> Problem:
     seen = law.observe(data)
     normal = is_gaussian(data, law)
     if data.error is not None and not normal:

@@ -61,10 +61,11 @@ class Independence(Recorder):
         self._fit(max(TRIAL_POINTS, 60 * self.size), EVEN)
 
     def widen(self) -> None:
-        """Go on to a mixture with heavy tails, unless the weights were too uneven to fit one."""
+        """Go on to a mixture with more parts and heavy tails, and to steadier weights."""
+        self.target.take_care()
         if not self._hopeless:
-            self.proposal = self.proposal.split(PARTS, HEAVY_TAILS, self.rng).fitted(*self._last)
-            self._fit(max(3 * TRIAL_POINTS, 150 * self.size), EVEN / 2)
+            self.proposal = self.proposal.split(2 * PARTS, HEAVY_TAILS, self.rng).fitted(*self._last)
+        self._fit(max(4 * TRIAL_POINTS, 150 * self.size), EVEN)
 
     def _fit(self, count: int, aim: float) -> None:
         """Match the proposal to the target until the share `aim` of the proposals count, and start the chains."""

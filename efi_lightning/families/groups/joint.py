@@ -6,7 +6,6 @@ effects, at each value of the spreads. Every proposal is weighed by the true lik
 
 import math
 from collections.abc import Sequence
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +16,10 @@ from efi_lightning.families.groups import blocks
 from efi_lightning.families.groups.blocks import Lower
 from efi_lightning.families.groups.elimination import FrozenElimination, Outer, SparseElimination
 from efi_lightning.families.groups.layout import Spread, correlations
+from efi_lightning.families.groups.nodes import lattice_nodes, recentred
 from efi_lightning.families.groups.pilot import Pilot
 from efi_lightning.families.groups.target import Target, Weighed
 
-# A group's nodes are the sinh of a logistic variable, whose tails fall as a power: they must outlast the likelihood's.
-NODE_SCALE, STRETCH = 0.62, 0.22
 FIRST_NODES = 4
 MOST_NODES, MOST_CELLS = 32, 2**14  # either limit will do: on few rows, more nodes still cost less than gradients
 STEADY = 0.3  # the variance of a log weight at a fixed point
@@ -71,6 +69,7 @@ class JointTarget(Target):
         self._index = self.layout.effects[self.layout.lead[0]].index
         self._sizes = [self.elimination.size - size, *(self.layout.groups[at] for at in self.layout.lead)]
         self.hidden, self.nodes = sum(self._sizes), FIRST_NODES ** min(2, len(self.layout.lead))
+        self._careful = False
         self._least_cells = self.cells = 2 * len(self._index) + self.elimination.cells
 
     def _locate(self, points: Tensor) -> Located:
@@ -124,26 +123,23 @@ class JointTarget(Target):
         return self.layout.named(self._integrate(Located(spread, root, outer, standard), 2 * self.nodes, rng)[1])
 
     def _integrate(self, located: Located, nodes: int, rng: np.random.Generator) -> tuple[Placed, list[Tensor], Tensor]:
-        """Integrates over each leading group's effects by a randomly shifted lattice, and keeps one of its nodes.
-
-        The shift makes the integral unbiased, and the lattice makes it nearly exact, so the groups can be many.
-        """
+        """Over each leading group's effects, keeping one node. The error is so small that the groups can be many."""
         shape = (len(located.standard), self._sizes[1])
-        steps = _lattice(nodes, len(self.layout.lead))
-        chances = [(step[:, None, None] + torch.from_numpy(rng.random(shape))).frac_() for step in steps]
-        logits = [chance.logit() for chance in chances]
-        stretched = [(STRETCH * logit).exp_() for logit in logits]
         rest = torch.from_numpy(rng.standard_normal((shape[0], self._sizes[0])))
-        placed = self._place(located, rest, [NODE_SCALE / (2 * STRETCH) * (up - 1 / up) for up in stretched])
-        slopes = math.prod(
-            (up + 1 / up) / (chance * (1 - chance)) for up, chance in zip(stretched, chances, strict=True)
-        )
-        heights = (placed.by_group + torch.log(slopes)).nan_to_num_(-math.inf)  # type: ignore[arg-type]
+        places, log_weights = lattice_nodes(nodes, len(self.layout.lead), shape, rng)
+        if self._careful:
+            places, change = recentred(lambda some: self._place(located, rest, some).by_group, places)
+            log_weights += change
+        placed = self._place(located, rest, places)
+        heights = (placed.by_group + log_weights).nan_to_num_(-math.inf)
         top = heights.amax(0)
         mass = (heights - top).clamp_(min=-600).exp_().cumsum(0)
         chosen = (mass[:-1] < mass[-1] * torch.from_numpy(rng.random(shape))).sum(0, keepdim=True)
         effects = [values.gather(0, chosen)[0] if values.dim() == 3 else values for values in placed.effects]
         return placed, effects, placed.common + (top + mass[-1].log()).sum(-1)
+
+    def take_care(self) -> None:
+        self._careful = True
 
     def ready(self, rng: np.random.Generator) -> bool:
         """Add nodes until the weights are steady, or until that no longer helps."""
@@ -158,12 +154,3 @@ class JointTarget(Target):
             self.nodes, last = 2 * self.nodes, variance
         self.cells = self._least_cells
         return False
-
-
-@cache
-def _lattice(count: int, size: int) -> Tensor:
-    """(coordinate, node): the most even of Korobov's lattices in the unit cube."""
-    steps = torch.arange(count)
-    powers = torch.tensor([[pow(base, at, count) for at in range(size)] for base in range(1, count, 2)])
-    points = (powers[..., None] * steps % count).double() / count
-    return points[(1 + 12 * (points.square() - points + 1 / 6)).prod(1).sum(-1).argmin()]

@@ -83,6 +83,9 @@ class Target:
         """Prepare for `propose`, and say whether its estimates are steady enough to be worth a try."""
         return True
 
+    def take_care(self) -> None:
+        """Make `propose` steadier away from the centre, at some cost, if there is a way."""
+
     def propose(self, points: Tensor, rng: np.random.Generator) -> Weighed:
         """`evaluate` with fresh noise. A target may know a steadier estimate."""
         return self.evaluate(points, self.noise(len(points), rng))

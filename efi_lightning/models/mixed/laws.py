@@ -16,6 +16,7 @@ from efi_lightning.core.residuals import Residuals
 from efi_lightning.families.groups.entry import gaussian_target, is_gaussian, law_problem
 from efi_lightning.families.groups.layout import Layout
 from efi_lightning.families.groups.means import Curve
+from efi_lightning.families.groups.origin import moved
 from efi_lightning.models.base import Model, single_draw
 from efi_lightning.models.goodness import information
 from efi_lightning.models.mixed import pictures
@@ -149,7 +150,8 @@ class Mixed(Model):
             return {}
         with torch.no_grad():
             return information(
-                gaussian_target(data, getattr(law, "sigma", None)).log_likelihood(), len(self.names(design))
+                gaussian_target(replace(data, groups=moved(data.groups)), getattr(law, "sigma", None)).log_likelihood(),
+                len(self.names(design)),
             )
 
     def pictures(self, design: Design, theta: Mapping[str, Tensor], level: float) -> list[Picture]:
