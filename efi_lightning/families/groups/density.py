@@ -1,4 +1,4 @@
-"""A target as the exact method sees it, and the problem that holds it."""
+"""A target as the exact method sees it."""
 
 from collections.abc import Iterator, Sequence
 
@@ -9,7 +9,6 @@ from torch import Tensor
 from efi_lightning.core.density import Chains, Density
 from efi_lightning.core.design import Grouping
 from efi_lightning.core.outcome import Outcome, Unlisted
-from efi_lightning.core.problem import ExactOnly
 from efi_lightning.families.groups.hamiltonian import Hamiltonian
 from efi_lightning.families.groups.independence import Independence
 from efi_lightning.families.groups.layout import Layout
@@ -81,10 +80,3 @@ class _Ordered:
             draws = self._sampler.run(length)
         self.suitable = self._sampler.suitable
         return draws[..., self._order]
-
-
-class ExactGroups(ExactOnly):
-    density: GroupDensity
-
-    def conclude(self, outcome: Outcome) -> None:
-        self.density.conclude(outcome)

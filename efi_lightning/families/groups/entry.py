@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -16,7 +17,9 @@ from efi_lightning.core.suggest import listing
 from efi_lightning.families import separation
 from efi_lightning.families.general.pilot import run_pilot
 from efi_lightning.families.groups.checks import refuse_constant_groups, refuse_unidentified
-from efi_lightning.families.groups.density import ExactGroups, GroupDensity
+from efi_lightning.families.groups.density import GroupDensity
+from efi_lightning.families.groups.engine.laws import LawImputation
+from efi_lightning.families.groups.engine.normal import NormalImputation
 from efi_lightning.families.groups.gaussian import GaussianTarget
 from efi_lightning.families.groups.joint import JointTarget
 from efi_lightning.families.groups.layout import Layout
@@ -24,7 +27,7 @@ from efi_lightning.families.groups.means import Curve, Line
 from efi_lightning.families.groups.origin import moved
 from efi_lightning.families.groups.pilot import Pilot
 from efi_lightning.families.groups.predictors import Measured, MeasuredRows, ReversedTarget
-from efi_lightning.families.groups.problem import MOST_EFFECTS, GroupProblem
+from efi_lightning.families.groups.problem import ExactGroups, GroupProblem
 from efi_lightning.families.groups.rows import LawRows, Rows
 from efi_lightning.families.ranges.counts import NegativeBinomial
 from efi_lightning.families.ranges.laws import Law, Observed
@@ -34,7 +37,7 @@ from efi_lightning.families.regression.pilot import Regression, least_squares
 
 JOINT_COST = 20  # a row of any other likelihood costs about this many of a plain regression's
 NO_ENGINE = "EFI does not run with a measured predictor, or on a model of one's own with several noises."
-TOO_MANY = "There are too many groups for EFI."
+TOO_MANY = "EFI takes many groups in only one grouping."
 
 
 def study_term(data: Equation) -> list[Grouping]:
@@ -64,15 +67,13 @@ def gaussian_target(data: Equation, sigma: float | None) -> GaussianTarget:
     return target
 
 
-def _gaussian_problem(names: Sequence[str], data: Equation, law: Law, seen: Observed) -> Problem:
+def _gaussian_problem(names: Sequence[str], data: Equation, law: Law) -> Problem:
     target = gaussian_target(data, getattr(law, "sigma", None) if data.error is None else None)
     layout = target.layout
     density = GroupDensity(target, layout, names, [*data.names, *layout.names, "sigma"], target.rows)
-    if sum(layout.groups) > MOST_EFFECTS or not target.differentiable:
+    if not target.differentiable:
         return ExactGroups(names, density, TOO_MANY)
-    line, mode = Line(layout, data.x, data.offset), target.mode()
-    rows = LawRows(layout, law, seen, line, data.names, line.closest(law.working(seen)))
-    return GroupProblem(names, density, rows, mode._replace(free=rows.free(mode.free[None])[0]))
+    return GroupProblem(names, density, layout, partial(NormalImputation, target=target))
 
 
 def law_problem(
@@ -102,7 +103,7 @@ def _law_problem(
         law, seen = LocationScale(Gaussian(), 1.0), seen._replace(size=data.error**-2)
         terms += study_term(data)
     if normal and data.mean is None and not data.errors:
-        return _gaussian_problem(names, data, law, seen)
+        return _gaussian_problem(names, data, law)
     x = data.x if data.mean is None else data.x[:, :0]
     if terms:
         own_noise = isinstance(law, NegativeBinomial) or (not law.discrete and bool(law.names))
@@ -135,15 +136,15 @@ def joint_problem(names: Sequence[str], rows: Rows, given: Sequence[str]) -> Pro
             f"The data do not identify {listing(pilot.flat)}: other values fit exactly as well. Remove or fix a "
             "parameter, or give a `start` near the answer if the search has strayed.",
         )
-    layout = rows.layout
-    density = GroupDensity(JointTarget(pilot), layout, names, given, JOINT_COST * len(layout.effects[0].index))
+    layout, target = rows.layout, JointTarget(pilot)
+    if not target.found():
+        return Unsolvable(names, "The search for a first fit failed. Try a simpler group term, or give a `start`.")
+    density = GroupDensity(target, layout, names, given, JOINT_COST * len(layout.effects[0].index))
     if type(rows) is not LawRows:
         return ExactGroups(names, density, NO_ENGINE)
     if layout.rest:
         return ExactGroups(names, density, "With several groupings, EFI needs a linear model with normal noise.")
-    if sum(layout.groups) > MOST_EFFECTS:
-        return ExactGroups(names, density, TOO_MANY)
-    return GroupProblem(names, density, rows, pilot.mode())
+    return GroupProblem(names, density, layout, partial(LawImputation, rows=rows, mode=pilot.mode()))
 
 
 def _separating(x: Tensor, sides: Tensor, names: Sequence[str]) -> list[str]:

@@ -138,6 +138,11 @@ class JointTarget(Target):
         effects = [values.gather(0, chosen)[0] if values.dim() == 3 else values for values in placed.effects]
         return placed, effects, placed.common + (top + mass[-1].log()).sum(-1)
 
+    def found(self) -> bool:
+        """Whether the pilot has ended where the density is not zero."""
+        points = self.centre.expand(FIRST_NODES, -1)
+        return bool(self.propose(points, np.random.default_rng(0)).log_prob.isfinite().any())
+
     def take_care(self) -> None:
         self._careful = True
 

@@ -35,7 +35,7 @@ class Pilot:
     def __init__(self, rows: Rows) -> None:
         self.rows, self.layout, self.free = rows, rows.layout, rows.start
         layout = self.layout
-        self.effects = [self.free.new_zeros(1, groups) for groups in layout.groups]
+        self.effects = rows.first_effects()
         self.centre = self.free.new_zeros(len(layout.names))
         self.covariance = torch.eye(len(self.centre), dtype=torch.float64)
         self.flat: list[str] = []

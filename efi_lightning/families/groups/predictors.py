@@ -130,6 +130,13 @@ class MeasuredRows(LawRows):
         # How the line's orthonormal columns change with each measured one: (predictor, column).
         self._change = self.line.coefficients(torch.eye(self.size, dtype=torch.float64))[:, -self.count :].T
 
+    def first_effects(self) -> list[Tensor]:
+        """At zero the true values would repeat the other columns, and their coefficients could not be told apart."""
+        left = self.measured.beyond(self.measured.x)
+        variances = left.square().mean(-1, keepdim=True)
+        true = (variances - self.measured.error.square().mean(-1, keepdim=True)).maximum(variances / 4)
+        return [*super().first_effects()[: -self.count], *(left * true / (true + self.measured.error**2)).split(1)]
+
     def _misses(self, free: Tensor, effects: Sequence[Tensor]) -> list[Tensor]:
         """ξ − x."""
         means = free[:, len(self.names) :].unflatten(-1, (self.count, -1)) @ self.measured.basis - self.measured.x

@@ -26,6 +26,10 @@ class Rows:
     names: Sequence[str]
     anchored: Sequence[int] = ()
 
+    def first_effects(self) -> list[Tensor]:
+        """The first guess at each effect's value in each group, (1, group)."""
+        return [self.start.new_zeros(1, groups) for groups in self.layout.groups]
+
     def log_prob(self, free: Tensor, scales: Sequence[Tensor], effects: Sequence[Tensor]) -> Tensor:
         """(..., point, row)."""
         raise NotImplementedError

@@ -27,7 +27,7 @@ def adapt(model: Model, design: Design) -> Model | None:
         return Mixed(LimitedMean(model))
     if isinstance(model, Ranged):
         return Mixed(model)
-    if design[0].groups and type(model).generate is not Model.generate:
+    if design[0].groups and not type(model).__module__.startswith("efi_lightning."):
         raise InputError(
             "A model of one's own takes no group term in its formula. Name the group's noise in the model, as in "
             f'noise = {{"error": Normal(0, 1), "shift": efi.per("{design[0].groups[0].name}", Normal(0, 1))}}.'

@@ -133,15 +133,17 @@ class Mixed(Model):
         return self.model.ratios(bare(design)) | ({"intraclass correlation": shares} if shares else {})
 
     def residuals(self, design: Design, theta: Mapping[str, Tensor], rng: np.random.Generator) -> Residuals | None:
-        """Given each group's effects. Those about a predictor that is itself in error have no law to check."""
+        """Given each group's effects. Known errors add to a normal noise, and leave any other with no law to check."""
         (data,) = design
         found = self.model.residuals(bare(design), self._shifted(design, theta, rng), rng)
-        if found is None or data.errors:
-            return found and found._replace(score=np.full(len(data.x), math.nan))
-        if data.error is None:
+        if found is None or (data.error is None and not data.errors):
             return found
-        own = theta["sigma"].square() / (1.0 if data.weights is None else data.weights)
-        return found._replace(score=found.residual / (data.error.square() + own).sqrt().numpy())
+        if not is_gaussian(data, law := self.model.response_law(design)):
+            return found._replace(score=np.full(len(data.x), math.nan))
+        own = theta.get("sigma", getattr(law, "sigma", 0.0)) ** 2 / (1.0 if data.weights is None else data.weights)
+        known = [data.error, *(theta[name] * error for name, error in data.errors.items())]
+        variance = torch.as_tensor(own + sum(error**2 for error in known if error is not None))
+        return found._replace(score=found.residual / variance.sqrt().numpy())
 
     def statistics(self, design: Design, theta: Mapping[str, Tensor]) -> dict[str, float]:
         """By maximum likelihood and not REML, so that models with different terms can be compared."""
