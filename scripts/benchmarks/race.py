@@ -1,97 +1,80 @@
-"""Every contestant on one problem, each from a cold process, in turn and several times over."""
+"""Tail ESS a second, for every contestant on one problem."""
 
-import json
 import sys
-from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
-import arviz
 import numpy as np
 
 import efi_lightning as efi
+from efi_lightning.core.diagnostics import ess_tail
 from scripts.benchmarks.problems import Problem
-from scripts.benchmarks.process import EFI, measure
+from scripts.benchmarks.process import measure
 from tests.references.compare import limits, worst_errors
 
-PEERS = {"NUTS": "nuts", "Bootstrap": "bootstrap", "Closed form": "closed_form"}
-RECIPE = "Literal recipe, 6,000 iterations"
+ESS = 15_000  # about what the peers' 10,000 draws a chain are worth
+NUTS = {"NumPyro": "nuts", "nutpie": "nutpie_pymc"}
+BOOTSTRAPPED = ("linear", "logistic", "gauss2", "weibull")
 OURS = {
-    "`method=efi`": ["method=efi"],
-    "`method=efi inverse=constant`": ["method=efi", "inverse=constant"],
-    "`method=exact`": ["method=exact"],
-    RECIPE: ["experiment=paper/linear", "schedule.burn_in=2000", "iterations=4000"],
+    "`method=efi`, eager": {"method": "efi", "compile": False},
+    "`method=efi`, compiled": {"method": "efi", "compile": True},
+    "`method=exact`": {"method": "exact"},
 }
-LINEAR_ONLY = {"Closed form", "`method=efi inverse=constant`", RECIPE}
+HEAD = "| Problem | Sampler | Tail ESS/s | × the faster NUTS | Width error | Centre error, sd |\n" + "|---" * 6 + "|"
 
 
 class Lap(NamedTuple):
-    """`draws` is (chain, draw, parameter), or None for a closed form. `cold` is the time to a finished answer."""
+    """`draws` is (chain, draw, parameter)."""
 
-    draws: np.ndarray | None
-    sampling: float
-    cold: float
-    megabytes: float
-    trusted: bool = True
+    draws: np.ndarray
+    seconds: float
+    remark: str = ""
 
     @property
     def speed(self) -> float:
-        assert self.draws is not None
-        sizes = [arviz.ess(series, method="tail", prob=(0.05, 0.95)) for series in np.moveaxis(self.draws, -1, 0)]
-        return float(np.min(sizes)) / self.sampling
+        return float(ess_tail(np.moveaxis(self.draws, -1, 0)).min()) / self.seconds
 
 
-def peer(script: str, problem: Problem, data: Path, seed: int, output: Path) -> Lap:
-    saved = output.with_suffix(".npz")
-    words = [problem.name, data, seed, saved, *problem.start]
-    cost = measure([sys.executable, "-m", f"scripts.benchmarks.peers.{script}", *map(str, words)])
-    with np.load(saved) as result:
-        draws = result.get("draws")
-        return Lap(draws, float(result["sampling"]), result["answered"] - cost.started, float(result["megabytes"]))
+def peer_command(script: str, problem: Problem, repeats: int, scratch: Path) -> list[str]:
+    problem.table.to_csv(data := scratch / f"{problem.name}.csv", index=False)
+    words = [problem.name, data, repeats, scratch / "peer.npz", *problem.start]
+    return [sys.executable, "-m", f"scripts.benchmarks.peers.{script}", *map(str, words)]
 
 
-def ours(words: list[str], problem: Problem, data: Path, seed: int, output: Path) -> Lap:
-    cost = measure([EFI, "fit", f"data={data}", *problem.arguments, *words, f"seed={seed}", f"output={output}"])
-    record, fit = json.loads((output / "run.json").read_text()), efi.load(output)
+def peer(script: str, problem: Problem, repeats: int, scratch: Path) -> list[Lap]:
+    measure(peer_command(script, problem, repeats, scratch))
+    with np.load(scratch / "peer.npz") as saved:
+        return [Lap(draws, float(seconds)) for draws, seconds in zip(saved["draws"], saved["seconds"], strict=True)]
+
+
+def ours(settings: dict, problem: Problem, seed: int) -> Lap:
+    fit = efi.fit(problem.formula, problem.table, **problem.settings | settings, ess=ESS, seed=seed, quiet=True)
     draws = fit.draws[problem.parameters].to_numpy().reshape(*fit.draws.index.levshape, -1)
-    return Lap(draws, record["sampling_seconds"], cost.seconds, cost.megabytes, fit.trusted)
+    eager = settings.get("compile") and not fit.details["compiled"]
+    return Lap(
+        draws, fit.sampling_seconds, ", not trusted" * (not fit.trusted) + ", not compiled" * bool(eager)
+    )
 
 
 def run(problem: Problem, repeats: int, scratch: Path) -> None:
-    data = scratch / f"{problem.name}.csv"
-    problem.table.to_csv(data, index=False)
-    laps: dict[str, list[Lap]] = defaultdict(list)
-    for seed in range(repeats):
-        for number, name in enumerate([*PEERS, *OURS]):
-            unsuited = (problem.name, name) == ("logistic", "`method=exact`")
-            if unsuited or (name in LINEAR_ONLY and problem.name != "linear") or (name == RECIPE and seed):
-                continue
-            arguments = problem, data, seed, scratch / f"{problem.name}-{number}-{seed}"
-            laps[name].append(peer(PEERS[name], *arguments) if name in PEERS else ours(OURS[name], *arguments))
-    print("| | Tail ESS/s | × NUTS | Cold start, s | × NUTS | Peak MB | Width error | Centre error, sd |")
-    print("|---" * 8 + "|")
+    scripts = NUTS | ({"Bootstrap": "bootstrap"} if problem.name in BOOTSTRAPPED else {})
+    laps = {name: peer(script, problem, repeats, scratch) for name, script in scripts.items()}
+    laps |= {name: [ours(settings, problem, seed) for seed in range(repeats)] for name, settings in OURS.items()}
+    speeds = {name: np.array([lap.speed for lap in own]) for name, own in laps.items()}
+    faster = max(np.median(speeds[name]) for name in NUTS)
+    reference = _limits(laps["`method=exact`"]) if problem.reference is None else problem.reference
     for name, own in laps.items():
-        print(f"| {name} | {' | '.join(_cells(own, laps['NUTS'], problem))} |", flush=True)
+        width, centre = worst_errors(_limits(own), reference)
+        speed, remark = float(f"{np.median(speeds[name]):.2g}"), max(lap.remark for lap in own)
+        cells = [f"{speed:,.10g}", spread(speeds[name] / faster), f"{width:+.1%}{remark}", f"{centre:+.2f}"]
+        print(f"| {problem.name} | {name} | {' | '.join(cells)} |", flush=True)
 
 
-def _cells(own: list[Lap], nuts: list[Lap], problem: Problem) -> list[str]:
-    pairs = list(zip(own, nuts, strict=False))
-    costs = [
-        f"{np.median([lap.cold for lap in own]):.1f}",
-        _spread([lap.cold / other.cold for lap, other in pairs]),
-        f"{max(lap.megabytes for lap in own):.0f}",
-    ]
-    if own[0].draws is None:
-        return [f"{1000 * np.median([lap.sampling for lap in own]):.1f} ms in all", "", *costs, "", ""]
-    pooled = np.concatenate([np.reshape(lap.draws, (-1, len(problem.parameters))) for lap in own])
-    width, centre = worst_errors(limits(pooled), problem.reference)
-    doubted = "" if all(lap.trusted for lap in own) else ", not trusted"
-    speed = float(f"{np.median([lap.speed for lap in own]):.2g}")
-    ratios = _spread([lap.speed / other.speed for lap, other in pairs])
-    return [f"{speed:,.10g}", ratios, *costs, f"{width:+.1%}{doubted}", f"{centre:+.2f}"]
+def _limits(laps: list[Lap]) -> np.ndarray:
+    return limits(np.concatenate([lap.draws.reshape(-1, lap.draws.shape[-1]) for lap in laps]))
 
 
-def _spread(ratios: list[float]) -> str:
+def spread(ratios: np.ndarray) -> str:
     """The median, with the range over repeats."""
     low, middle, high = (f"{float(f'{value:.2g}'):g}" for value in np.quantile(ratios, [0, 0.5, 1]))
     return middle if len(ratios) == 1 else f"{middle} ({low}–{high})"

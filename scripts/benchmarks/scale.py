@@ -1,39 +1,76 @@
-"""A million rows, and how the cost of an iteration grows with rows and columns."""
+"""Large tables, and what an iteration costs."""
 
-import json
+import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+import torch
 
 import efi_lightning as efi
-from scripts.benchmarks.process import EFI, Cost, measure
+from efi_lightning.core import threads
+from efi_lightning.samplers.warm_up import BLOCK
+from scripts.benchmarks import problems, waits
 from tests.references import cases
-from tests.references.compare import summary_limits, worst_errors
 
+ENGINE = ("method=efi", "ess=400")
+SIZES = [(10**5, ()), (10**6, ()), (10**7, ()), (10**5, ENGINE), (10**6, ENGINE)]
 SHAPES = [(10**power, 10) for power in (3, 4, 5, 6)] + [(10_000, columns) for columns in (50, 200)]
 
 
-def _fit(case: cases.Case, output: Path, *words: str) -> tuple[Cost, efi.Fit, float]:
-    data = output.with_suffix(".parquet")
-    case.table.to_parquet(data)
-    cost = measure([EFI, "fit", f"data={data}", f"formula={case.formula}", "method=efi", f"output={output}", *words])
-    return cost, efi.load(output), json.loads((output / "run.json").read_text())["sampling_seconds"]
+def million(scratch: Path, *_: object) -> None:
+    print("| Rows of 10 columns | Settings | Seconds | Peak MB | Method |\n" + "|---" * 5 + "|")
+    for rows, words in SIZES:
+        case = cases.linear(np.random.default_rng(0), rows, columns=10)
+        data, formula = waits.saved(case.table, scratch / "large.parquet"), case.formula
+        del case
+        cost, method = waits.fit(data, formula, *words)
+        settings = f"`{' '.join(words)}`" if words else "Default"
+        print(f"| {rows:,} | {settings} | {cost.seconds:.1f} | {cost.megabytes:,.0f} | {method} |", flush=True)
 
 
-def million(scratch: Path) -> None:
-    case = cases.linear(np.random.default_rng(0), rows=10**6, columns=10)
-    cost, fit, _ = _fit(case, scratch / "million", "ess=400")
-    width, centre = worst_errors(summary_limits(fit), case.reference())
-    print(
-        f"Trusted: {fit.trusted}. {cost.seconds:.0f} s from a cold start and {cost.megabytes:.0f} MB. "
-        f"Smallest ESS {fit.summary()['ess'].min():.0f}; worst width error {width:+.1%}, centre error {centre:+.2f} sd."
-    )
-
-
-def growth(scratch: Path) -> None:
-    print("| Rows | Columns | ms an iteration, 4 chains | Peak MB |\n" + "|---" * 4 + "|")
+def growth(*_: object) -> None:
+    print("| Rows | Columns | ms an eager iteration, 4 chains |\n" + "|---" * 3 + "|")
     for rows, columns in SHAPES:
         case, length = cases.linear(np.random.default_rng(0), rows, columns), max(50, min(1000, 10**7 // rows))
-        words = "chains=4", "schedule.burn_in=25", f"iterations={length}"
-        cost, _, seconds = _fit(case, scratch / f"growth-{rows}-{columns}", *words)
-        print(f"| {rows:,} | {columns} | {1000 * seconds / length:.2f} | {cost.megabytes:.0f} |", flush=True)
+        fit = case.fit(method="efi", chains=4, iterations=length, compile=False, **{"schedule.burn_in": 25})
+        print(f"| {rows:,} | {columns} | {1000 * fit.sampling_seconds / length:.2f} |", flush=True)
+
+
+def _microseconds(work: Callable[[], object], calls: int) -> float:
+    work()
+    laps = []
+    for _ in range(calls):
+        started = time.perf_counter()
+        work()
+        laps.append(time.perf_counter() - started)
+    return 1e6 * float(np.median(laps))
+
+
+def iteration(_: Path, data: Path, __: int) -> None:
+    """The limit draws the noise, and reads and writes Z, its momentum and its force once, and reads the data once."""
+    print("| Problem | Chains × Z | One pass, µs | Eager, × that | Compiled, × that |\n" + "|---" * 5 + "|")
+    for name in problems.NAMES:
+        try:
+            problem = problems.make(name, data)
+        except FileNotFoundError:
+            continue
+        source, costs = efi.EFIDataModule(problem.formula, problem.table, **problem.settings), []
+        for compile in (False, True):
+            module = efi.EFIModule.from_config(source.problem, source.config | {"compile": compile})
+            with threads.ours_to_choose():
+                while not module.sampled:
+                    module.training_step()
+                costs.append(_microseconds(module.training_step, 15) / BLOCK)
+        state, table = [module.latent.clone() for _ in range(3)], torch.tensor(problem.table.to_numpy(float))
+        noise = torch.empty(module.latent.shape)
+
+        def one_pass(
+            state: list[torch.Tensor] = state, table: torch.Tensor = table, noise: torch.Tensor = noise
+        ) -> None:
+            noise.normal_(), table.sum(), [tensor.neg_() for tensor in state]
+
+        with threads.ours_to_choose():
+            limit = _microseconds(one_pass, 200)
+        shape = " × ".join(f"{size:,}" for size in module.latent.shape[1:])
+        print(f"| {name} | {shape} | {limit:.0f} | {costs[0] / limit:.1f} | {costs[1] / limit:.1f} |", flush=True)

@@ -1,26 +1,36 @@
-"""The peers, each a script as its own users would write it: `MODULE PROBLEM DATA SEED OUTPUT [START ...]`."""
+"""The peers, each a script as its own users would write it: `MODULE PROBLEM DATA REPEATS OUTPUT [START ...]`.
 
-import resource
+With no repeats a script gives one default answer and ends, so that its process can be timed from outside.
+"""
+
 import sys
-import time
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 
-def read() -> tuple[str, np.ndarray, np.ndarray, int, np.ndarray]:
-    """The problem's name, its design with an intercept, its response, the seed and any starting values."""
-    name, path, seed, _, *start = sys.argv[1:]
+class Task(NamedTuple):
+    """`x` has an intercept. `other` is the column of events or of groups, if there is one."""
+
+    name: str
+    x: np.ndarray
+    y: np.ndarray
+    other: np.ndarray | None
+    repeats: int
+    start: np.ndarray
+
+
+def read() -> Task:
+    name, path, repeats, _, *start = sys.argv[1:]
     table = pd.read_csv(path)
-    x = np.column_stack([np.ones(len(table)), table.drop(columns="y")])
-    return name, x, table["y"].to_numpy(), int(seed), np.array(start, dtype=float)
+    y, other = (
+        table.pop("y").to_numpy(),
+        next((table.pop(key).to_numpy() for key in ("event", "g") if key in table), None),
+    )
+    return Task(name, np.column_stack([np.ones(len(table)), table]), y, other, int(repeats), np.array(start, float))
 
 
-def answered() -> dict[str, float]:
-    """The time and the peak memory at which a user would have had the answer."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return {"answered": time.time(), "megabytes": peak / (2**20 if sys.platform == "darwin" else 2**10)}
-
-
-def save(**results: float | np.ndarray) -> None:
-    np.savez(sys.argv[4], **results)
+def save(draws: list[np.ndarray], seconds: list[float]) -> None:
+    """For each repeat, its draws as (chain, draw, parameter) and the time of sampling."""
+    np.savez(sys.argv[4], draws=draws, seconds=seconds)

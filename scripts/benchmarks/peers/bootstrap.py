@@ -4,10 +4,10 @@ import time
 
 import numpy as np
 
-from scripts.benchmarks.peers import answered, read, save
+from scripts.benchmarks.peers import read, save
 
 RESAMPLES, BATCH = 4000, 200
-name, x, y, seed, start = read()
+name, x, y, _, repeats, start = read()
 rows, columns = x.shape
 
 
@@ -75,14 +75,17 @@ def reported(theta: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.column_stack([theta, np.sqrt((weights * residual**2).sum(1) / (rows - theta.shape[1]))])
 
 
-rng = np.random.default_rng(seed)
+rng = np.random.default_rng(0)
 guess = {"gauss2": start, "weibull": np.append(np.zeros(columns), 1.0)}.get(name, np.zeros(columns))
 fitted = estimate(guess, np.ones((1, rows)))[0]
-started, parts = time.perf_counter(), []
-for _ in range(RESAMPLES // BATCH):
-    picks = rng.integers(rows, size=(BATCH, rows)) + rows * np.arange(BATCH)[:, None]
-    counts = np.bincount(picks.ravel(), minlength=picks.size).reshape(picks.shape).astype(float)
-    parts.append(reported(estimate(fitted, counts), counts))
-draws, seconds = np.concatenate(parts), time.perf_counter() - started
-print(np.quantile(draws, [0.025, 0.5, 0.975], axis=0))
-save(**answered(), sampling=seconds, draws=draws.reshape(4, RESAMPLES // 4, -1))
+runs, seconds = [], []
+for _ in range(max(1, repeats)):
+    started, parts = time.perf_counter(), []
+    for _ in range(RESAMPLES // BATCH):
+        picks = rng.integers(rows, size=(BATCH, rows)) + rows * np.arange(BATCH)[:, None]
+        counts = np.bincount(picks.ravel(), minlength=picks.size).reshape(picks.shape).astype(float)
+        parts.append(reported(estimate(fitted, counts), counts))
+    runs.append(np.concatenate(parts).reshape(4, RESAMPLES // 4, -1))
+    seconds.append(time.perf_counter() - started)
+print(np.quantile(runs[0], [0.025, 0.5, 0.975], axis=(0, 1)))
+save(runs, seconds)

@@ -1,14 +1,8 @@
 """Least squares by statsmodels."""
 
-import time
-
 from statsmodels.regression.linear_model import OLS
 
-from scripts.benchmarks.peers import answered, read, save
+from scripts.benchmarks.peers import read
 
-_, x, y, _, _ = read()
-started = time.perf_counter()
-intervals = OLS(y, x).fit().conf_int()
-seconds = time.perf_counter() - started
-print(intervals)
-save(**answered(), sampling=seconds)
+task = read()
+print(OLS(task.y, task.x).fit().conf_int())
