@@ -17,6 +17,8 @@ from efi_lightning.formulas.left import RANGES, Left
 from efi_lightning.formulas.ranges import limits_of
 from efi_lightning.tables.limits import MAX_LEVELS
 
+FEW_CLASSES, FEWEST_ROWS = 11, 2.5  # more classes than a scale of 0 to 10 has need this many rows each
+
 
 def response_fields(left: Left, reading: Reading, factors: Factors) -> dict[str, Any]:
     """The fields of an `Equation` that rows to predict do not have."""
@@ -96,10 +98,11 @@ def _classes(node: ast.expr, reading: Reading, factors: Factors) -> pd.Categoric
     name = label(node)
     if reading.binary and not factors.is_categorical(node):
         _refuse_quantities(name, np.unique(factors.numbers_where_present(node)))
-    if (count := factors.labels(category(node).inner).nunique()) > MAX_LEVELS:
+    labels = factors.labels(category(node).inner)
+    if (count := labels.nunique()) > min(MAX_LEVELS, max(FEW_CLASSES, labels.count() / FEWEST_ROWS)):
         raise InputError(
-            f"The response {quoted(name)} has {count:,} different values, too many for classes. For a measured amount, "
-            "use model=linear."
+            f"The response {quoted(name)} has {count:,} different values in {labels.count():,} rows, too many for "
+            "classes. Merge some, or for a measured amount use model=linear."
         )
     classes = factors.categories(node)
     levels = list(classes.categories)
@@ -151,9 +154,7 @@ def _order(node: ast.expr, levels: list[str], reading: Reading, factors: Factors
         return levels
     if all(map(is_plain_number, levels)):
         return sorted(levels, key=float)
-    shown = levels[:8] + ["..."] * (len(levels) > 8)
     raise InputError(
-        f"The classes of {quoted(label(node))} are words, whose order is not known. List them from lowest to highest, "
-        f'as in model.levels="[{", ".join(shown)}]" or C({label(declared.inner)}, levels={shown}), or make the column '
-        "an ordered categorical."
+        f"The classes of {quoted(label(node))} are words, whose order is not known: {listing(levels, 8)}. "
+        'Put them in order, as in model.levels="[LOWEST, ..., HIGHEST]", or make the column an ordered categorical.'
     )

@@ -144,7 +144,7 @@ def test_the_order_of_classes(left, values, order, encode):
         ("y", BINARY, [0.1, 0.5, 1], r"proportions.*trials\(y, n\)"),
         ("y/n", BINARY, [1, 2, 3], r"proportions.*trials\(y, n\)"),
         ("y", BINARY, ["a", "b", "c"], "model=multinomial"),
-        ("y", ORDERED, ["low", "mid", "high"], r"order is not known.*model.levels.*C\(y, levels="),
+        ("y", ORDERED, ["low", "mid", "high"], r"order is not known.*model.levels"),
         ("y", Reading(left="ordered", order=("low", "high")), ["low", "mid", "high"], "lacks 'mid'"),
         ("trials(y, n)", BINARY, [1, 6, 3], "more successes than trials in row 1.*model=poisson"),
         ("trials(y, n)", BINARY, [0.1, 0.5, 1], r"row 0 .*trials\(round\(y \* n\), n\)"),
