@@ -20,8 +20,8 @@ WINDOWS = (15, 20, 25)  # the iterations from which a skewed density's covarianc
 class HamiltonianSampler:
     """Leapfrog paths in coordinates that the density's first guess at its covariance whitens.
 
-    With `skewed`, warm-up learns the covariance, and a chain now and then takes short steps, which let it into and out
-    of places where the density is steep.
+    A chain now and then takes short steps, which let it into and out of places where the density is steep. With
+    `skewed`, warm-up learns the covariance.
     """
 
     suitable = slow = True
@@ -30,6 +30,7 @@ class HamiltonianSampler:
         self.density, self.rng, self.skewed = density, rng, skewed
         self._work = 0
         self.root = torch.linalg.cholesky(density.covariance).T
+        self._white = bool(self.root.equal(torch.eye(len(self.root), dtype=self.root.dtype)))
         self.chains = max(4, min(32, 2**16 // density.rows), skewed * min(64, 2**12 // density.rows))
         self.point = self._noise() @ self.root * (not skewed)
         self.log_prob, self.force = density.log_prob(self.point), self._force(self.point)
@@ -53,7 +54,7 @@ class HamiltonianSampler:
         share = len(points) / (len(points) + 20 * len(old))
         root, failed = torch.linalg.cholesky_ex(share * new + (1 - share) * old * ratio * ratio[:, None])
         if not failed:
-            self.root = root.T
+            self.root, self._white = root.T, False
             self.force = self._force(self.point)
 
     def run(self, length: int) -> Tensor:
@@ -69,19 +70,19 @@ class HamiltonianSampler:
 
     def _force(self, points: Tensor) -> Tensor:
         self._work += 1
-        return self.density.gradient(points) @ self.root.T
+        gradient = self.density.gradient(points)
+        return gradient if self._white else gradient @ self.root.T
 
     def _advance(self) -> float:
         """One path for every chain. Gives the mean chance of acceptance."""
         usual = self.step * self.rng.uniform(0.8, 1.0)
-        step: Tensor | float = usual
-        if self.skewed:
-            step = torch.as_tensor(usual * self.rng.choice([1.0, 0.3], (self.chains, 1), p=[0.85, 0.15]))
+        short = 0.15 if self.skewed else 0.05
+        step = torch.as_tensor(usual * self.rng.choice([1.0, 0.3], (self.chains, 1), p=[1 - short, short]))
         point, force, speed = self.point, self.force, self._noise()
         before = self.log_prob - speed.square().sum(-1) / 2
         for _ in range(min(MOST_STEPS // (1 + self.skewed), math.ceil(self.rng.uniform(*TRAVEL) / usual))):
             speed = speed + force * (step / 2)
-            point = point + step * speed @ self.root
+            point = point + step * (speed if self._white else speed @ self.root)
             force = self._force(point)
             speed += force * (step / 2)
         log_prob = self.density.log_prob(point)
