@@ -1,4 +1,4 @@
-"""The usual methods for the work that networks do here, written plainly with scikit-learn.
+"""The usual methods for the work that networks do here, from scikit-learn and EconML.
 
 Intervals are 95%, and come as (row, 3): the estimate and the two ends.
 """
@@ -6,9 +6,8 @@ Intervals are 95%, and come as (row, 3): the estimate and the two ends.
 import numpy as np
 import statsmodels.api as sm
 from scipy import stats
-from sklearn.ensemble import RandomForestRegressor
+from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
-from sklearn.model_selection import cross_val_predict
 from sklearn.neural_network import MLPRegressor
 from sklearn.preprocessing import StandardScaler
 
@@ -47,14 +46,12 @@ def _forest(leaf=5):
     return RandomForestRegressor(50, min_samples_leaf=leaf, random_state=0)
 
 
-def _left(x, values):
-    return values - cross_val_predict(_forest(), x, values, cv=5)
-
-
 def double_learning(x, dose, y):
-    """Double machine learning by partialling out with forests: the coefficient and its standard error."""
-    fit = sm.OLS(_left(x, y), _left(x, dose)).fit(cov_type="HC0")
-    return fit.params[0], fit.bse[0]
+    """EconML's double machine learning with random forests: the coefficient and its standard error."""
+    from econml.dml import LinearDML
+
+    fit = LinearDML(model_y=_forest(), model_t=_forest(), cv=4, random_state=0).fit(y, dose, W=x)
+    return fit.intercept_, fit.intercept__inference().stderr
 
 
 def known_confounding(table, binary):
@@ -64,12 +61,14 @@ def known_confounding(table, binary):
     return fit.params["dose"], fit.bse["dose"]
 
 
-def effect_forest(x, t, y):
-    """The R-learner with forests, which minimises the same loss as a causal forest."""
-    t, y = _left(x, t), _left(x, y)
-    t = np.where(np.abs(t) < 1e-3, 1e-3, t)
-    forest = RandomForestRegressor(300, min_weight_fraction_leaf=0.04, max_features=0.5, random_state=0)
-    return forest.fit(x, y / t, sample_weight=t**2).predict(x)
+def causal_forest(x, t, y):
+    """EconML's causal forest: the effect at each row."""
+    from econml.dml import CausalForestDML
+
+    chooser = RandomForestClassifier(50, min_samples_leaf=10, random_state=0)
+    options = {"discrete_treatment": True, "cv": 5, "n_estimators": 1000, "n_jobs": 1, "random_state": 0}
+    fit = CausalForestDML(model_y=_forest(), model_t=chooser, **options).fit(y, t, X=x)
+    return np.c_[fit.effect(x), *fit.effect_interval(x)]
 
 
 def conformal(x, t, y, new, new_t, new_y):

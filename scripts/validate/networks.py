@@ -1,6 +1,6 @@
 """Networks and treatment effects against known truths and held-out rows, beside their peers.
 
-python -m scripts.validate.networks RESULTS.jsonl [STUDY:TABLES ...] [--peers] [--data FOLDER_OF_PUBLIC_DATA]
+python -m scripts.validate.networks RESULTS.jsonl [STUDY:TABLES ...] [--only efi|peers] [--data FOLDER_OF_PUBLIC_DATA]
 
 Each table's figures are added to the file as it finishes, and tables that it holds are skipped. With no study, the
 file is only summarised.
@@ -137,9 +137,9 @@ def coefficient(binary, rng, number, folder):
     methods = {
         "efi": partial(first_parameter, "y ~ dose + net(.)", table, Logistic() if binary else Linear(), truth, 1),
         "known": lambda: interval(*peers.known_confounding(table, binary), truth),
-        "forests": lambda: interval(*peers.double_learning(inputs(table), table.dose.values, table.y.values), truth),
+        "econml": lambda: interval(*peers.double_learning(inputs(table), table.dose.values, table.y.values), truth),
     }
-    return {name: method for name, method in methods.items() if not (binary and name == "forests")}
+    return {name: method for name, method in methods.items() if not (binary and name == "econml")}
 
 
 def ate(rng, number, folder):
@@ -177,9 +177,7 @@ def ihdp(rng, number, folder):
         return scored(fit.predict(table, "effect"), truth) | verdict(fit)
 
     def forest():
-        return {
-            "error": np.sqrt(np.mean((peers.effect_forest(inputs(table), values[:, 0], values[:, 1]) - truth) ** 2))
-        }
+        return scored(peers.causal_forest(inputs(table), values[:, 0], values[:, 1]), truth)
 
     return {"efi": ours, "forest": forest}
 
@@ -214,7 +212,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("results", type=Path)
     parser.add_argument("studies", nargs="*", help=f"STUDY:TABLES, for any of {', '.join(STUDIES)}")
-    parser.add_argument("--peers", action="store_true", help="run the peers too")
+    parser.add_argument("--only", choices=["efi", "peers"])
+    parser.add_argument("--seed", type=int, default=2025)
     parser.add_argument("--data", type=Path, default=os.environ.get("EFI_DATA", "."))
     options = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -222,17 +221,16 @@ def main() -> None:
     records = [json.loads(line) for line in options.results.read_text().splitlines()]
     for name, count in (study.split(":") for study in options.studies):
         for number in range(int(count)):
-            rng = np.random.default_rng([16, number, *name.encode()])
+            rng = np.random.default_rng([options.seed, number, *name.encode()])
             for method, run in STUDIES[name](rng, number, options.data / "flexible").items():
                 key = {"study": name, "method": method, "table": number}
-                if (options.peers or method in ("efi", "known")) and not any(
-                    key.items() <= done.items() for done in records
-                ):
+                wanted = options.only in (None, "efi" if method.startswith("efi") else "peers")
+                if wanted and not any(key.items() <= done.items() for done in records):
                     started = time.process_time()
                     records.append(key | run() | {"cpu_seconds": time.process_time() - started})
                     with options.results.open("a") as file:
                         print(json.dumps(records[-1]), file=file)
-    for (name, method), rows in pd.DataFrame(records).drop(columns=["table", "said"]).groupby(["study", "method"]):
+    for (name, method), rows in pd.DataFrame(records).drop(columns=["table", "said"], errors="ignore").groupby(["study", "method"]):
         means = rows.drop(columns=["study", "method"]).astype(float).mean().dropna()
         print(f"{name}, {method}, {len(rows)} tables:", ", ".join(f"{key} {value:.4g}" for key, value in means.items()))
 

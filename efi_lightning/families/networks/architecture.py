@@ -74,12 +74,14 @@ class Architecture:
         variances: (group,), the prior's variance before the data have had their say.
         floors: (group,), the least variance that the evidence may choose. It is NaN where it has no say, and 0 where
             the data's own precision sets the floor.
+        last: (weight,), whether it multiplies a unit that feeds the output.
     """
 
     width: int
     groups: Tensor
     variances: Tensor
     floors: Tensor
+    last: Tensor
 
     @property
     def size(self) -> int:
@@ -111,6 +113,7 @@ class Layers(Architecture):
         self.groups = torch.cat([torch.tensor(terms).repeat_interleave(width), count + torch.repeat_interleave(sizes)])
         self.variances = torch.tensor([1 / count] * count + later)
         self.floors = torch.tensor([0.0] * count + [1.0] + [math.nan] * 5)
+        self.last = self.groups >= count + 3
 
     def value(self, weights: Tensor, x: Tensor) -> Tensor:
         return self._run(weights, x, False).value

@@ -52,7 +52,7 @@ class Descent:
         """Without `fresh` it keeps the last curvature, which is most of a step's cost."""
         tangent, total = self.architecture.tangent(self.weights, self.x), self.shard.total
         score, information = self.loss.slopes(tangent.value)
-        information = information * self.row_weight
+        information = self.loss.steepness(score, information) * self.row_weight
         if fresh:
             self.curvature = total(self._curvature(tangent, information))
         root = factor(self.curvature, self.precision + self.damping[:, None] * (self.precision + 1))

@@ -27,6 +27,10 @@ class Loss:
         """Each row's score and Fisher information."""
         raise NotImplementedError
 
+    def steepness(self, score: Tensor, information: Tensor) -> Tensor:
+        """Each row's curvature for a step of descent."""
+        return information
+
 
 class Squares(Loss):
     """Normal noise about f. Its variance is in the rows' weights."""
@@ -57,3 +61,7 @@ class Spread(Loss):
 
     def slopes(self, f: Tensor) -> tuple[Tensor, Tensor]:
         return self.y * torch.exp(-2 * (f + self.offset)) - 1, torch.full_like(f, 2.0)
+
+    def steepness(self, score: Tensor, information: Tensor) -> Tensor:
+        # Midway to the observed information. The expected one overshoots by far where the sd is too small.
+        return information / 2 + score + 1

@@ -47,6 +47,7 @@ class OwnLayers(Architecture):
         self.groups, index = torch.repeat_interleave(pools), torch.empty_like(groups)
         for group, (first, pool) in enumerate(zip(pools.cumsum(0) - pools, pools, strict=True)):
             index[groups == group] = first + torch.randperm(int(counts[group]), generator=generator) % pool
+        self.last = torch.zeros_like(self.groups, dtype=torch.bool)
         self._map = index, 2.0 * torch.randint(2, index.shape, generator=generator) - 1, centres
 
     def _spread(self, weights: Tensor) -> Tensor:

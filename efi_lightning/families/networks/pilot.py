@@ -162,7 +162,9 @@ class Learner:
         else:  # A wider network starts rougher, since a smooth start may never find a quick wiggle.
             variances = torch.where(learnt, variances * max(1, architecture.width / WIDTHS[0]) ** 2, variances)
         start = 0.7 * variances[:, groups].sqrt() * torch.randn(FOLDS, len(groups), generator=generator)
-        noise = torch.full((FOLDS, 1), 0.1 * float(seen.mean()) if isinstance(loss, Squares) else 1.0)
+        if not isinstance(loss, Squares):  # Far out, these losses are all but straight, and steps are short.
+            start[:, architecture.last] *= 0.1
+        noise = torch.full((FOLDS, 1), 0.1 / float((1 / seen[seen > 0]).mean()) if isinstance(loss, Squares) else 1.0)
         anchor, damping = torch.zeros_like(start), torch.full((FOLDS,), 10.0)
         descent = Descent(
             architecture, x, loss, seen / noise, start, 1 / variances[:, groups], anchor, damping, generator

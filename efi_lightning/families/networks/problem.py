@@ -68,7 +68,7 @@ class NetworkProblem(Problem):
     stackable = False
     weight_step = NetworkStep
     # At this step a standard normal Z is all but independent from one iteration to the next.
-    lam, eta, chains, step_size = 1.0, 1.0, FOLDS, 0.75
+    lam, eta, chains, step_size = 1.0, 1.0, FOLDS, 1.0
 
     def __init__(self, names: Sequence[str], parts: Sequence[Part], linear: Linearised, scale: Scale | None) -> None:
         self.parts, self.linear, self.scale = list(parts), linear, scale
