@@ -6,20 +6,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from efi_lightning.core.suggest import listing
+from efi_lightning.families.weighted import LOPSIDED
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
 
 FEW_EVENTS = 10  # for each coefficient
-LOPSIDED = 0.45  # as a law is that rests on about ten events
+MOST_WORK = 2e6  # rows × coefficients², beyond which a classifier takes long under EFI
 ZERO = 1e-7
-
-
-def standardised(x: np.ndarray) -> np.ndarray:
-    """Columns of unit size. They are centred where there is a constant one to take up the difference."""
-    spread = x.std(0)
-    centred = x - x.mean(0) * (spread > 0) if (spread == 0).any() else x
-    return centred / np.sqrt(np.square(centred).mean(0)).clip(min=np.finfo(float).tiny)
 
 
 def sparse_direction(margins: "np.ndarray | sparray") -> np.ndarray | None:
@@ -80,8 +74,8 @@ def separated(columns: Sequence[str], what: str = "classes") -> str:
 
 def separation_warning(columns: Sequence[str], what: str = "classes") -> str:
     return (
-        f"{separated(columns, what)} A group with no events does this too. Only the end of the interval that is "
-        "nearer to no effect rests on the data, so read such an effect as 'at least this large'."
+        f"{separated(columns, what)} A group with no events does this too. Read such an effect as 'at least this "
+        "large', from the closed end of its interval."
     )
 
 
@@ -89,6 +83,12 @@ def few_events(events: float, coefficients: int) -> str | None:
     if events >= FEW_EVENTS * coefficients:
         return None
     return f"Events are few: {events:.0f} for {coefficients} coefficient{'s' * (coefficients != 1)}."
+
+
+def too_large(rows: int, coefficients: int) -> str | None:
+    if rows * coefficients**2 <= MOST_WORK:
+        return None
+    return f"On {rows:,} rows and {coefficients:,} coefficients, EFI would take much longer to give the same answer."
 
 
 def far_from_normal(name: str, gap: float) -> str | None:

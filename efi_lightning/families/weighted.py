@@ -1,7 +1,7 @@
 """A fiducial density that is a likelihood times a weight: its peak, its shape and its samplers."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,20 +10,21 @@ import torch
 from torch import Tensor
 
 from efi_lightning.core.density import CHUNK, Chains, Density
-from efi_lightning.core.outcome import Outcome
-from efi_lightning.core.problem import ExactOnly
-from efi_lightning.exact.hamiltonian import HamiltonianSampler
+from efi_lightning.core.design import Rows
+from efi_lightning.exact.hamiltonian import FEWEST_PARAMETERS, HamiltonianSampler
 from efi_lightning.exact.independence import IndependenceSampler
+from efi_lightning.exact.straightened import Straightened
 
 Height = Callable[[Tensor], Tensor]
 """From points (point, parameter) to a differentiable value for each."""
-LastWord = Callable[[Outcome], None]
-"""A part of `Problem.conclude`."""
 
 MOST_STEPS = 60
 SPACING = 5e-3  # of differences of the gradient, in standard deviations
 LENGTHS = (1.0, 2.0, 0.5, 0.25, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-6)
 MOST_WORK = 3e7  # rows × parameters³
+PROBES, MOST_ROUGHNESS = 16, 1.0  # points at which a rough weight is tried, and the spread of its log's error
+LEAST_STEP = 0.15  # a sampler that needs shorter steps has the wrong covariance
+LOPSIDED = 0.45  # as a law is that rests on about ten events
 
 
 class Target:
@@ -49,13 +50,33 @@ class Target:
     def log_density(self, free: Tensor) -> Tensor:
         return self.log_likelihood(free) + self.log_weight(free)
 
+    def quick_density(self, free: Tensor) -> Tensor:
+        """`log_density` up to a constant, for `batch` points at a time. It need not be differentiable."""
+        return self.log_density(free)
+
+    @property
+    def batch(self) -> int:
+        return max(1, CHUNK // self.rows)
+
+    def rough_weight(self, free: Tensor) -> Tensor:
+        """A cheap function that has most of the curvature of `log_weight`."""
+        return free.new_zeros(len(free))
+
+    def rough_gradient(self, free: Tensor) -> Tensor:
+        """That of the log likelihood plus `rough_weight`."""
+        return gradients(lambda part: self.log_likelihood(part) + self.rough_weight(part), self.rows, free)
+
     @property
     def light_weight(self) -> bool:
         """Whether the weight's curvature is worth its cost."""
         return self.rows * len(self.names) ** 3 < MOST_WORK
 
+    def climbed(self, free: Tensor) -> Tensor:
+        """The height whose peak is the pilot."""
+        return self.log_density(free)
+
     def climb(self, free: Tensor, root: Tensor) -> "Peak":
-        return climb(self.log_density, self.rows, free, root, None if self.light_weight else self.log_likelihood)
+        return climb(self.climbed, self.rows, free, root, None if self.light_weight else self.log_likelihood)
 
 
 class Peak(NamedTuple):
@@ -87,13 +108,20 @@ def derivatives(height: Height, rows: int, free: Tensor, root: Tensor) -> tuple[
 
 
 def climb(
-    height: Height, rows: int, free: Tensor, root: Tensor, curved: Height | None = None, steps: int = MOST_STEPS
+    height: Height,
+    rows: int,
+    free: Tensor,
+    root: Tensor,
+    curved: Height | None = None,
+    steps: int = MOST_STEPS,
+    plateau: bool = False,
 ) -> Peak:
     """Newton's method with a line search, in coordinates that are whitened anew at each step.
 
     Args:
         root: A guess at the peak's own, whose rows are the directions that are searched.
         curved: A cheaper function to take the curvature from.
+        plateau: Stop where there is no more to gain, even if that is no peak.
     """
     here, lengths = float(heights(height, rows, free[None])), free.new_tensor(LENGTHS)
     if not len(root):
@@ -112,6 +140,8 @@ def climb(
         steady, rise = bool(((values > 0.6) & (values < 1.6)).all()), float(gradient @ gradient)
         if steady and rise < 1e-4:
             return Peak(free, root, here, True)
+        if plateau and rise < 1e-4 and values.min() > 0.02:
+            break
         trials = free + lengths[:, None] * (gradient @ root)
         found = heights(height, rows, trials[:1])
         if not 0.35 * rise < float(found) - here < 0.6 * rise:
@@ -130,6 +160,8 @@ class WeightedDensity(Density):
     """
 
     def __init__(self, target: Target, peak: Peak) -> None:
+        if len(peak.free) >= FEWEST_PARAMETERS:
+            peak = peak._replace(root=_one_by_one(peak.root))
         self.target, self.peak, self.rows = target, peak, target.rows
         self.covariance = torch.eye(len(peak.free), dtype=torch.float64)
 
@@ -144,12 +176,33 @@ class WeightedDensity(Density):
     def parameters(self, points: Tensor) -> Tensor:
         return self.target.constrain(self._free(points)[0])
 
+    def chunks(self, points: Tensor) -> tuple[Tensor, ...]:
+        return points.split(self.target.batch)
+
     def log_prob(self, points: Tensor) -> Tensor:
         free, volume = self._free(points)
-        return (self.target.log_density(free) + volume).nan_to_num(-math.inf, -math.inf, -math.inf)
+        height = self.target.log_density if points.requires_grad else self.target.quick_density
+        return (height(free) + volume).nan_to_num(-math.inf, -math.inf, -math.inf)
 
     def gradient(self, points: Tensor) -> Tensor:
-        return gradients(self.log_prob, self.rows, points).nan_to_num(0.0, 0.0, 0.0)
+        if self._tilt is None:
+            return gradients(self.log_prob, self.rows, points).nan_to_num(0.0, 0.0, 0.0)
+        slopes = self.target.rough_gradient(self._free(points)[0]) + self._tilt
+        return (slopes @ self.peak.root.T).nan_to_num(0.0, 0.0, 0.0)
+
+    @cached_property
+    def _tilt(self) -> Tensor | None:
+        """What the rough weight lacks of the true one's slope at the peak, if with that it can guide a sampler."""
+        target, peak = self.target, self.peak
+        if len(peak.free) < FEWEST_PARAMETERS or target.scale is not None:
+            return None
+
+        def lack(free: Tensor) -> Tensor:
+            return target.log_weight(free) - target.rough_weight(free)
+
+        tilt = gradients(lack, self.rows, peak.free[None])[0]
+        moves = torch.as_tensor(np.random.default_rng(0).standard_normal((PROBES, len(tilt)))) @ peak.root
+        return tilt if (heights(lack, self.rows, peak.free + moves) - moves @ tilt).std() < MOST_ROUGHNESS else None
 
     @cached_property
     def lopsided(self) -> tuple[str, float]:
@@ -157,11 +210,18 @@ class WeightedDensity(Density):
         covariance = self.peak.root.T @ self.peak.root
         moves = 2 * covariance * covariance.diagonal().rsqrt()[:, None]
         points = self.peak.free + torch.cat([0 * moves[:1], moves, -moves])
-        found = heights(self.target.log_density, self.rows, points)
+        found = heights(self.target.quick_density, self.rows, points)
         gaps = (found[0] - found[1:] - 2).abs().nan_to_num(math.inf, math.inf).view(2, -1).amax(0)
         return self.target.names[int(gaps.argmax())], float(gaps.max())
 
     def samplers(self, rng: np.random.Generator) -> Iterator[tuple[str, Chains]]:
+        if len(self.covariance) >= FEWEST_PARAMETERS:
+            paths = HamiltonianSampler(Straightened(self), rng)
+            yield (
+                "hamiltonian",
+                paths if paths.step > LEAST_STEP else HamiltonianSampler(paths.density, rng, skewed=True),
+            )
+            return
         sampler = IndependenceSampler(self, rng)
         if sampler.suitable:
             yield "independence", sampler
@@ -171,26 +231,17 @@ class WeightedDensity(Density):
         yield "hamiltonian", HamiltonianSampler(self, rng, skewed=True)
 
 
-class Separated(ExactOnly):
-    """The likelihood has no maximum, and Z leaves θ a set with no end. The weight still makes the density proper."""
+def _one_by_one(root: Tensor) -> Tensor:
+    """A root of the same covariance in which each level of a factor has an axis of its own.
 
-    def __init__(
-        self,
-        names: Sequence[str],
-        density: Density,
-        reason: str,
-        last_words: Sequence[LastWord],
-        noise: np.ndarray | None,
-    ) -> None:
-        super().__init__(names, density, reason)
-        self._last_words, self._noise = last_words, noise
-
-    def noise_quantiles(self) -> np.ndarray | None:
-        return self._noise
-
-    def conclude(self, outcome: Outcome) -> None:
-        for last_word in self._last_words:
-            last_word(outcome)
+    It is triangular, and the parameters that are least tied to the others come first.
+    """
+    sizes = root.norm(dim=0)
+    inverse = torch.linalg.inv(root / sizes).T
+    unit = inverse / inverse.norm(dim=0)
+    order = (unit.T @ unit).square().sum(0).argsort(stable=True)
+    triangle = torch.linalg.inv(torch.linalg.qr(inverse[:, order], mode="r").R).T
+    return triangle[:, order.argsort()] * sizes
 
 
 def half_log_det(matrix: Tensor) -> Tensor:
@@ -205,11 +256,19 @@ class Gram:
     MOST_PAIRS = 2**24
 
     def __init__(self, basis: Tensor) -> None:
-        self.basis, fits = basis, basis.numel() * len(basis) <= self.MOST_PAIRS
-        self._pairs = (basis[:, None] * basis).flatten(0, 1).T if fits else None
+        self.basis, self._pairs = basis, None
+        if basis.numel() * (len(basis) + 1) <= 2 * self.MOST_PAIRS:
+            first, second = torch.tril_indices(len(basis), len(basis))
+            self._pairs = basis[first].mul_(basis[second])
+            self._places = first.new_empty(len(basis), len(basis))
+            self._places[first, second] = self._places[second, first] = torch.arange(len(first))
 
-    def __call__(self, weights: Tensor) -> Tensor:
-        """(..., column, column), from (..., row)."""
+    def __call__(self, weights: Tensor, rows: Rows = slice(None)) -> Tensor:
+        """(..., column, column), from the weights of those rows, (..., row)."""
+        flat = weights.flatten(0, -2)
         if self._pairs is None:
-            return (self.basis * weights[..., None, :]) @ self.basis.T
-        return (weights @ self._pairs).view(*weights.shape[:-1], len(self.basis), len(self.basis))
+            basis = self.basis[:, rows]
+            grams = torch.stack([(basis * one) @ basis.T for one in flat])
+        else:
+            grams = (self._pairs[:, rows] @ flat.T)[self._places].permute(2, 0, 1)
+        return grams.reshape(*weights.shape[:-1], len(self.basis), len(self.basis))

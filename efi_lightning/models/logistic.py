@@ -11,13 +11,16 @@ from torch import Tensor
 from efi_lightning.core.design import Design, Equation, Reading
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.outcome import Outcome
-from efi_lightning.core.problem import Problem
+from efi_lightning.core.problem import Problem, Unsolvable
 from efi_lightning.core.validation import check_choice
 from efi_lightning.families.classification.links import Binary, Link
 from efi_lightning.families.classification.problem import IMPUTING_DRAWS
+from efi_lightning.families.deferred import Separated
 from efi_lightning.families.ranges.counts import Binomial
-from efi_lightning.families.ranges.likelihood import Regression
-from efi_lightning.models.classifier import RIDGE_WARNING, Classifier
+from efi_lightning.families.ranges.likelihood import Curve
+from efi_lightning.families.ranges.linear import LinearRegression
+from efi_lightning.families.weighted import Peak
+from efi_lightning.models.classifier import RIDGE_CURE, RIDGE_WARNING, UNIDENTIFIED, Classifier
 from efi_lightning.models.ranged import Ranged, scale_notice
 
 RATIOS = {"logit": {"odds ratio": "{}"}, "probit": {}, "cloglog": {"hazard ratio": "{}"}, "identity": {}}
@@ -69,22 +72,35 @@ class Logistic(Ranged, Classifier):
             *scale,
         ]
 
-    def _likelihood(self, design: Design) -> Regression:
+    def _likelihood(self, design: Design) -> LinearRegression | Curve:
         (data,) = design
-        likelihood = super()._likelihood((data.take(data.y[:, 0] >= 0),))
-        if self.ridge and data.mean is not None:
-            raise InputError("model.ridge shrinks the slopes of terms, and a nonlinear formula has none. Set it to 0.")
-        likelihood.penalty = self.ridge * data.x.var(0) if self.ridge else None
+        likelihood = super()._likelihood((data.take(data.y[:, 0] >= 0),) if self.semi_supervised else design)
+        if self.ridge:
+            if isinstance(likelihood, Curve):
+                raise InputError(
+                    "model.ridge shrinks the slopes of terms, and a nonlinear formula has none. Set it to 0."
+                )
+            likelihood.penalty = self.ridge * data.x.var(0)
         return likelihood
 
     def _problem(self, design: Design, start: Mapping[str, float]) -> Problem:
-        (data,) = design
+        (data,), last_words, engine = design, [], None
+        if (unlabelled := data.y[:, 0] < 0).any():
+            if data.mean is None and not self._identified(data):
+                return Unsolvable(self.names(design), UNIDENTIFIED)
+            last_words.append(partial(self._impute, data.take(unlabelled)))
         if self.link == "logit" and data.mean is None and not data.features:
-            return Classifier._problem(self, design, start)  # the paper's own hinge
-        last_words = [partial(self._impute, data.take(data.y[:, 0] < 0))] * bool((data.y < 0).any())
-        problem = self._problem_of(self._likelihood(design), data, start, last_words)
-        problem.warnings += [RIDGE_WARNING] * bool(self.ridge)
+            engine = partial(self._at_peak, data)  # the paper's own hinge
+        problem = self._problem_of(self._likelihood(design), data, start, last_words, engine)
+        if self.ridge:
+            problem.warnings.append(RIDGE_WARNING)
+        elif isinstance(problem, Separated) and data.mean is None:
+            problem.warnings[-1] += RIDGE_CURE
         return problem
+
+    def _at_peak(self, data: Equation, peak: Peak) -> Problem:
+        likelihood = self._logit_density(data)
+        return self._hinge_problem(data, likelihood, likelihood.points(peak.free))
 
     def _impute(self, unlabelled: Equation, outcome: Outcome) -> None:
         draws = torch.as_tensor(outcome.draws).flatten(0, 1)

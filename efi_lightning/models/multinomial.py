@@ -3,21 +3,32 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from efi_lightning.core.design import Design
+from efi_lightning.core.design import Design, Equation
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.problem import ExactOnly, Problem, Unsolvable
 from efi_lightning.core.residuals import Residuals
 from efi_lightning.core.validation import check_flag
+from efi_lightning.families import separation
+from efi_lightning.families.classification.jeffreys import LogitTarget
 from efi_lightning.families.classification.links import Gumbel, Link, Rivals, with_reference
+from efi_lightning.families.classification.pilot import margins, maximise
+from efi_lightning.families.classification.problem import impute_labels
+from efi_lightning.families.cone import find_cone
+from efi_lightning.families.deferred import Concluding, Deferred, Separated
+from efi_lightning.families.openings import open_ends
 from efi_lightning.families.ranges.laws import draw_scores
+from efi_lightning.families.ranges.problem import score_quantiles
 from efi_lightning.models.base import single_draw
-from efi_lightning.models.classifier import Classifier
+from efi_lightning.models.classifier import RIDGE_CURE, RIDGE_WARNING, STEPS, UNIDENTIFIED, Classifier
 from efi_lightning.models.ranged import best_fit, ratios_of
+
+MOST_COEFFICIENTS = 1000
 
 
 @dataclass
@@ -43,7 +54,7 @@ class Multinomial(Classifier):
         return [f"Each coefficient compares its class with the reference class '{design[0].levels[0]}'."]
 
     def _problem(self, design: Design, start: Mapping[str, float]) -> Problem:
-        problem = super()._problem(design, start)
+        problem = self._logit_problem(design[0])
         if self.hinge:
             if isinstance(problem, ExactOnly):
                 return Unsolvable(problem.names, f"{problem.prefers_exact} Set model.hinge=false, or model.ridge=1.")
@@ -52,6 +63,40 @@ class Multinomial(Classifier):
                 "model.hinge asks the true class to have the largest score with no noise. That is not the multinomial "
                 "logit model, so its intervals are not calibrated. Use it to classify, or set model.hinge=false."
             )
+        return problem
+
+    def _logit_problem(self, data: Equation) -> Problem:
+        names, classes, count = self.names((data,)), data.y[:, 0].long(), len(data.levels)
+        if len(names) > MOST_COEFFICIENTS:
+            raise InputError(
+                f"{count} classes and {len(data.names)} columns make {len(names)} coefficients, and the limit is "
+                f"{MOST_COEFFICIENTS}. Is '{data.responses[0]}' really a class?"
+            )
+        if not self._identified(data):
+            return Unsolvable(names, UNIDENTIFIED)
+        likelihood, known, cone = self._logit_density(data), classes[classes >= 0], None
+        point = maximise(likelihood, STEPS)
+        if point is None and not self.ridge:
+            cone = find_cone(margins(data.x[classes >= 0].numpy(), known, count))
+        density = LogitTarget(names, likelihood).density(data.x.new_zeros(len(names)) if point is None else point)
+        if not density.peak.converged:
+            return Unsolvable(names, UNIDENTIFIED)
+        problem: Concluding
+        if cone:
+            columns = separation.culprits(data.x.numpy(), cone.used.reshape(count - 1, -1).any(0), data.names)
+            problem = Separated(names, cone.cut(density), separation.separated(columns))
+            problem.warnings.append(separation.separation_warning(columns) + RIDGE_CURE)
+        else:
+            problem = Deferred(density, partial(self._hinge_problem, data, likelihood, density.peak.free))
+            problem.warnings += [RIDGE_WARNING] * bool(self.ridge)
+            if not self.ridge:
+                few = separation.few_events(float(likelihood.labels.sum(1).min()), len(data.names))
+                problem.prefers_exact = few or separation.far_from_normal(*density.lopsided)
+        problem.noise = score_quantiles(*_score_ranges(likelihood.log_chances(density.peak.free).exp().T, known))
+        problem.last_words = [
+            partial(impute_labels, data.x[classes < 0]),
+            partial(open_ends, cone.edges() if cone else []),
+        ]
         return problem
 
     def predict(self, design: Design, theta: Mapping[str, Tensor], kind: str, rng: np.random.Generator) -> Tensor:
@@ -67,10 +112,8 @@ class Multinomial(Classifier):
         return (replace(data, y=torch.where(data.y < 0, data.y, drawn)),)
 
     def residuals(self, design: Design, theta: Mapping[str, Tensor], rng: np.random.Generator) -> Residuals | None:
-        """The score is drawn within the class's share of the unit interval, with the classes in their order."""
         y, chances = design[0].y[:, 0], self.predict(design, theta, "mean", rng)[0]
-        edges = torch.nn.functional.pad(chances.cumsum(-1).clamp(max=1), (1, 0))
-        low, high = torch.special.ndtri(edges.gather(1, y.long().clamp(min=0)[:, None] + torch.arange(2))).T
+        low, high = _score_ranges(chances, y.long().clamp(min=0))
         scores = draw_scores(low, high, torch.as_tensor(rng.random(len(y)))).masked_fill(y < 0, math.nan)
         fitted = chances[:, 1] if chances.shape[1] == 2 else torch.full_like(y, math.nan)
         return Residuals(fitted.numpy(), (y - fitted).masked_fill(y < 0, math.nan).numpy(), scores.numpy())
@@ -91,3 +134,10 @@ class Multinomial(Classifier):
 
     def ratios(self, design: Design) -> dict[str, dict[str, str]]:
         return ratios_of(self.names(design), {"odds ratio": "{}"})
+
+
+def _score_ranges(chances: Tensor, classes: Tensor) -> tuple[Tensor, Tensor]:
+    """The normal scores of each class's share of the unit interval, with the classes in their order."""
+    edges = torch.nn.functional.pad(chances.cumsum(-1).clamp(max=1), (1, 0))
+    low, high = torch.special.ndtri(edges.gather(1, classes[:, None] + torch.arange(2))).T
+    return low, high

@@ -13,11 +13,15 @@ from efi_lightning.core.errors import InputError
 from efi_lightning.core.problem import Problem
 from efi_lightning.core.residuals import Residuals
 from efi_lightning.core.suggest import counted, listing
+from efi_lightning.families.deferred import LastWord
 from efi_lightning.families.ranges import pilot
+from efi_lightning.families.ranges.curved import curved_problem
 from efi_lightning.families.ranges.laws import Law, draw_scores
-from efi_lightning.families.ranges.likelihood import Curve, Regression, Table
+from efi_lightning.families.ranges.likelihood import Curve, Table
+from efi_lightning.families.ranges.linear import LinearRegression
+from efi_lightning.families.ranges.pieces import survey_near
 from efi_lightning.families.ranges.search import curve_starts, start_at
-from efi_lightning.families.weighted import Height, LastWord, climb
+from efi_lightning.families.weighted import Height, climb
 from efi_lightning.models.base import Model, single_draw
 from efi_lightning.models.censoring import recorded_like
 
@@ -53,19 +57,24 @@ class Ranged(Model):
         (data,) = design
         return data.x if data.mean is not None else data.x[:, len(data.names) - len(self.mean_names(design)) :]
 
-    def _likelihood(self, design: Design) -> Regression:
+    def _likelihood(self, design: Design) -> LinearRegression | Curve:
         (data,), law = design, self.response_law(design)
         spread = data.submodels["sigma"].x if data.submodels else None
         table = Table.of(law.observe(data), self._columns(design), data.offset, spread)
         if data.mean is None:
-            return Regression(self.names(design), table, law)
+            return LinearRegression(self.names(design), table, law)
         return Curve(self.names(design), table, law, data.mean, data.names)
 
     def _problem(self, design: Design, start: Mapping[str, float]) -> Problem:
         return self._problem_of(self._likelihood(design), design[0], start)
 
     def _problem_of(
-        self, likelihood: Regression, data: Equation, start: Mapping[str, float], last_words: Sequence[LastWord] = ()
+        self,
+        likelihood: LinearRegression | Curve,
+        data: Equation,
+        start: Mapping[str, float],
+        last_words: Sequence[LastWord] = (),
+        engine: pilot.Engine | None = None,
     ) -> Problem:
         if data.steps:
             raise InputError(
@@ -77,8 +86,14 @@ class Ranged(Model):
                 f"The model has {len(likelihood.names)} parameters and the data only {counted(likelihood.rows, 'row')}."
             )
         if not isinstance(likelihood, Curve):
-            return pilot.linear_problem(likelihood, last_words)
-        return pilot.curved_problem(likelihood, curve_starts(likelihood, start), bool(start), last_words)
+            return pilot.linear_problem(likelihood, last_words, engine)
+        return curved_problem(
+            likelihood,
+            curve_starts(likelihood, start),
+            bool(start or data.bounds),
+            lambda peak: survey_near(likelihood, peak.free, start, data.bounds),
+            last_words,
+        )
 
     def predictor(self, design: Design, theta: Mapping[str, Tensor]) -> Tensor:
         """(draw, row), with the offset."""
@@ -154,7 +169,7 @@ def ratios_of(names: Sequence[str], kinds: Mapping[str, str]) -> dict[str, dict[
 
 def best_fit(log_likelihood: Height, rows: int, free: Tensor, root: Tensor) -> dict[str, float]:
     with torch.inference_mode(False), torch.no_grad():
-        height = climb(log_likelihood, rows, free, root, steps=LIKELIHOOD_STEPS).height
+        height = climb(log_likelihood, rows, free, root, steps=LIKELIHOOD_STEPS, plateau=True).height
     return {"log_likelihood": height, "aic": 2 * len(free) - 2 * height} if math.isfinite(height) else {}
 
 

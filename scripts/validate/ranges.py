@@ -9,6 +9,7 @@ file are not fitted again.
 
 import math
 import sys
+import time
 import warnings
 from collections.abc import Callable
 from itertools import product
@@ -33,6 +34,7 @@ from efi_lightning.models.negative_binomial import NegativeBinomial
 from efi_lightning.models.ordinal import Ordinal
 from efi_lightning.models.poisson import Poisson
 from efi_lightning.models.survival import Survival
+from efi_lightning.results.law import Law
 
 SEED = 20
 LOGGED = ("sigma", "shape")
@@ -150,19 +152,19 @@ def no_engine() -> list:
 
 def trial(name: str, index: int, defaults: dict) -> list[dict]:
     """One row for each parameter of one table."""
+    started = time.process_time()
     table = DESIGNS[name](np.random.default_rng([SEED, list(DESIGNS).index(name), index]))
     problem = adapted(table.model, (table.data,)).prepare((table.data,))
     outcome = infer(problem, Sampling.of(defaults | {"seed": index}), no_engine)
     ours = np.full((2, len(outcome.names)), np.nan)
     if outcome.draws.size:
-        ours = np.quantile(outcome.draws, [0.025, 0.975], axis=(0, 1))
-    if outcome.farther is not None:
-        moved = ours != np.quantile(outcome.farther, [0.025, 0.975], axis=(0, 1))
-        ours = np.where(moved & (np.abs(ours) > 1e3), np.sign(ours) * math.inf, ours)
+        draws = [quantity.draws for quantity in Law.of(outcome).quantities.values()]
+        ours = np.quantile(draws, [0.025, 0.975], axis=(1, 2), method="nearest")
     theirs, rows = wald(table, outcome.names), []
     for at, (parameter, truth) in enumerate(zip(outcome.names, table.truth, strict=True)):
         bounded = bool(np.ptp(ours[:, at]) < math.inf and np.ptp(theirs[:, at]) < 100)
         row = {"design": name, "table": index, "parameter": parameter, "trusted": outcome.trusted, "bounded": bounded}
+        row["seconds"] = round(time.process_time() - started, 2)
         for method, (low, high) in {"ours": ours[:, at], "wald": theirs[:, at]}.items():
             row |= {method: low <= truth <= high, f"{method}_width": high - low if bounded else np.nan}
         rows.append(row)

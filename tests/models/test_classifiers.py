@@ -26,8 +26,8 @@ def test_separation_gets_an_interval_and_a_warning(model):
     case = Case("y ~ dose + age", table.assign(y=table.dose > 0), None, {"model": model})
     fit = case.fit(ess=400)
     assert fit.trusted and fit.method == "exact"
-    assert "separated by 'dose'" in fit.warnings[0] and "model.ridge" in fit.warnings[0]
-    assert fit.draws.filter(like="dose").quantile(0.025).item() > 0
+    assert any("separated by 'dose'" in warning and "model.ridge" in warning for warning in fit.warnings)
+    assert fit.summary().lower.filter(like="dose").item() > 0
     assert "separated by 'dose'" in case.fit(method="efi").reasons[0]
     assert case.fit(ess=400, **{"model.ridge": 1}).trusted
 

@@ -11,7 +11,6 @@ import math
 from functools import lru_cache
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad, softplus
@@ -59,12 +58,9 @@ class Link:
 
         That law's density is proportional to `1 / (cosh z + cos(π blur))`.
         """
-        half = latent.mul(0.5).tanh_()
+        half = latent.sigmoid().sub_(0.5)  # half of tanh(z / 2), which takes ten times as long
         sharpness = math.cos(math.pi * blur / 2) ** 2
-        return half.div_(half.square().mul_(sharpness - 1).sub_(sharpness))
-
-    def quantile(self, probability: np.ndarray) -> np.ndarray:
-        return np.log(probability / (1 - probability))
+        return half.div_(half.square().mul_(2 * sharpness - 2).sub_(sharpness / 2))
 
     def from_gumbel(self, noise: Tensor) -> Tensor:
         """The latent values that go with one Gumbel variable for each class."""
@@ -125,9 +121,6 @@ class Gumbel(Link):
         place = latent.sub(GRID[0]).mul_(GRID[2] / (GRID[1] - GRID[0])).nan_to_num_().clamp_(0, GRID[2] - 1)
         index = place.long()
         return table.take(index).lerp_(table[1:].take(index), place.frac_())
-
-    def quantile(self, probability: np.ndarray) -> np.ndarray:
-        return -np.log(-np.log(probability))
 
     def from_gumbel(self, noise: Tensor) -> Tensor:
         return noise

@@ -1,6 +1,5 @@
 """The pilot of a classifier: penalised maximum likelihood, and whether a plane separates the classes."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,7 +7,6 @@ import torch
 from torch import Tensor
 
 from efi_lightning.core.newton import Trial, newton, solve
-from efi_lightning.families import separation
 from efi_lightning.families.classification.density import LogitDensity
 
 if TYPE_CHECKING:
@@ -39,9 +37,3 @@ def margins(x: np.ndarray, classes: Tensor, count: int) -> "sparray":
             for rival in range(count)
         ]
     )
-
-
-def separating_columns(x: Tensor, classes: Tensor, count: int, names: Sequence[str]) -> list[str] | None:
-    """The columns of a sparse direction in which no row's fit gets worse and some row's improves, if there is one."""
-    used = separation.sparse_direction(margins(separation.standardised(x.numpy()), classes, count))
-    return None if used is None else separation.culprits(x.numpy(), used.reshape(-1, len(names)).max(0), names)

@@ -17,7 +17,7 @@ from efi_lightning.core.problem import ALL, Problem, Rows, Solution
 from efi_lightning.families.classification.density import LogitDensity
 from efi_lightning.families.classification.links import Binary, Link, Slopes, with_reference
 from efi_lightning.families.classification.yardstick import errors_against_score
-from efi_lightning.families.residuals import noise_quantiles
+from efi_lightning.families.deferred import STEP_SIZE
 
 LAM = 3.0  # the noise law allows for the smoothing exactly, so a larger λ would only cost iterations
 MOST_STEPS = 40
@@ -47,10 +47,10 @@ class ClassificationProblem(Problem):
         super().__init__(names, len(point), len(x))
         self.link, self.channels, self._likelihood = link, link.channels, density
         self.columns, self.contrasts = x.shape[1], len(density.labels) - 1
-        self._unlabelled = x[classes < 0]
+        self._unlabelled = bool((classes < 0).any())
         self.lam = LAM
         self.chains = max(4, min(32, 2**15 // (self.rows * self.channels)))
-        self.step_size = 0.6
+        self.step_size = STEP_SIZE
         basis = density.whitening[: self.columns, : self.columns] @ x.T
         labels = (classes == torch.arange(self.contrasts + 1)[:, None]).float()
         scores = point.view(-1, self.columns) @ basis
@@ -63,7 +63,7 @@ class ClassificationProblem(Problem):
 
     def as_published(self) -> Self:
         published = self._with({})
-        published.channels += isinstance(self.link, Binary) and bool(len(self._unlabelled))
+        published.channels += isinstance(self.link, Binary) and self._unlabelled
         return published
 
     def report(self, coordinates: Tensor) -> Tensor:
@@ -146,14 +146,6 @@ class ClassificationProblem(Problem):
     def compare(self, draws: np.ndarray, diagnostics: Diagnostics) -> Comparison:
         errors = errors_against_score(draws, diagnostics, self._likelihood)
         return Comparison(errors, "the likelihood", "With few rows for each coefficient, add model.ridge=1.")
-
-    def noise_quantiles(self) -> np.ndarray:
-        """A class only confines its noise to a range, so this is one imputation of many."""
-        latent = self.cpu().initial_latent(1, self.lam, torch.Generator().manual_seed(0))
-        return noise_quantiles(self.link.quantile, self.by_row(latent).flatten().double())
-
-    def conclude(self, outcome: Outcome) -> None:
-        impute_labels(self._unlabelled, outcome)
 
 
 def impute_labels(x: Tensor, outcome: Outcome) -> None:

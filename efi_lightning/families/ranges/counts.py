@@ -123,10 +123,13 @@ class Binomial(Law):
         return predictor.clamp(0, 1) if self.link == "identity" else of_link(self.link).log_below(predictor).exp()
 
     def log_likelihood(self, seen: Observed, predictor: Tensor, extras: Tensor) -> Tensor:
-        y, rest, (success, failure) = seen.low, seen.size - seen.low, self.log_chances(predictor)
-        return (
-            y * success + rest * failure + (torch.lgamma(seen.size + 1) - torch.lgamma(y + 1) - torch.lgamma(rest + 1))
-        )
+        y, rest = seen.low, seen.size - seen.low
+        ways = torch.lgamma(seen.size + 1) - torch.lgamma(y + 1) - torch.lgamma(rest + 1)
+        if self.link == "logit":
+            predictor = predictor.clamp(-FAR, FAR)
+            return seen.size * predictor.sigmoid().log() - rest * predictor + ways
+        success, failure = self.log_chances(predictor)
+        return y * success + rest * failure + ways
 
     def slopes(self, seen: Observed, predictor: Tensor, extras: Tensor) -> tuple[Tensor, Tensor]:
         y, rest = seen.low, seen.size - seen.low

@@ -5,12 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
-from scipy.special import ndtr
+from scipy.special import ndtr, stdtr
 from torch import Tensor
 
 from efi_lightning.families.openings import FAR, MOST_SHARE, Edge
 from efi_lightning.families.ranges.counts import LARGEST_LOG_SHAPE, NegativeBinomial
+from efi_lightning.families.ranges.laws import Law
 from efi_lightning.families.ranges.likelihood import Likelihood, Regression
+from efi_lightning.families.ranges.linear import LinearRegression
 from efi_lightning.families.ranges.numbers import LocationScale
 from efi_lightning.families.weighted import Peak, climb, half_log_det, heights
 
@@ -24,9 +26,18 @@ def _share(drop: float) -> float:
     return float(ndtr(-math.sqrt(2 * max(drop, 0.0))))
 
 
-def poisson_edge(likelihood: Regression, peak: Peak) -> list[Edge]:
+def _profile_share(likelihood: Likelihood, drop: float) -> float:
+    """The same for any parameter of a curve. For numbers it is by the F test, as their scale is estimated."""
+    if likelihood.discrete:
+        return _share(drop)
+    seen = max(likelihood.events(), len(likelihood.names))
+    freedom = seen - len(likelihood.names) + 1
+    return float(stdtr(freedom, -math.sqrt(freedom * math.expm1(min(2 * max(drop, 0.0) / seen, 600)))))
+
+
+def poisson_edge(law: Law, likelihood: Likelihood, peak: Peak) -> list[Edge]:
     """Counts that are spread no more than Poisson's need a shape beyond infinity."""
-    if not isinstance(likelihood.law, NegativeBinomial):
+    if not isinstance(law, NegativeBinomial):
         return []
     at_edge = torch.cat([peak.free[:-1], peak.free.new_tensor([LARGEST_LOG_SHAPE])])
     edge = climb(likelihood.log_likelihood, likelihood.rows, at_edge, _holding(peak.root, -1))
@@ -42,7 +53,7 @@ def poisson_edge(likelihood: Regression, peak: Peak) -> list[Edge]:
     return [Edge(share, lambda draws: draws[..., -1], move)] * (share >= LEAST_SHARE)
 
 
-class Unbounded(Regression):
+class Unbounded(LinearRegression):
     """Numbers in which every row that bears on some direction is censored the same way.
 
     The likelihood levels off along those `rays`, so a flat weight would put all the mass at infinity. Along them alone
@@ -80,13 +91,15 @@ class Unbounded(Regression):
         return Edge(MOST_SHARE, lambda draws: draws[..., : self.columns] @ direction, move)
 
 
-def profile_edges(likelihood: Likelihood, peak: Peak, places: range) -> Iterator[Edge]:
-    """The ends, of the parameters at `places`, to which the profile of the likelihood stays high all the way out."""
+def profile_edges(likelihood: Likelihood, peak: Peak, count: int) -> Iterator[Edge]:
+    """The ends, of the first `count` parameters, to which the profile of the likelihood stays high all the way out."""
     top = climb(likelihood.log_likelihood, likelihood.rows, peak.free, peak.root, steps=12).height
-    for place in places:
+    for place in range(count):
         for way in (1, -1):
             if ends := _follow(likelihood, peak, top, place, way):
-                yield _profile_edge(likelihood, _share(top - ends[1].height), ends, place, way)
+                yield _profile_edge(
+                    likelihood, _profile_share(likelihood, top - ends[1].height), ends, place, peak.free
+                )
 
 
 def _follow(likelihood: Likelihood, peak: Peak, top: float, place: int, way: int) -> tuple[Peak, Peak] | None:
@@ -107,21 +120,31 @@ def _follow(likelihood: Likelihood, peak: Peak, top: float, place: int, way: int
         trials = last + gap * torch.stack([slope, unit])
         start = trials[int(heights(likelihood.log_likelihood, likelihood.rows, trials).argmax())]
         path.append(climb(likelihood.log_likelihood, likelihood.rows, start, root, steps=8))
-        if _share(top - path[-1].height) < LEAST_SHARE:
+        if _profile_share(likelihood, top - path[-1].height) < LEAST_SHARE:
             return None
         root, slope = path[-1].root if path[-1].converged else root, (path[-1].free - last) / gap
-    return path[near + 1]._replace(root=path[near + 1].root if path[near + 1].converged else 0 * root), path[-1]
+    return path[near + 1], path[-1]
 
 
-def _profile_edge(likelihood: Likelihood, share: float, ends: tuple[Peak, Peak], place: int, way: int) -> Edge:
+def _profile_edge(likelihood: Likelihood, share: float, ends: tuple[Peak, Peak], place: int, start: Tensor) -> Edge:
+    near, far = ends
+    # A parameter runs off with the edge if the far fit needs its far value.
+    axes = torch.eye(len(start), dtype=torch.bool)
+    without = heights(likelihood.log_likelihood, likelihood.rows, torch.where(axes, near.free, far.free))
+    running = (without < far.height - 0.01) | axes[place]
+
     def move(draws: np.ndarray, which: int, rng: np.random.Generator) -> np.ndarray:
-        # What runs off with the edge has a spread that grows with it. The rest keep theirs, and so their values.
-        near, far = (end.root.norm(dim=0) for end in ends)
-        growth = torch.where(far > 3 * near, far / near, 1.0).nan_to_num(1.0, 1.0) ** which
-        noise = torch.as_tensor(rng.standard_normal((len(draws), len(ends[0].root)))) @ ends[0].root
-        return likelihood.constrain(ends[which].free + noise * growth).numpy()
+        centre = torch.where(running, ends[which].free, near.free)
+        if not near.converged:  # On a plateau the rest have no normal law, so they keep their draws.
+            return np.where(running, likelihood.constrain(centre).numpy(), draws)
+        # What runs off has a spread that grows with it. The rest keep theirs, and so their values.
+        ratio = far.root.norm(dim=0) / near.root.norm(dim=0)
+        growth = torch.where(running & (ratio > 3), ratio, 1.0).nan_to_num(1.0, 1.0) ** which
+        noise = torch.as_tensor(rng.standard_normal((len(draws), len(near.root)))) @ near.root
+        return likelihood.constrain(centre + noise * growth).numpy()
 
-    return Edge(share, lambda draws: way * draws[..., place], move)
+    outwards = torch.sign(likelihood.constrain(ends[1].free) - likelihood.constrain(start))[place].item()
+    return Edge(share, lambda draws: outwards * draws[..., place], move)
 
 
 def _holding(root: Tensor, place: int) -> Tensor:

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from efi_lightning.core.equation import LONGEST_STEP, GeneratingEquation
+from efi_lightning.core.equation import LONGEST_STEP, ROOT_TOLERANCE, GeneratingEquation
 from efi_lightning.families.ranges.laws import Kind
-from efi_lightning.families.ranges.likelihood import Likelihood, Table
+from efi_lightning.families.ranges.likelihood import Likelihood, Surface, Table
 from efi_lightning.families.ranges.standard import NEGLIGIBLE, Tabulated
-from efi_lightning.families.weighted import half_log_det
+from efi_lightning.families.weighted import Peak, half_log_det
 
-ENGINE_STEPS = 6  # the engine cannot ask whether a root has settled, but it starts near one
+ENGINE_STEPS = 5  # on a GPU the engine cannot ask whether a root has settled, but it starts near one
 
 
 class Generated(Likelihood):
@@ -56,6 +56,8 @@ class Generated(Likelihood):
             value, slope = equation.slope(x, latent, free)
             step = (y - value) / slope
             latent = latent + (step if self.affine else step.clamp(-LONGEST_STEP, LONGEST_STEP))
+            if step.device.type == "cpu" and step.abs().max() < ROOT_TOLERANCE:
+                break
         return latent, beyond
 
     def _noise(self, table: Table, free: Tensor, end: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -91,6 +93,15 @@ class Generated(Likelihood):
     def scores(self, table: Table, free: Tensor) -> tuple[Tensor, Tensor]:
         low, high, _ = self._range(table, free[None], None)
         return self.standard.normal_score(low[0]), self.standard.normal_score(high[0])
+
+    def surface(self, peak: Peak) -> Surface:
+        def surface(free: Tensor) -> tuple[Tensor, Tensor]:
+            table = self.table
+            latent, beyond = self._root(table, _ends(table)[0], free[:, None], table.guess[0])
+            _, jacobian, slope = self.equation.linearise(table.x, latent, free[:, None])
+            return latent, jacobian * ((beyond == 0) / -slope)[:, None]
+
+        return surface
 
     def log_weight(self, free: Tensor) -> Tensor:
         """The Jacobian of the equation, as if each row had been seen exactly at the end of its range."""

@@ -1,16 +1,25 @@
 """The chance of each row's range as a function of the parameters, and the weight that makes it a fiducial density."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.distributions import Normal, constraints
 
 from efi_lightning.core.design import Rows
+from efi_lightning.core.equation import GeneratingEquation
+from efi_lightning.core.noise import Noise
+from efi_lightning.families.ranges.columns import joined
 from efi_lightning.families.ranges.laws import Information, Kind, Law, Observed
-from efi_lightning.families.weighted import Gram, Peak, Target, climb, half_log_det
+from efi_lightning.families.weighted import Peak, Target, half_log_det
 
+Surface = Callable[[Tensor], tuple[Tensor, Tensor]]
+"""From parameters (point, parameter) to a place (point, axis) and its Jacobian (point, parameter, axis)."""
+
+POLE = 0.25  # events for each coefficient, over all the rows, below which the weight stops rising
 FLOOR = 1e-5  # how near to its edge the pilot lets a mean go that is written with no link
 
 
@@ -74,6 +83,10 @@ class Likelihood(Target):
         """The range of each row's normal score."""
         raise NotImplementedError
 
+    def surface(self, peak: Peak) -> Surface:
+        """The fitted values in units of their noise. Only a nonlinear equation is asked."""
+        raise NotImplementedError
+
     def events(self) -> float:
         return float((self.table.low.isfinite() & self.table.high.isfinite()).sum())
 
@@ -89,14 +102,11 @@ def combine(coefficients: Tensor, columns: Tensor) -> Tensor:
 
 
 class Regression(Likelihood):
-    """A law about a linear predictor. The parameters are its coefficients, and then the law's extras.
+    """A law about a predictor. The parameters are its coefficients, and then the law's extras.
 
     Attributes:
         columns: The number of coefficients.
-        penalty: (coefficient,), the precisions of a ridge, which then takes the place of Jeffreys' weight.
     """
-
-    penalty: Tensor | None = None
 
     def __init__(self, names: Sequence[str], table: Table, law: Law) -> None:
         self.law, self.discrete = law, law.discrete
@@ -115,10 +125,6 @@ class Regression(Likelihood):
 
     def events(self) -> float:
         return self.law.events(self.table.seen)
-
-    @property
-    def light_weight(self) -> bool:
-        return self.penalty is not None or super().light_weight
 
     def extras(self, table: Table, free: Tensor) -> Tensor:
         own = free[..., self.columns :]
@@ -141,37 +147,39 @@ class Regression(Likelihood):
             return values
         return torch.cat([values[..., : self.columns], self.law.unconstrain(values[..., self.columns :])], dim=-1)
 
-    @cached_property
-    def _gram(self) -> Gram:
-        return Gram(torch.linalg.qr(self.table.x.T).Q.T.contiguous())
-
     def _information(self, predictor: Tensor, free: Tensor) -> Information:
+        if self._unlinked:
+            # Jeffreys' weight has a pole where the mean of a row with no events is 0, which no sampler could follow.
+            sides, margin = self.law.sides(self.table.seen), POLE * self.columns / float(self.table.size.sum())
+            top = torch.where(sides > 0, self.law.largest_mean - margin, math.inf).double()
+            predictor = predictor.clamp((sides < 0).double() * margin, top)
         return self.law.information(self.table.seen, predictor, self.extras(self.table, free[:, None]))
 
-    def log_weight(self, free: Tensor) -> Tensor:
-        if self.penalty is not None:
-            return free.square() @ self.penalty / -2
-        if not self.discrete:
-            return free.new_zeros(len(free))
-        information = self._information(self.predictor(self.table, free[:, None]), free)
-        return _jeffreys(self._gram(information.predictor), self._gram.basis, information)
+    @property
+    def light_weight(self) -> bool:
+        return self._unlinked or super().light_weight
 
-    def climb(self, free: Tensor, root: Tensor) -> Peak:
-        if getattr(self.law, "link", None) != "identity":
-            return super().climb(free, root)
-        return climb(self._kept_inside, self.rows, free, root)
+    @property
+    def _unlinked(self) -> bool:
+        return getattr(self.law, "link", None) == "identity"
 
-    def _kept_inside(self, free: Tensor) -> Tensor:
-        """For a mean with no link, whose density may rise without limit at its edge. A few more events stand in for
+    def climbed(self, free: Tensor) -> Tensor:
+        """With no link the density may rise without limit at the mean's edge. A few more events then stand in for
         Jeffreys' weight and keep the peak off that edge, and a penalty brings a start back from beyond it."""
+        if not self._unlinked:
+            return self.log_density(free)
         table, more = self.table, len(self.names) / self.rows / 2
         predictor, ceiling = self.predictor(table, free[:, None]), self.law.largest_mean
         excess = (predictor - predictor.clamp(2 * FLOOR, ceiling - 2 * FLOOR)) / FLOOR
         seen = Observed(table.low + more, table.low + more, table.size + 2 * more)
-        terms = self.law.log_likelihood(
-            seen, predictor.clamp(FLOOR, ceiling - FLOOR), self.extras(table, free[:, None])
-        )
-        return (terms - excess.square() * more).sum(-1)
+        inside, extras = predictor.clamp(FLOOR, ceiling - FLOOR), self.extras(table, free[:, None])
+        height = (self.law.log_likelihood(seen, inside, extras) - excess.square() * more).sum(-1) + self._volume(free)
+        about_extras = self.law.information(seen, inside, extras).extras
+        return height if about_extras is None else height + half_log_det(about_extras)
+
+    def _volume(self, free: Tensor) -> Tensor | float:
+        """The log of the volume that the predictor sweeps for each unit of the coefficients', up to a constant."""
+        return 0.0
 
 
 class Curve(Regression):
@@ -200,28 +208,44 @@ class Curve(Regression):
 
     def linearise(self, free: Tensor) -> tuple[Tensor, Tensor]:
         """The predictor, (point, row), and its Jacobian, (point, coefficient, row). Both are as differentiable as θ."""
-        deep = free.requires_grad
-        with torch.enable_grad():
-            # Rows are independent, so a copy of θ for each row gives the whole Jacobian in one backward pass.
-            source = free if deep else free.detach().requires_grad_()
-            copies = source[:, : self.columns, None].expand(-1, -1, self.rows)
-            value = self._at(self.table, copies.unbind(1))
-            (jacobian,) = torch.autograd.grad(value.sum(), copies, create_graph=deep)
-        return value if deep else value.detach(), jacobian
+        if not free.requires_grad:
+            offset = self.table.offset.expand(len(free), -1)
+            return self.equation.linearise(self.table.x, offset, free[:, None, : self.columns])[:2]
+        # Rows are independent, so a copy of θ for each row gives the whole Jacobian in one backward pass.
+        copies = free[:, : self.columns, None].expand(-1, -1, self.rows)
+        value = self._at(self.table, copies.unbind(1))
+        return value, torch.autograd.grad(value.sum(), copies, create_graph=True)[0]
+
+    @cached_property
+    def equation(self) -> GeneratingEquation:
+        """The predictor, with the offset in the place of the noise."""
+        space = dict.fromkeys(self.names[: self.columns], constraints.real)
+        return GeneratingEquation(self._shifted, space, Noise(Normal(0.0, 1.0)), self.column_names)
+
+    def _shifted(self, columns: Mapping[str, Tensor], shift: Tensor, theta: Mapping[str, Tensor]) -> Tensor:
+        return self.mean({**columns, **theta}) + shift
+
+    def surface(self, peak: Peak) -> Surface:
+        """The predictor, scaled as at the peak. The law's own parameters are axes of their own."""
+        predictor, jacobian = self.linearise(peak.free[None])
+        moving = (jacobian[0] != 0).any(0)
+        scale = self._information(predictor, peak.free[None]).predictor[0, moving].sqrt()
+        own = torch.diag(1 / peak.root.norm(dim=0))[:, self.columns :]
+
+        def surface(free: Tensor) -> tuple[Tensor, Tensor]:
+            predictor, jacobian = (part[..., moving] * scale for part in self.linearise(free))
+            jacobian = torch.nn.functional.pad(jacobian, (0, 0, 0, own.shape[1]))
+            return torch.cat([predictor, free @ own], -1), torch.cat([jacobian, own.expand(len(free), -1, -1)], -1)
+
+        return surface
+
+    def _volume(self, free: Tensor) -> Tensor:
+        jacobian = self.linearise(free)[1]
+        return half_log_det(jacobian * self.table.size @ jacobian.mT)
 
     def log_weight(self, free: Tensor) -> Tensor:
-        predictor, jacobian = self.linearise(free)
         if not self.discrete:
-            return half_log_det(jacobian * self.table.size @ jacobian.mT)
+            return self._volume(free)
+        predictor, jacobian = self.linearise(free)
         information = self._information(predictor, free)
-        return _jeffreys(jacobian * information.predictor[:, None] @ jacobian.mT, jacobian, information)
-
-
-def _jeffreys(gram: Tensor, jacobian: Tensor, information: Information) -> Tensor:
-    """`½ log det I`, from the block of the coefficients and the predictor's Jacobian in them."""
-    if information.extras is None:
-        return half_log_det(gram)
-    if information.cross is None:
-        return half_log_det(gram) + half_log_det(information.extras)
-    cross = information.cross @ jacobian.mT
-    return half_log_det(torch.cat([torch.cat([gram, cross.mT], -1), torch.cat([cross, information.extras], -1)], -2))
+        return half_log_det(joined(jacobian * information.predictor[:, None] @ jacobian.mT, jacobian, information))

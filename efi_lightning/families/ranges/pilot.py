@@ -1,7 +1,8 @@
 """From a likelihood to the problem that suits it: its peak, what the data leave unbounded, and the better method."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -10,23 +11,32 @@ from torch import Tensor
 from efi_lightning.core.problem import Problem, Unsolvable
 from efi_lightning.core.suggest import counted, listing
 from efi_lightning.families import separation
-from efi_lightning.families.cone import cut_off
+from efi_lightning.families.cone import Cone, find_cone
+from efi_lightning.families.deferred import Concluding, Deferred, LastWord, Separated
 from efi_lightning.families.modes import RIVAL_GAP, second_mode
 from efi_lightning.families.openings import Edge, open_ends
-from efi_lightning.families.ranges.edges import Unbounded, poisson_edge, profile_edges
+from efi_lightning.families.ranges.edges import Unbounded, poisson_edge
 from efi_lightning.families.ranges.likelihood import Likelihood, Regression
+from efi_lightning.families.ranges.linear import LinearRegression
 from efi_lightning.families.ranges.ordered import Cumulative
 from efi_lightning.families.ranges.problem import RangeProblem, score_quantiles
 from efi_lightning.families.ranges.search import Start, linear_starts
 from efi_lightning.families.ranges.standard import Tabulated
-from efi_lightning.families.weighted import LastWord, Peak, Separated, WeightedDensity
+from efi_lightning.families.weighted import LOPSIDED, Peak, WeightedDensity
+
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
 
 MOST_ROWS = 1000  # beyond this the density is nearly normal, and the exact method is many times quicker
 FEW_ROWS = 10  # for each parameter
-PROFILED = 0.2  # a law that is less lopsided than this has no open end
+
+Engine = Callable[[Peak], Problem]
+"""What makes the engine's problem, in place of `RangeProblem`."""
 
 
-def linear_problem(likelihood: Regression, last_words: Sequence[LastWord] = ()) -> Problem:
+def linear_problem(
+    likelihood: LinearRegression, last_words: Sequence[LastWord] = (), engine: Engine | None = None
+) -> Problem:
     law, table = likelihood.law, likelihood.table
     x, names, events = table.x.T.numpy(), likelihood.names[: likelihood.columns], law.events(table.seen)
     if not law.discrete:
@@ -35,75 +45,58 @@ def linear_problem(likelihood: Regression, last_words: Sequence[LastWord] = ()) 
         if reason := _too_few_values(likelihood, events):
             return Unsolvable(likelihood.names, reason)
     starts = linear_starts(likelihood, isinstance(getattr(law, "standard", None), Tabulated))
-    peak, doubts = _best_peak(likelihood, starts, started=False)
+    peak, doubts = best_peak(likelihood, starts, started=False)
     if not peak.converged:
-        return Unsolvable(likelihood.names, _no_peak(likelihood, peak))
+        return Unsolvable(likelihood.names, no_peak(likelihood, peak))
     density = WeightedDensity(likelihood, peak)
-    edges, warnings, unbounded = poisson_edge(likelihood, peak), [], None
+    edges, warnings, unbounded = poisson_edge(law, likelihood, peak), [], None
     if isinstance(likelihood, Unbounded):
         edges = likelihood.edges(peak)
         columns = listing(separation.culprits(x, np.abs(likelihood.rays).max(0) > 0, names), 8)
         unbounded = f"Every row that bears on {columns} is censored, so the data bound that effect on one side only."
         warnings.append(f"{unbounded} Use the closed end of the interval. The estimate is little more than that end.")
-    elif law.discrete and density.lopsided[1] > separation.LOPSIDED and (found := _separating(likelihood)):
+    elif law.discrete and density.lopsided[1] > LOPSIDED and (cone := _cone(likelihood)):
         what = "classes" if isinstance(law, Cumulative) or law.largest_mean == 1 else "zeros and the other counts"
+        found = separation.culprits(x, cone.used[: len(names)], names)
         unbounded = separation.separated(found, what)
         warnings.append(separation.separation_warning(found, what))
-        density, more = cut_off(density, _margins(likelihood, x))
-        edges += more
-    problem = _assemble(
-        likelihood, density, edges, unbounded, separation.few_events(events, max(1, len(names))), last_words
-    )
+        density, edges = cone.cut(density), edges + cone.edges()
+    problem = assemble(likelihood, density, edges, unbounded, last_words, engine)
+    if not unbounded and likelihood.penalty is None:
+        choose_method(problem, density, separation.few_events(events, max(1, len(names))))
+    if engine or likelihood.penalty is not None:
+        problem.exact_is_quicker = separation.too_large(likelihood.rows, len(peak.free))
     problem.doubts += doubts
     problem.warnings += warnings
     return problem
 
 
-def curved_problem(
-    likelihood: Likelihood, starts: list[Start], started: bool, last_words: Sequence[LastWord] = ()
-) -> Problem:
-    """For a nonlinear mean, or a user's own equation. `started` says that the first start is the user's."""
-    peak, doubts = _best_peak(likelihood, starts, started)
-    if not peak.converged:
-        return Unsolvable(likelihood.names, _no_peak(likelihood, peak) + " A `start` near the answer may help.")
-    density = WeightedDensity(likelihood, peak)
-    edges: list[Edge] = []
-    if density.lopsided[1] > PROFILED:
-        edges += profile_edges(likelihood, peak, range(getattr(likelihood, "columns", len(peak.free))))
-    unbounded = "The data do not bound every parameter." if edges else None
-    if isinstance(likelihood, Regression):
-        edges += poisson_edge(likelihood, peak)
-    few = separation.few_events(likelihood.events(), len(peak.free))
-    problem = _assemble(likelihood, density, edges, unbounded, few, last_words)
-    problem.doubts += doubts
-    return problem
-
-
-def _assemble(
+def assemble(
     likelihood: Likelihood,
     density: WeightedDensity,
     edges: list[Edge],
     unbounded: str | None,
-    few: str | None,
     last_words: Sequence[LastWord],
+    engine: Engine | None = None,
 ) -> Problem:
-    peak, last_words = density.peak, [*last_words, partial(open_ends, edges)]
-    if unbounded:
-        noise = score_quantiles(*likelihood.scores(likelihood.table, peak.free[None]))
-        return Separated(likelihood.names, density, unbounded, last_words, noise)
-    problem = RangeProblem(likelihood, peak, last_words)
-    problem.density, problem.prefers_exact = density, few or separation.far_from_normal(*density.lopsided)
-    problem.prefers_exact = problem.prefers_exact or _unsuitable_size(likelihood.rows, len(peak.free))
+    peak, engine = density.peak, engine or partial(RangeProblem, likelihood)
+    problem: Concluding
+    problem = Separated(likelihood.names, density, unbounded) if unbounded else Deferred(density, partial(engine, peak))
+    problem.last_words = [*last_words, partial(open_ends, edges)]
+    problem.noise = score_quantiles(*likelihood.scores(likelihood.table, peak.free[None]))
     return problem
 
 
-def _unsuitable_size(rows: int, size: int) -> str | None:
+def choose_method(problem: Problem, density: WeightedDensity, few_events: str | None) -> None:
+    """Say why the exact method should serve, if it should."""
+    rows, size = density.rows, len(density.covariance)
+    few_rows = f"Rows are few: {rows} for {counted(size, 'parameter')}." if rows < FEW_ROWS * size else None
+    problem.prefers_exact = few_events or separation.far_from_normal(*density.lopsided) or few_rows
     if rows > MOST_ROWS:
-        return f"With {rows:,} rows, EFI would take much longer to give the same answer."
-    return f"Rows are few: {rows} for {counted(size, 'parameter')}." if rows < FEW_ROWS * size else None
+        problem.exact_is_quicker = f"With {rows:,} rows, EFI would take much longer to give the same answer."
 
 
-def _best_peak(likelihood: Likelihood, starts: list[Start], started: bool) -> tuple[Peak, list[str]]:
+def best_peak(likelihood: Likelihood, starts: list[Start], started: bool) -> tuple[Peak, list[str]]:
     """The highest peak, and a doubt if another with a different fit is nearly as high."""
     peaks = [likelihood.climb(*start) for start in starts]
     found = [peak for peak in peaks if peak.converged]
@@ -137,7 +130,7 @@ def _too_few_values(likelihood: Regression, events: float) -> str | None:
     )
 
 
-def _no_peak(likelihood: Likelihood, peak: Peak) -> str:
+def no_peak(likelihood: Likelihood, peak: Peak) -> str:
     place = likelihood.names.index("sigma") if "sigma" in likelihood.names else None
     if place is not None and (likelihood.terms(likelihood.table, peak.free[None, None]).abs() < 0.01).all():
         return (
@@ -150,26 +143,20 @@ def _no_peak(likelihood: Likelihood, peak: Peak) -> str:
     )
 
 
-def _separating(likelihood: Regression) -> list[str] | None:
-    """The columns of a sparse direction in which no row's fit gets worse and some row's improves, if there is one."""
-    law, seen, x = likelihood.law, likelihood.table.seen, likelihood.table.x.T.numpy()
-    if likelihood.penalty is not None or getattr(law, "link", None) == "identity" or not x.size:
+def _cone(likelihood: LinearRegression) -> Cone | None:
+    if likelihood.penalty is not None or getattr(likelihood.law, "link", None) == "identity" or not likelihood.columns:
         return None
-    columns = separation.standardised(x - x.mean(0) if isinstance(law, Cumulative) else x)
-    if not isinstance(law, Cumulative) and not len(separation.free_directions(columns, law.sides(seen).numpy())):
-        return None
-    used = separation.sparse_direction(_margins(likelihood, columns))
-    if used is None or not used[: x.shape[1]].any():
-        return None
-    return separation.culprits(x, used[: x.shape[1]], likelihood.names[: x.shape[1]])
+    return find_cone(_margins(likelihood))
 
 
-def _margins(likelihood: Regression, x: np.ndarray) -> np.ndarray:
+def _margins(likelihood: Regression) -> "sparray":
     """How far inside each end of its range a row lies, as a linear function of the coefficients and any cuts."""
-    law, seen = likelihood.law, likelihood.table.seen
+    from scipy import sparse
+
+    law, seen, x = likelihood.law, likelihood.table.seen, sparse.csr_array(likelihood.table.x.T.numpy())
     if not isinstance(law, Cumulative):
         sides = law.sides(seen).numpy()
-        return np.vstack([x[sides >= 0], -x[sides <= 0]])
-    classes, cuts = seen.low.long().numpy(), np.eye(len(law.names))
-    above, below = classes > 0, classes < len(cuts)
-    return np.block([[x[above], -cuts[classes[above] - 1]], [-x[below], cuts[classes[below]]]])
+        return sparse.vstack([x[sides >= 0], -x[sides <= 0]])
+    classes, cuts = seen.low.long().numpy(), sparse.eye_array(len(law.names), format="csr")
+    above, below = classes > 0, classes < len(law.names)
+    return sparse.block_array([[x[above], -cuts[classes[above] - 1]], [-x[below], cuts[classes[below]]]])

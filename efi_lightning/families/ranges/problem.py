@@ -10,7 +10,6 @@ over the row's true chance puts back exactly what that loses, so it changes only
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,12 +19,12 @@ from torch import Tensor
 
 from efi_lightning.core.metric import Metric, project
 from efi_lightning.core.newton import Trial, newton, solve
-from efi_lightning.core.outcome import Outcome
 from efi_lightning.core.problem import ALL, Problem, Rows, Solution
+from efi_lightning.families.deferred import STEP_SIZE
 from efi_lightning.families.ranges.laws import draw_scores
 from efi_lightning.families.ranges.likelihood import Likelihood, Table, combine
 from efi_lightning.families.residuals import noise_quantiles
-from efi_lightning.families.weighted import LastWord, Peak, derivatives, gradients
+from efi_lightning.families.weighted import Peak, derivatives, gradients
 
 LAM = 6.25  # the two parts of t add up to the right law at any λ, so a larger one would only cost iterations
 LARGEST_BLUR = 0.9
@@ -66,11 +65,7 @@ def _shares(lam: float) -> tuple[float, float]:
 
 
 class RangeProblem(Problem):
-    """The coordinates are those of the density's peak.
-
-    Args:
-        last_words: What `conclude` does.
-    """
+    """The coordinates are those of the density's peak."""
 
     ends: Tensor
     motion: Tensor
@@ -79,13 +74,12 @@ class RangeProblem(Problem):
     tilt: Tensor
     stiffness: Tensor
 
-    def __init__(self, likelihood: Likelihood, peak: Peak, last_words: Sequence[LastWord]) -> None:
+    def __init__(self, likelihood: Likelihood, peak: Peak) -> None:
         super().__init__(likelihood.names, len(peak.free), likelihood.rows)
-        self.likelihood, self._last_words = likelihood, last_words
-        self.lam, self.step_size = LAM, 0.6
+        self.likelihood = likelihood
+        self.lam, self.step_size = LAM, STEP_SIZE
         self.chains = max(4, min(32, 2**13 // self.rows))
         table = likelihood.table
-        self._scores = likelihood.scores(table, peak.free[None])
         ends, motion = _moving_ranges(likelihood, peak)
         self.hold(by_row=True, ends=ends.float(), motion=motion.float())
         self.hold(by_row=True, **{f"row_{name}": part[None] for name, part in table._asdict().items()})
@@ -165,13 +159,6 @@ class RangeProblem(Problem):
 
     def add_score(self, force: Tensor, latent: Tensor, lam: float | None) -> Tensor:
         return force.sub_(latent)
-
-    def noise_quantiles(self) -> np.ndarray:
-        return score_quantiles(*self._scores)
-
-    def conclude(self, outcome: Outcome) -> None:
-        for last_word in self._last_words:
-            last_word(outcome)
 
 
 def score_quantiles(low: Tensor, high: Tensor) -> np.ndarray:

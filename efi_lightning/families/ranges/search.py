@@ -6,14 +6,12 @@ from collections.abc import Mapping
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Normal, constraints
 
-from efi_lightning.core.equation import GeneratingEquation
 from efi_lightning.core.errors import InputError
-from efi_lightning.core.noise import Noise
 from efi_lightning.families.general.screen import least_squares
 from efi_lightning.families.general.search import starting_points
 from efi_lightning.families.ranges.likelihood import Curve, Regression
+from efi_lightning.families.ranges.linear import LinearRegression
 from efi_lightning.families.weighted import heights
 
 Start = tuple[Tensor, Tensor]
@@ -32,13 +30,13 @@ def start_at(likelihood: Regression, coefficients: Tensor) -> Start:
     own, own_root = extras, torch.eye(len(extras), dtype=torch.float64)
     if len(table.spread):
         own = torch.linalg.lstsq(table.spread.T, extras.expand(likelihood.rows, 1)).solution[:, 0]
-        own_root = _inverse_root(table.spread / likelihood.rows**0.5)
+        own_root = inverse_root(table.spread / likelihood.rows**0.5)
     weights = law.information(seen, law.working(seen), extras[:, None]).predictor
-    root = _inverse_root(likelihood.jacobian(coefficients) * weights.sqrt())
+    root = inverse_root(likelihood.jacobian(coefficients) * weights.sqrt())
     return torch.cat([coefficients, own]), torch.block_diag(root, own_root / likelihood.rows**0.5)
 
 
-def _inverse_root(jacobian: Tensor) -> Tensor:
+def inverse_root(jacobian: Tensor) -> Tensor:
     """Of `jacobian @ jacobianᵀ`. A direction that it does not see gets a wide one."""
     lengths = jacobian.nan_to_num(0.0, 0.0, 0.0).norm(dim=-1).clamp(min=1e-60)
     triangle = torch.linalg.qr(jacobian.nan_to_num(0.0, 0.0, 0.0).T / lengths, mode="r").R
@@ -46,12 +44,14 @@ def _inverse_root(jacobian: Tensor) -> Tensor:
     return directions / values.clamp(min=1e-11)[:, None] / lengths
 
 
-def linear_starts(likelihood: Regression, heavy_tails: bool) -> list[Start]:
+def linear_starts(likelihood: LinearRegression, heavy_tails: bool) -> list[Start]:
     """Least squares. Heavy tails allow several peaks, so then the best exact fits to a few rows are tried too."""
     table = likelihood.table
     x, y = table.x.T, likelihood.law.working(table.seen) - table.offset
-    basis, triangle = torch.linalg.qr(x)
-    starts = [start_at(likelihood, torch.linalg.solve_triangular(triangle, (y @ basis)[:, None], upper=True)[:, 0])]
+    if likelihood.penalty is not None:
+        return [(x.new_zeros(x.shape[1]), inverse_root(torch.cat([table.x / 2, likelihood.penalty.sqrt().diag()], 1)))]
+    factor = torch.linalg.qr(torch.column_stack([x, y]), mode="r").R[: x.shape[1]]
+    starts = [start_at(likelihood, torch.linalg.solve_triangular(factor[:, :-1], factor[:, -1:], upper=True)[:, 0])]
     if heavy_tails and likelihood.scale is not None and likelihood.rows <= SEARCH_ROWS:
         rng = np.random.default_rng(0)
         some = torch.as_tensor(np.array([rng.permutation(len(y))[: x.shape[1] + 1] for _ in range(SUBSETS)]))
@@ -67,12 +67,7 @@ def curve_starts(likelihood: Curve, start: Mapping[str, float]) -> list[Start]:
     table, names = likelihood.table, likelihood.names[: likelihood.columns]
     some = torch.randperm(likelihood.rows, generator=torch.Generator().manual_seed(0))[:SEARCH_ROWS].sort().values
     x, y = table.x[:, some], (likelihood.law.working(table.seen) - table.offset)[some]
-    equation = GeneratingEquation(
-        lambda columns, z, theta: likelihood.mean({**columns, **theta}) + z,
-        dict.fromkeys(names, constraints.real),
-        Noise(Normal(0.0, 1.0)),
-        likelihood.column_names,
-    )
+    equation = likelihood.equation
     starts = starting_points(equation, x, y, start)
     ends, losses = least_squares(equation, x, y, start)
     if not losses.isfinite().any():

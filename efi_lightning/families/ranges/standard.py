@@ -14,6 +14,7 @@ FAR = 600.0  # stands in for an open end, and has a finite exponential
 TINY = 1e-300
 NEGLIGIBLE = -300.0  # a log chance
 LOG_ROOT_2PI = math.log(2 * math.pi) / 2
+LOG2_E = math.log2(math.e)  # torch's exp2 is four times as fast as its exp
 NORMAL_REACH = 37.0  # erfc underflows beyond this
 NARROW = 1e-4  # the chance of a shorter range is its length times the density, as a difference would cancel
 KNOTS, REACH = 4000, 14.0  # of a table, which is even in asinh of the value
@@ -128,7 +129,7 @@ class Logistic(Standard):
 
     def log_between(self, low: Tensor, high: Tensor) -> Tensor:
         low, high = self.bounded(low), self.bounded(high)
-        return logsigmoid(high) + logsigmoid(-low) + log1mexp(low - high)
+        return (high.sigmoid() * low.neg().sigmoid() * (low - high).expm1().neg()).clamp(min=TINY).log()
 
     def log_sharpness(self, t: Tensor) -> Tensor:
         return self.log_pdf(self.bounded(t))
@@ -157,7 +158,7 @@ class Extreme(Standard):
         return log1mexp(self.log_above(t))
 
     def log_above(self, t: Tensor) -> Tensor:
-        return -t.clamp(max=FAR).exp()
+        return -(t.clamp(max=FAR) * LOG2_E).exp2()
 
     def log_between(self, low: Tensor, high: Tensor) -> Tensor:
         near = self.log_above(low)

@@ -13,12 +13,13 @@ from efi_lightning.core.design import Design, Reading
 from efi_lightning.core.equation import GeneratingEquation
 from efi_lightning.core.problem import Problem
 from efi_lightning.core.residuals import Residuals
-from efi_lightning.families.general.pilot import run_pilot
+from efi_lightning.families.general.pilot import pilot_of
+from efi_lightning.families.general.survey import run_survey
+from efi_lightning.families.ranges.curved import curved_problem
 from efi_lightning.families.ranges.generated import Generated
 from efi_lightning.families.ranges.laws import Observed, draw_scores
 from efi_lightning.families.ranges.likelihood import Table
 from efi_lightning.families.ranges.numbers import LocationScale
-from efi_lightning.families.ranges.pilot import curved_problem
 from efi_lightning.families.ranges.standard import Gaussian, Tabulated
 from efi_lightning.models.base import Model
 from efi_lightning.models.censoring import recorded_like
@@ -66,9 +67,15 @@ class LimitedMean(Ranged):
         return super().mean_names(design)
 
     def notices(self, design: Design) -> list[str]:
-        return self.model.notices(design) + ["The coefficients of sigma are on the log scale."] * len(
-            design[0].submodels
-        )
+        (data,), notices = design, self.model.notices(design)
+        if data.submodels:
+            notices = [*notices, "The coefficients of sigma are on the log scale."]
+        if data.limits is not None and data.limits.kind == "censored" and data.mean is None:
+            notices = [
+                *notices,
+                f"This is a regression on {data.responses[0]} itself. For lifetimes, use model=survival.",
+            ]
+        return notices
 
 
 class LimitedEquation(Model):
@@ -105,11 +112,12 @@ class LimitedEquation(Model):
     def _problem(self, design: Design, start: Mapping[str, float]) -> Problem:
         equation, table, two_sided = self._parts(design)
         # Taking each range as one value gives a start, and checks the equation.
-        rough = run_pilot(equation, table.x, table.seen.recorded(), design[0].responses[0], start)
+        survey = run_survey(equation, table.x, table.seen.recorded(), design[0].responses[0], start, design[0].bounds)
+        rough = pilot_of(survey, equation)
         mode = rough.mode
         likelihood = Generated(equation, table, mode.free, rough.affine, two_sided)
         root = torch.linalg.cholesky(mode.covariance).T @ mode.whitening
-        problem = curved_problem(likelihood, [(mode.free, root)], bool(start))
+        problem = curved_problem(likelihood, [(mode.free, root)], False, lambda _: survey)
         problem.doubts += rough.doubts
         return problem
 
