@@ -28,6 +28,10 @@ def faults(curve: Curve, fit: efi.Fit) -> tuple[list[str], list[float]]:
     summary, draws = fit.summary(), fit.draws
     found, tails = [], []
     best, estimate = curve.fit()
+    if np.isfinite(medians := summary.loc[list(curve.near), "estimate"]).all() and medians.all():
+        # The same fit under the name that was reported, such as a phase that is a whole turn on.
+        rss, renamed = curve.fit(medians.to_dict())
+        best, estimate = (rss, renamed) if rss < best * (1 + 1e-7) else (best, estimate)
     inside = np.flatnonzero((np.isfinite(draws) & (draws != 0)).all(axis=1))
     for name in curve.near:
         low, high = summary.loc[name, ["lower", "upper"]]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special, stats
 
-FUNCTIONS = {**vars(np), "max": np.maximum, "min": np.minimum, "erf": special.erf}
+FUNCTIONS = {**vars(np), "max": np.maximum, "min": np.minimum, "erf": special.erf, "pnorm": special.ndtr}
 
 
 @dataclass
@@ -20,11 +20,12 @@ class Curve:
     y: np.ndarray = None
     logs: tuple = ()
     steps: tuple = ()
-    fixed: dict = field(default_factory=dict)
+    columns: dict = field(default_factory=dict)
+    weights: np.ndarray | float = 1.0
 
     @property
     def table(self):
-        return pd.DataFrame({"x": self.x, "y": self.y})
+        return pd.DataFrame({"x": self.x, "y": self.y, **self.columns})
 
     @property
     def freedom(self):
@@ -32,10 +33,10 @@ class Curve:
 
     def value(self, theta):
         with np.errstate(all="ignore"):
-            return eval(self.mean.replace("^", "**"), FUNCTIONS, {**theta, "x": self.x})
+            return eval(self.mean.replace("^", "**"), FUNCTIONS, {**theta, **self.columns, "x": self.x})
 
     def simulate(self, sigma, rng):
-        self.y = self.value(self.near) + sigma * rng.standard_normal(len(self.x))
+        self.y = self.value(self.near) + sigma * rng.standard_normal(len(self.x)) / np.sqrt(self.weights)
         return self
 
     def fit(self, start=None, **fixed):
@@ -57,9 +58,8 @@ class Curve:
             return {**start, **{name: np.exp(value) if name in self.logs else value for name, value in pairs}}
 
         def residual(values):
-            return np.nan_to_num(self.value(theta(values)) - self.y, nan=1e50, posinf=1e50, neginf=-1e50).clip(
-                -1e50, 1e50
-            )
+            misses = (self.value(theta(values)) - self.y) * np.sqrt(self.weights)
+            return np.nan_to_num(misses, nan=1e50).clip(-1e50, 1e50)
 
         values = [np.log(start[name]) if name in self.logs else start[name] for name in free]
         if free:
@@ -72,8 +72,11 @@ class Curve:
 
     def profile(self, name, value, estimate):
         """The sum of squares with one parameter fixed, reached from the estimate in small steps."""
-        spacing = np.geomspace if value * estimate[name] > 0 else np.linspace
-        for step in spacing(estimate[name], value, 2 if self.steps else 9)[1:]:
+        shares = np.linspace(0, 1, 2 if self.steps else 7)[1:]
+        steps = estimate[name] + shares * (value - estimate[name])
+        if value * estimate[name] > 0:
+            steps = np.r_[steps[:-1], estimate[name] * (value / estimate[name]) ** shares]
+        for step in np.sort(steps)[:: 1 if value > estimate[name] else -1]:
             rss, estimate = self.fit(estimate, **{name: step})
         return rss
 

@@ -37,7 +37,7 @@ def cuts_of(pieces: list[Piece], draws: Tensor, farther: Tensor, tails: Sequence
     cuts, starts = [], []
     for path in (path for path in pieces[0].profile.paths if not surface.unseen[path.index]):
         index, points = path.index, torch.stack(path.points)
-        values, edge = path.side * draws[:, index], moving[:, index]
+        values, edge = path.side * draws[:, index], moving[:, index] & (path.side * (farther - draws)[:, index] > 0)
         if end := ends.get((index, path.side)):
             edge = edge | (end.depth(draws) >= end.depth(end.near))
         for tail in tails:

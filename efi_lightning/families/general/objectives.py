@@ -85,11 +85,16 @@ class Squares:
         """Whether rounding is too small to matter at each point. Far along a ridge it can be fitted to the noise."""
         value, jacobian = self.linearise(points)
         noise = (value - self.y).square().mean(-1, keepdim=True).sqrt()
-        moved = points + torch.minimum(0.003 * noise / jacobian.abs().amax(-1), 1e-5 * points.abs()).nan_to_num(0.0)
-        change = self.equation(self.x, self.latent.expand_as(value), moved[:, None]) - value
-        expected = ((moved - points)[:, None] @ jacobian.nan_to_num(0.0, 0.0, 0.0))[:, 0]
+        jacobian = jacobian.nan_to_num_(0.0, 0.0, 0.0)
+        peak = jacobian.abs().amax(-1)
+        move = torch.minimum(0.003 * noise / peak, 1e-3 * points.abs()).nan_to_num(0.0) * (peak > 0)
+        # Both ways, since a change point that lies on a row passes it in one of them.
+        moved = torch.stack([points + move, points - move])
+        change = self.equation(self.x, self.latent.expand(2, *value.shape), moved[:, :, None]) - value
+        expected = ((moved - points)[:, :, None] @ jacobian)[:, :, 0]
         rounding = 2e-16 * (points[..., None] * jacobian).nan_to_num(0.0, 0.0, 0.0).abs().amax(1)
-        return ~(((change - expected).abs() + rounding).mean(-1) > 2e-4 * noise[:, 0] + 1e-12 * self.y.abs().mean())
+        error = torch.fmin(*((change - expected).abs() + rounding).mean(-1))
+        return ~(error > 2e-4 * noise[:, 0] + 1e-12 * self.y.abs().mean())
 
     def some_rows(self, most: int) -> "Squares":
         some = torch.as_tensor(np.random.default_rng(0).permutation(len(self.y))[:most])

@@ -37,6 +37,13 @@ class Surface:
         held = self.held if held is None else held | self.held
         return descend(self.deviance, starts, self.region, self.linear, held, sweeps, tolerance)
 
+    def polish(self, starts: Tensor, sweeps: int = 60) -> tuple[Tensor, Tensor]:
+        """Minimised points and their losses. One that would run so far that it fits rounding error stays as it was."""
+        points, local = self.minimise(starts, sweeps=sweeps)
+        if (lost := ~self.resolved(points)).any():
+            points[lost], local.loss[lost] = starts[lost], self.minimise(starts[lost], sweeps=0).local.loss
+        return points, local.loss
+
     def resolved(self, points: Tensor) -> Tensor:
         return Squares(self.deviance.equation, self.deviance.x, self.deviance.y).resolved(points)
 
@@ -104,20 +111,25 @@ class Profile:
 def trace(surface: Surface, point: Tensor) -> Profile:
     """The profile about the best point near `point`. If a path finds a better one, it starts again from there."""
     for attempt in range(4):
-        points, best = surface.minimise(point[None])
-        if not surface.resolved(points):
-            points, best = surface.minimise(point[None], sweeps=0)
-        point, local = _off_plateaus(surface, points[0], best)
+        point, local, loss = settled(surface, point)
         image = surface.deviance.image(point[None])[0]
         free = (~surface.held).nonzero()[:, 0].tolist()
         paths = [Path(index, side, [point], [image]) for index in free for side in (-1, 1)]
-        profile = Profile(surface, point, float(best.loss), paths)
+        profile = Profile(surface, point, loss, paths)
         _Walk(profile, local).run(stop_at_gain=attempt < 3)
         lowest = min(paths, key=lambda path: min(path.drops))
         if min(lowest.drops) > -GAIN:
             break
         point = lowest.points[int(np.argmin(lowest.drops))]
     return profile
+
+
+def settled(surface: Surface, point: Tensor) -> tuple[Tensor, Local, float]:
+    """The best fit near `point`, as a point that is on no plateau, the objective there, and the best loss."""
+    points, best = surface.minimise(point[None])
+    if not surface.resolved(points):
+        points, best = surface.minimise(point[None], sweeps=0)
+    return *_off_plateaus(surface, points[0], best), float(best.loss)
 
 
 def _off_plateaus(surface: Surface, point: Tensor, local: Local) -> tuple[Tensor, Local]:
@@ -127,25 +139,27 @@ def _off_plateaus(surface: Surface, point: Tensor, local: Local) -> tuple[Tensor
     idle = (surface.held | surface.unseen).repeat(2)
     for _ in range(3):
         points, locals_ = point.repeat(2 * size, 1), local.at(torch.zeros(2 * size, dtype=torch.long))
-        loose = tangent_of(locals_, axes, surface.held)[1] > 100 * points[axes].abs()
-        (at,) = (loose & ~idle & (points[axes] != 0)).nonzero(as_tuple=True)
+        errors = tangent_of(locals_, axes, surface.held)[1] / points[axes].abs()
+        (at,) = ((errors > 100) & ~idle & (points[axes] != 0)).nonzero(as_tuple=True)
         # Decades in the next step, which double until one is too many and are then halved.
         decades, growth, exits = torch.ones_like(ways), torch.full_like(ways, 2.0), torch.full_like(ways, math.inf)
-        for _ in range(16):
+        # A positive parameter whose best value is zero is hundreds of decades from where it matters.
+        decades = torch.where((ways > 0) & (points[axes].abs() < 1e-100), (errors * 0.7 * STILL).log10(), decades)
+        for _ in range(20):
             if not len(at):
                 break
             tangent, _ = tangent_of(locals_.at(at), axes[at], surface.held)
             trials = follow(points[at], tangent, points[at][axes[at]], 10 ** (ways[at] * decades[at]))
-            trials, found = surface.minimise(surface.region.clamp(trials), axes[at], 12, WALK_TOLERANCE)
+            trials, found = surface.minimise(surface.region.clamp(trials), axes[at], 12, WALK_TOLERANCE / 10)
             distances = (surface.deviance.image(trials) - image).norm(dim=-1)
             sound = found.loss.isfinite() & surface.resolved(trials)
             same, last = sound & (distances < STILL), decades[at] <= 1
             points[at[same]] = trials[same]
             locals_.put(at[same], found.at(same))
-            left = sound & ((distances > STILL / 10) & same | last & ~same)
+            left = sound & ((distances > STILL / 2) & same | last & ~same)
             exits[at[left]] = distances[left]
-            growth[at[~same]] = 1.0
-            decades[at] = torch.where(same, decades[at] * growth[at], decades[at] / 2).clamp(max=64)
+            growth[at[~same]] = 0.5
+            decades[at] = (decades[at] * growth[at]).clamp(1, 64)
             at = at[~left & (same | ~last) & (exits.min() > LONGEST_STRIDE)]
         if exits.isinf().all():
             break
@@ -289,7 +303,7 @@ def follow(points: Tensor, tangent: Tensor, value: Tensor, factor: Tensor, settl
     power = tangent * value[:, None] / points
     logs = factor.log()[:, None]
     # A large power is more likely an exponential.
-    grown = torch.where(power.abs() > 3, power * (factor[:, None] - 1), power * logs).clamp(-300, 300).exp()
+    grown = torch.where(power.abs() > 3, power * (factor[:, None] - 1), power * logs).clamp(-700, 700).exp()
     plain = (power.abs() < 0.3) | ~(power.abs() < 1e3)
     return torch.where(
         plain, points + tangent * value[:, None] * (1 - 1 / factor[:, None] if settling else logs), points * grown

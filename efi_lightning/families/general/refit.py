@@ -20,7 +20,7 @@ from torch import Tensor
 from efi_lightning.core.density import Chains, Density
 from efi_lightning.families.general.calibration import calibrated
 from efi_lightning.families.general.descent import descend
-from efi_lightning.families.general.edges import End, Piece
+from efi_lightning.families.general.edges import NEAR, End, Piece
 from efi_lightning.families.general.objectives import Local, Objective
 from efi_lightning.families.general.profile import follow, tangent_of
 
@@ -29,6 +29,7 @@ BATCH_VALUES = 2**21
 TOLERANCE = 1e-4  # in log likelihood, which is 0.014 standard errors
 FAR, FARTHER = 100.0, 1000.0  # how many times deeper `draws` lie than an end's near point, and `farther` than those
 SLACK = 2e-3  # the rise in loss, on the way out, that still counts as none
+LARGEST = 1e280
 LEAST_SLAB, MOST_SLAB = 0.03, 0.06
 
 
@@ -37,8 +38,8 @@ class RefitLaw(Density):
 
     def __init__(self, pieces: list[Piece]) -> None:
         self.pieces, self.deviance = pieces, pieces[0].profile.surface.deviance
-        # A draw is a whole fit, so it costs what one pass over many rows does.
-        self.rows = max(len(self.deviance.y), 1000)
+        # A draw is a whole fit, so it costs what ten passes over the rows do.
+        self.rows = max(10 * len(self.deviance.y), 1000)
         self.shift = _shift(pieces[0]) if len(pieces) == 1 else torch.zeros_like(self.deviance.y)
         self._farther: dict[bytes, np.ndarray] = {}
 
@@ -144,7 +145,9 @@ def _send_out(
         if end is piece.ends[0]:
             forced[end.depth(points).argsort(descending=True)[:slab]] = True
         gone = end.depth(farther) > 1.001 * end.depth(far).abs()
-        reached = end.depth(far) > 0.999 * end.depth(end.near)
+        # Several parameters may run off together, and the search stops at whichever gets there first.
+        together = [other for other in piece.ends if (other.inward[0] - end.inward[0]).norm() < 2 * NEAR]
+        reached = torch.stack([other.depth(far) > 0.999 * other.depth(other.near) for other in together]).any(0)
         (some,) = ((reached | forced) & ~gone & (end.depth(far) > 0)).nonzero(as_tuple=True)
         if not len(some):
             continue
@@ -192,6 +195,7 @@ def _push(
 
         found = descend(own, surface.region.clamp(trial), surface.region, surface.linear, held[at] | axes[at], 10, 1e-6)
         fine = found.local.loss < local.loss[at] + slack[at].clamp(max=10.0)
+        fine &= found.points.abs().amax(-1) < LARGEST
         points[at[fine]] = found.points[fine]
         local.put(at[fine], found.local.at(fine))
         stride[at] = torch.where(fine, stride[at], stride[at] ** (0.35 if attempt % 2 else 1.0))

@@ -15,7 +15,7 @@ from efi_lightning.families.general.descent import descend
 from efi_lightning.families.general.edges import Piece, choose_pieces
 from efi_lightning.families.general.likelihood import NO_ROOT, Likelihood
 from efi_lightning.families.general.objectives import Deviance, Squares
-from efi_lightning.families.general.profile import Profile, Surface, trace
+from efi_lightning.families.general.profile import Profile, Surface, settled, trace
 from efi_lightning.families.general.region import Region
 from efi_lightning.families.general.screen import widen
 from efi_lightning.families.general.search import Search, starting_points
@@ -70,7 +70,7 @@ def run_survey(
     modes, losses = _rank(surface, modes, wanted)
     # Among equals the user's start decides, and it comes first.
     best = modes[int((losses < losses.min() + (0.01 if start else 1e-9)).nonzero()[0])]
-    naming = Names(search, deviance, wanted, start).choose(best, modes)
+    naming = Names(search, deviance, wanted, start).choose(settled(surface, best)[0], modes)
     thresholds = find_thresholds(equation, x, naming.point, search.jumping, search.curved)
     held = torch.zeros_like(search.jumping)
     held[[threshold.index for threshold in thresholds if threshold.jumps]] = True
@@ -86,6 +86,11 @@ def run_survey(
             f"Other values give exactly the same fit, such as ({describe(names, naming.other)}). They are one answer, "
             f"reported near ({describe(names, naming.point)}). `start` or `bounds` can choose another form of it."
         )
+    survey.warnings += [
+        f"The interval of {names[index]} is longer than a whole cycle, because it is the phase at zero, far from the "
+        "rows. To place the cycle, subtract a middle value from the column, as in (year - 2000)."
+        for index in naming.winding
+    ]
     survey.doubts += _rivals(survey, modes[losses < losses.min() + RIVAL_GAP], wanted)
     return survey
 
@@ -174,8 +179,8 @@ def _candidates(search: Search, ends: Tensor, losses: Tensor, wanted: Region) ->
 
 def _rank(surface: Surface, modes: Tensor, wanted: Region) -> tuple[Tensor, Tensor]:
     """The maxima, and the loss of the best point within the bounds that each has near it."""
-    modes, local = surface.minimise(modes)
-    outside, losses = ~wanted.holds(modes), local.loss
+    modes, losses = surface.polish(modes)
+    outside = ~wanted.holds(modes)
     if outside.any():
         within = descend(surface.deviance, wanted.clamp(modes), wanted, surface.linear, surface.held)
         if within.local.loss.isfinite().any():
@@ -220,8 +225,8 @@ def _rivals(survey: Survey, modes: Tensor, wanted: Region) -> list[str]:
     profile, surface = survey.profile, survey.profile.surface
     if surface.held.any():
         return []
-    modes, local = replace(surface, region=Region.of(survey.equation)).minimise(modes, sweeps=10)
-    for mode, image, loss in zip(modes, surface.deviance.image(modes), local.loss.tolist(), strict=True):
+    modes, losses = replace(surface, region=Region.of(survey.equation)).polish(modes, sweeps=10)
+    for mode, image, loss in zip(modes, surface.deviance.image(modes), losses.tolist(), strict=True):
         drop = loss - profile.loss
         known = surface.region.shuts(mode) or any(piece.profile.reaches(image, drop) for piece in survey.pieces)
         if drop < RIVAL_GAP and wanted.holds(mode) and not known:

@@ -18,6 +18,7 @@ from efi_lightning.families.general.region import Region
 from efi_lightning.families.general.search import Search
 
 SAME_FIT = 0.02  # in standard errors
+EXACT_FIT = 0.001  # for a move that needs no search. The two sides of an edge are further apart than this
 ROUNDS = 16
 ROWS = 200
 MOST_CURVED = 24  # beyond this many parameters, only moves of one at a time are proposed
@@ -25,11 +26,16 @@ MOST_CURVED = 24  # beyond this many parameters, only moves of one at a time are
 
 @dataclass(frozen=True)
 class Naming:
-    """The chosen name, a region that holds one name of every fit near it, and another name if there is one."""
+    """The chosen name, a region that holds one name of every fit near it, and another name if there is one.
+
+    Attributes:
+        winding: The phases whose intervals are longer than their periods.
+    """
 
     point: Tensor
     region: Region
     other: Tensor | None
+    winding: list[int]
 
 
 class Names:
@@ -61,12 +67,18 @@ class Names:
                 break
             twins = twins[:0]
         built = built[self._apart(built, point).any(-1)]
-        return Naming(point, self._walled(point, built, periods), built[0] if len(built) else None)
+        local = self.search.squares(point[None], torch.arange(1))
+        variances = torch.linalg.inv_ex(local.gram[0] + 1e-12 * torch.eye(len(point))).inverse.diagonal()
+        # A phase at a distant origin winds round many times along one thin ridge, which a wall would cut.
+        ridged = periods.isfinite() & ~(variances < 16)
+        winding = ridged & (4 * variances.sqrt() * local.unit[0] > periods)
+        region = self._walled(point, built, periods, ridged)
+        return Naming(point, region, built[0] if len(built) else None, winding.nonzero()[:, 0].tolist())
 
-    def _same(self, points: Tensor) -> Tensor:
+    def _same(self, points: Tensor, within: float = SAME_FIT) -> Tensor:
         if not len(points):
             return torch.zeros(0, dtype=torch.bool)
-        return ((self.deviance.image(points) - self.image).norm(dim=-1) < SAME_FIT) & self.search.region.holds(points)
+        return ((self.deviance.image(points) - self.image).norm(dim=-1) < within) & self.search.region.holds(points)
 
     def _unit(self, points: Tensor) -> Tensor:
         return self.search.squares(points, torch.arange(len(points))).unit
@@ -106,7 +118,8 @@ class Names:
     def _twins(self, point: Tensor, periods: Tensor) -> Tensor:
         proposals = [point, *self._flips(point, periods), *self._swaps(point)]
         looked, sums = self.search.look(self.target, torch.stack(proposals))
-        found = [looked[sums < SAME_FIT**2 * self.noise][1:]]
+        exact = looked[1:][sums[1:] < EXACT_FIT**2 * self.noise]
+        found = [exact[self._same(exact, EXACT_FIT)]]
         # Some moves must be followed by other parameters, as an alias is by its phase.
         loose = list(self._aliases(point, periods))
         if 1 < len(self.curved) <= 6:
@@ -179,7 +192,7 @@ class Names:
         gaps = gaps * (self.search.curved & periods.isnan() & _exchanged(twin, point).any(-1))
         return int((gaps > 0.98 * gaps.max()).nonzero()[0]) if gaps.max() > 0 else None
 
-    def _walled(self, point: Tensor, twins: Tensor, periods: Tensor) -> Region:
+    def _walled(self, point: Tensor, twins: Tensor, periods: Tensor, ridged: Tensor) -> Region:
         """A wall where each symmetry folds the space. To keep to one side of it is to fold the law on to that side."""
         axes, walls = torch.eye(len(point), dtype=torch.float64), {}
         for twin in twins:
@@ -190,10 +203,7 @@ class Names:
             elif (first := self._deciding(twin, point, periods)) is not None:
                 second = int(_exchanged(twin, point)[first].nonzero()[0])
                 walls[first, second] = (axes[first] - axes[second]) * (point[first] - point[second]).sign(), 0.0
-        local = self.search.squares(point[None], torch.arange(1))
-        spread = torch.linalg.inv_ex(local.gram[0] + 1e-12 * axes).inverse.diagonal().sqrt() * local.unit[0]
-        # A phase at a distant origin winds round many times along one thin ridge, which a wall would cut.
-        for index in (periods.isfinite() & (spread < 4 * local.unit[0])).nonzero()[:, 0].tolist():
+        for index in (periods.isfinite() & ~ridged).nonzero()[:, 0].tolist():
             for side in (1, -1):
                 walls[index, -2 - side] = side * axes[index], float(side * point[index] - periods[index] / 2)
         if not walls:

@@ -36,14 +36,14 @@ def find_thresholds(
     equation, found = equation.natural(), []
     for index in curved.nonzero()[:, 0].tolist():
         sloping = not no_slope[index]
-        for column in x:
-            inside = column.min() <= point[index] <= column.max()
-            if (inside or not sloping) and (kind := _kind(equation, x, point, index, column)):
-                found.append(Threshold(index, column.unique(), kind == "jump", sloping))
-                break
-        else:
-            if not sloping:
-                found.append(Threshold(index, _bisected(equation, x, point, index), True, False))
+        columns = [column for column in x if not sloping or column.min() <= point[index] <= column.max()]
+        kinds = [_kind(equation, x, point, index, column) for column in columns]
+        # Another column may share a few values with the one that the parameter is compared to.
+        rows, jumps, place = max(((*kind, place) for place, kind in enumerate(kinds)), default=(0, False, 0))
+        if rows:
+            found.append(Threshold(index, columns[place].unique(), jumps, sloping))
+        elif not sloping:
+            found.append(Threshold(index, _bisected(equation, x, point, index), True, False))
     return found
 
 
@@ -55,19 +55,22 @@ def _at(equation: GeneratingEquation, x: Tensor, point: Tensor, index: int, valu
     return value, jacobian[..., index, :]
 
 
-def _kind(equation: GeneratingEquation, x: Tensor, point: Tensor, index: int, column: Tensor) -> str | None:
-    """A jump is as large across a narrow gap as across a wide one. A steep slope is not, and nor is a pole."""
+def _kind(equation: GeneratingEquation, x: Tensor, point: Tensor, index: int, column: Tensor) -> tuple[int, bool]:
+    """At how many of the column's values the fit breaks as the parameter passes them, and whether it jumps there.
+
+    A jump is as large across a narrow gap as across a wide one. A steep slope is not, and nor is a pole.
+    """
     nudge = NUDGE * (column.max() - column.min()) + 1e-14 * column.abs().max()
     step = max(1, x.shape[-1] // PROBE_ROWS)
     x, column = x[:, ::step], column[::step]
     offsets = nudge * column.new_tensor([-1, 1, -100, 100])[:, None]
-    for kind, values in zip(("jump", "bend"), _at(equation, x, point, index, column + offsets), strict=True):
+    for jumps, values in zip((True, False), _at(equation, x, point, index, column + offsets), strict=True):
         narrow, wide = values[1] - values[0], values[3] - values[2]
         broken = ((narrow - wide).abs() < 0.01 * narrow.abs()) & (narrow.abs() > 1e-10 * values[0].abs())
         # A ratio of a column to a parameter breaks where both are zero, and nowhere else.
-        if column[broken].any():
-            return kind
-    return None
+        if column[broken].any() and column.min() < column.max():
+            return len(column[broken].unique()), jumps
+    return 0, False
 
 
 def _bisected(equation: GeneratingEquation, x: Tensor, point: Tensor, index: int) -> Tensor:
@@ -90,7 +93,8 @@ def _bisected(equation: GeneratingEquation, x: Tensor, point: Tensor, index: int
         same = value(size * middle.sinh()) == now
         inner, outer = torch.where(same, middle, inner), torch.where(same, outer, middle)
     breaks = size * outer.sinh()
-    once = torch.equal(value(breaks), value(far)) and not (changed[0] & changed[1]).any()
+    sweep = size * torch.linspace(-12, 12, 97, dtype=torch.float64).sinh()[:, None].expand(-1, len(here))
+    once = bool(((value(sweep).diff(dim=0).abs() > 0).sum(0) <= 1).all())
     breaks = breaks[changed[0] | changed[1]].unique()
     if not once or len(breaks) < 2:
         name = equation.names[index]
