@@ -11,7 +11,13 @@ from pathlib import Path
 
 from scripts.benchmarks import problems, race, scale, waits
 
-TABLES = {"waits": waits.waits, "cold": waits.cold, "million": scale.million, "iteration": scale.iteration, "growth": scale.growth}
+TABLES = {
+    "waits": waits.waits,
+    "cold": waits.cold,
+    "million": scale.million,
+    "iteration": scale.iteration,
+    "growth": scale.growth,
+}
 FAMILIES = ("ranges", "groups", "networks")
 PARTS = (*problems.NAMES, *TABLES, *FAMILIES)
 

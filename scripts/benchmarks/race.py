@@ -51,9 +51,7 @@ def ours(settings: dict, problem: Problem, seed: int) -> Lap:
     fit = efi.fit(problem.formula, problem.table, **problem.settings | settings, ess=ESS, seed=seed, quiet=True)
     draws = fit.draws[problem.parameters].to_numpy().reshape(*fit.draws.index.levshape, -1)
     eager = settings.get("compile") and not fit.details["compiled"]
-    return Lap(
-        draws, fit.sampling_seconds, ", not trusted" * (not fit.trusted) + ", not compiled" * bool(eager)
-    )
+    return Lap(draws, fit.sampling_seconds, ", not trusted" * (not fit.trusted) + ", not compiled" * bool(eager))
 
 
 def run(problem: Problem, repeats: int, scratch: Path) -> None:

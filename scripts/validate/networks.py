@@ -230,7 +230,9 @@ def main() -> None:
                     records.append(key | run() | {"cpu_seconds": time.process_time() - started})
                     with options.results.open("a") as file:
                         print(json.dumps(records[-1]), file=file)
-    for (name, method), rows in pd.DataFrame(records).drop(columns=["table", "said"], errors="ignore").groupby(["study", "method"]):
+    for (name, method), rows in (
+        pd.DataFrame(records).drop(columns=["table", "said"], errors="ignore").groupby(["study", "method"])
+    ):
         means = rows.drop(columns=["study", "method"]).astype(float).mean().dropna()
         print(f"{name}, {method}, {len(rows)} tables:", ", ".join(f"{key} {value:.4g}" for key, value in means.items()))
 
