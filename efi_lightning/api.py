@@ -34,7 +34,7 @@ def fit(formula: str | None = None, data: "pd.DataFrame | str | Path | None" = N
         data: A pandas, Polars or Arrow frame, or the path of a table.
         settings: The keys of the command line: `model`, `start`, `derive`, `method`, `ess`, `seed`, `level` and so on.
             A group's options are dotted keys, `**{"model.df": 5}`, or a dict, `model={"name": "robust", "df": 5}`.
-            `model` may also be a subclass of `Model`, or an instance of one.
+            `model` may also be a subclass of `Model`, an instance of one, or a `torch.nn.Module` for `net(...)`.
 
     Raises:
         InputError: The table, the formula, the model or a setting is refused.

@@ -18,6 +18,19 @@ NO_FLOAT64 = "Apple's GPUs (mps) have no float64 arithmetic, which EFI needs."
 METHODS = ("auto", "efi", "exact")
 # Words that people bring from the paper or from other libraries, which no spelling check would find.
 _SYNONYMS = {"lambda": "lam", "lambda_": "lam", "draws": "iterations", "random_state": "seed", "file": "data"}
+_SYNONYMS |= {"family": "model", "weight": "weights", "conf_level": "level", "p0": "start"}
+_CURES = {
+    "alpha": "Use level, which is 1 - alpha.",
+    "offset": "Write it in the formula, as in y ~ x + offset(log(t)).",
+    "exposure": "Write it in the formula, as in y ~ x + offset(log(t)).",
+    "groups": "Write a random effect in the formula, as in y ~ x + (1 | group).",
+    "random": "Write a random effect in the formula, as in y ~ x + (1 | group).",
+    "priors": "There is no prior to choose. bounds limits a parameter.",
+}
+_IN_THE_TABLE = {
+    "weights": 'weights must name a column, as in weights="w". Add the values to the table first.',
+    "subset": 'subset must be a condition, as in subset="x > 3". Or pass the rows that you want as the table.',
+}
 _ADDED = ("weights", "subset", "bounds", "test", "compile")  # since the first release, whose configs lack them
 
 Rule = tuple[Callable[[Any], bool], str]
@@ -82,6 +95,9 @@ def check(config: Config, name: str = "config") -> Config:
     _check_keys(config, {**keys_of("config"), **keys_of(name)})
     if config["compile"] == "auto":
         config["compile"] = None
+    for key, cure in _IN_THE_TABLE.items():
+        if isinstance(config[key], list | dict):
+            raise InputError(cure)
     for key, rule in _RULES.items():
         if config[key] is not None or keys_of("config")[key] is not None:
             _check_value(key, config[key], rule)
@@ -125,6 +141,8 @@ def refuse_unknown(keys: Iterable[str], known: Iterable[str], block: str = "", e
     for key in keys:
         if key in known:
             continue
+        if not block and key in _CURES:
+            raise InputError(f"There is no key {key!r}. {_CURES[key]}")
         meant = [other for other in (*public, *elsewhere) if other.rpartition(".")[2] == _SYNONYMS.get(key, key)]
         spelling = nearest(str(key), known).replace("'", f"'{block}", 1)
         hint = f" Did you mean {meant[0]!r}?" if meant else spelling
@@ -147,7 +165,7 @@ def _check_keys(config: Config, defaults: Config) -> None:
         if block == "read":
             known = list(defaults["read"])
         elif block == "model" and "_target_" not in node:
-            known = ["file" if "file" in node else "object"]
+            known = ["file"] if "file" in node else list(keys_of("model/network"))
         else:
             known = group_keys(block, node.get("_target_"))
             if "_target_" in node and not known:

@@ -23,7 +23,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from efi_lightning.config.files import CONF, Config
 from efi_lightning.core.errors import InputError
-from efi_lightning.core.suggest import nearest
+from efi_lightning.core.suggest import unknown_option
 
 _folders: ContextVar[Sequence[Path]] = ContextVar("folders", default=())
 
@@ -66,10 +66,7 @@ def hydra_errors() -> Iterator[None]:
             raise InputError('A search needs Optuna. Install it with pip install "efi-lightning[optuna]".') from None
         if not error.options:
             raise InputError(f"There is no config called {error.missing_cfg_file!r}.") from None
-        raise InputError(
-            f"There is no {group} called {option!r}.{nearest(option, error.options)} "
-            f"The choices are {', '.join(error.options)}."
-        ) from None
+        raise InputError(unknown_option(group, option, error.options)) from None
     except OverrideParseException as error:
         raise InputError(f"Cannot read {error.override.lstrip('+')!r}: it is not a valid value.") from None
     except (HydraException, OmegaConfBaseException) as error:

@@ -10,7 +10,7 @@ from efi_lightning.config.compose import compose
 from efi_lightning.config.files import GROUPS, Config, options
 from efi_lightning.config.overrides import names_a_file
 from efi_lightning.core.errors import InputError
-from efi_lightning.core.suggest import nearest
+from efi_lightning.core.suggest import unknown_option
 
 
 def flatten(keywords: Mapping[str, Any]) -> dict[str, Any]:
@@ -57,9 +57,7 @@ def _choice(group: str, option: Any) -> str:
         return f"~{group}"
     known = options(group)
     if not isinstance(option, str) or option not in known:
-        raise InputError(
-            f"There is no {group} called {option!r}.{nearest(str(option), known)} The choices are {', '.join(known)}."
-        )
+        raise InputError(unknown_option(group, option, known))
     return f"{group}={option}"
 
 

@@ -28,6 +28,7 @@ def with_changes(saved: Config, given: Config, keys: Iterable[str], runs_model: 
         return given
     if runs_model and "_target_" not in saved["model"] and not {"model", "model.file"} & set(keys):
         name = saved["model"].get("file") or f"FILE.py:{saved['model'].get('object')}"
+        name = "network, with its model.module keys" if "module" in saved["model"] else name
         raise InputError(
             f"This run has a model of its own, and a model's code runs only when you name it. Add model={name}"
         )

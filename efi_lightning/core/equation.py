@@ -92,6 +92,10 @@ class GeneratingEquation:
             return None
         return Recording.of(self._evaluate, len(self.columns), len(self.names))
 
+    @property
+    def has_closed_root(self) -> bool:
+        return self._recording is not None and self._recording.root is not None
+
     def linearise(self, x: Tensor, latent: Tensor, free: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """f, its Jacobian in the parameters as (..., parameter, row), and its slope in each row's latent value."""
         if self._recording is not None:

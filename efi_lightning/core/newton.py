@@ -23,6 +23,11 @@ def watched(unrolled: int | None = None) -> Iterator[list[int]]:
         _watch.reset(token)
 
 
+def may_look(values: Tensor) -> bool:
+    """Whether a loop may read these values to stop early. On a GPU, or in a trace, it may not."""
+    return values.device.type == "cpu" and not (_watch.get() or ([], None))[1]
+
+
 class Trial(NamedTuple, Generic[Extra]):
     """What a solver finds at one point.
 

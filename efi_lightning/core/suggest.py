@@ -1,6 +1,6 @@
 """Helpful endings for messages about a name that does not exist."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from os.path import commonprefix
 
 _LONGEST = 200
@@ -20,7 +20,7 @@ _OTHER_MODELS = {
     "gamma": "For a positive, skewed response, fit log(y) ~ x, or use model=survival.",
     "meta rma meta_analysis": "Give each study's standard error in the formula, as in measured(effect, se) ~ 1.",
     "ttest t_test welch": "Use model=two_sample.",
-    "gam network": "Write an unknown function in the formula, as in y ~ net(x) or y ~ bs(x, df=5).",
+    "gam nn mlp": "Write an unknown function in the formula, as in y ~ net(x) or y ~ bs(x, df=5).",
 }
 
 
@@ -28,6 +28,12 @@ def other_model(name: str) -> str:
     """How to fit what another package calls `name`, as a sentence after a space, or "" for an unknown name."""
     word = name.casefold()
     return next((f" {cure.format(word)}" for names, cure in _OTHER_MODELS.items() if word in names.split()), "")
+
+
+def unknown_option(group: str, option: object, known: Sequence[str]) -> str:
+    """The refusal of `group=option`."""
+    hint = (group == "model" and other_model(str(option))) or nearest(str(option), known)
+    return f"There is no {group} called {option!r}.{hint} The choices are {', '.join(known)}."
 
 
 def nearest(word: str, candidates: Iterable[str], within: bool = True) -> str:

@@ -8,6 +8,8 @@ import types
 from pathlib import Path
 from typing import Any
 
+from torch import nn
+
 from efi_lightning.config.check import absolute
 from efi_lightning.config.components import build
 from efi_lightning.config.files import Config
@@ -15,11 +17,17 @@ from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import nearest
 from efi_lightning.models.base import Model
 
+_KINDS = (Model, nn.Module)
+
 
 def from_config(node: Config) -> Model:
     """The model of a config's `model` block. This runs a user's file, so the block must come from the user."""
     if "file" in node:
         return from_file(node["file"])
+    if "module" in node:
+        from efi_lightning.models.own_network import instantiated
+
+        return from_object(instantiated(node["module"]))
     if "object" in node:
         raise InputError(f"The model {node['object']} was a Python object. Name it again, with model=.")
     model = build(node, "model")
@@ -28,14 +36,20 @@ def from_config(node: Config) -> Model:
 
 
 def from_object(model: Any) -> Model:
-    """A model given as an instance or as a class."""
-    if isinstance(model, type) and issubclass(model, Model):
+    """A model, or a network for the mean, given as an instance or as a class."""
+    if isinstance(model, type) and issubclass(model, _KINDS):
         try:
-            return model()
+            model = model()
         except TypeError as error:
             raise InputError(f"Cannot make a {model.__name__} without arguments: {error}.") from error
+    if isinstance(model, nn.Module) and not isinstance(model, Model):
+        from efi_lightning.models.own_network import Network
+
+        return Network(model)
     if not isinstance(model, Model):
-        raise InputError(f"model must be a name, FILE.py:Class or a subclass of efi.Model, not {model!r}.")
+        raise InputError(
+            f"model must be a name, FILE.py:Class, a subclass of efi.Model or a torch.nn.Module, not {model!r}."
+        )
     return model
 
 
@@ -49,7 +63,7 @@ def describe(model: Model) -> Config:
 
 
 def from_file(name: str) -> Model:
-    """Run a file and make its class, given `FILE.py:Class`."""
+    """Run a file and make its class, given `FILE.py:Class`. The name may also be that of an instance."""
     path, class_name = _split(name)
     module = types.ModuleType(f"_efi_model_{file_hash(name)[:12]}")
     module.__file__ = str(path)
@@ -66,11 +80,11 @@ def from_file(name: str) -> Model:
     models = {
         key: value
         for key, value in vars(module).items()
-        if isinstance(value, type) and issubclass(value, Model) and value is not Model
+        if issubclass(value if isinstance(value, type) else type(value), _KINDS) and value not in _KINDS
     }
     if class_name not in models:
         hint = nearest(class_name, models) or (f" It has {', '.join(models)}." if models else "")
-        raise InputError(f"{path} has no subclass of efi.Model called {class_name!r}.{hint}")
+        raise InputError(f"{path} has no subclass of efi.Model or of torch.nn.Module called {class_name!r}.{hint}")
     return from_object(models[class_name])
 
 

@@ -3,8 +3,8 @@
     python -m scripts.validate.groups [DESIGN ...] [--tables 1000] [--in-r 200] [--rscript Rscript] [--out FOLDER]
 
 Each design's predictors are drawn once, and its responses anew for every table, by NumPy and not by the package. A fit
-stops at the 2,000 effective draws that trust needs, where by default a small one would go on to 8,000. Results are kept
-in the folder as they come, and a later run goes on from there.
+uses the exact method, as a default one does, and stops at the 2,000 effective draws that trust needs, where by default
+a small one would go on to 8,000. Results are kept in the folder as they come, and a later run goes on from there.
 """
 
 import argparse
@@ -184,7 +184,7 @@ def ours(design: Design, tables: list[pd.DataFrame], first: int) -> pd.DataFrame
             problem = adapted(design.model, (data,)).prepare((data,))
             if problem.density is not None:
                 problem.density.rows = 10**9
-                outcome = infer(problem, Sampling("auto", 2000, None, 50000, number), list)
+                outcome = infer(problem, Sampling("exact", 2000, None, 50000, number), list)
                 ends = dict(zip(outcome.names, np.quantile(outcome.draws, [0.025, 0.975], axis=(0, 1)).T, strict=True))
                 trusted, sampler = outcome.trusted, outcome.details["sampler"]
         except InputError:

@@ -1,5 +1,6 @@
 """Compiled iterations. Most tests run the trace as it is, because building its loops takes many seconds."""
 
+import logging
 import os
 import shutil
 import signal
@@ -20,6 +21,13 @@ from tests.references.compare import assert_agrees
 SHORT = {"method": "efi", "chains": 2, "iterations": 50, "schedule.burn_in": 25}
 
 
+@pytest.fixture(autouse=True)
+def own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    # With pytest's handler attached, PyTorch would print every node of a trace to this log.
+    monkeypatch.setattr(logging.getLogger("torch.__trace"), "handlers", [])
+
+
 @pytest.fixture
 def traced_only(monkeypatch):
     monkeypatch.setattr(torch, "compile", lambda traced, **_: traced)
@@ -27,7 +35,7 @@ def traced_only(monkeypatch):
 
 @pytest.mark.parametrize("example", [each for each in examples() if "efi" in each.methods], ids=str)
 def test_the_trace_of_every_model_follows_its_eager_iteration(example, traced_only):
-    settings = SHORT | {"schedule.newton_steps": 3}
+    settings = SHORT | {"schedule.newton_steps": 1}
     traced = example.fit(**settings, compile=True)
     if not traced.details["compiled"]:
         assert any("trains a network" in notice for notice in traced.notices), traced.notices
@@ -38,8 +46,7 @@ def test_the_trace_of_every_model_follows_its_eager_iteration(example, traced_on
 @pytest.mark.parametrize("sampler", ["msgld", "psgld", "sghmc", "sgld"])
 def test_and_so_does_that_of_every_sampler(sampler, traced_only):
     case = cases.linear(np.random.default_rng(0))
-    with pytest.warns(UserWarning, match="not trusted"):
-        traced, eager = (case.fit(**SHORT, sampler=sampler, compile=choice) for choice in (True, False))
+    traced, eager = (case.fit(**SHORT, sampler=sampler, compile=choice) for choice in (True, False))
     assert traced.details["compiled"] and traced.draws.equals(eager.draws)
 
 

@@ -103,4 +103,4 @@ def test_a_wrong_noise_law_is_a_warning_and_not_a_reason():
     assert case.fit(method="exact").warnings == []
     case.table["y"] += 3 * np.random.default_rng(1).exponential(size=300)
     fit = case.fit(method="exact")
-    assert fit.trusted and "noise law" in fit.warnings[0]
+    assert fit.trusted and any("are skewed" in warning for warning in fit.warnings)

@@ -1,5 +1,6 @@
 """What only a real process can show: its imports, its streams, and its death."""
 
+import re
 import signal
 import subprocess
 import sys
@@ -62,6 +63,7 @@ def test_sigkill_then_a_quiet_resume(tmp_path):
     assert done.returncode == 0 and done.stdout.startswith("y ~ x\n")
     assert efi.load("run").draws.equals(efi.fit("y ~ x", "table.csv", **settings).draws)
     assert any(line.startswith("Sampling: iteration") for line in errors)
-    assert all(line.startswith(("Read ", "Warming up: ", "Sampling: ", "The run is saved")) for line in errors), errors
+    usual = r"Read |Warming up: |Sampling: |The run is saved|[\w ]+: .*\d s$"  # the last is a slow stage's progress
+    assert all(re.match(usual, line) for line in errors), errors
     assert not imports & {"wandb", "scipy.signal", "scipy.stats", "torch._dynamo"}
     assert sorted(path.name for path in tmp_path.iterdir()) == ["run", "table.csv"]

@@ -95,7 +95,8 @@ def test_a_sweep_splits_only_at_commas_outside_brackets():
 @pytest.mark.parametrize("group", GROUPS)
 def test_every_config_composes_and_passes_the_check(group):
     for option in options(group):
-        assert typed(f"{group}={option}")["model"]["_target_"].startswith("efi_lightning.models.")
+        model = typed(f"{group}={option}")["model"]
+        assert "module" in model or model["_target_"].startswith("efi_lightning.models.")
 
 
 @pytest.mark.parametrize(

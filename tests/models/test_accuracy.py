@@ -76,4 +76,4 @@ def test_puromycin_with_no_start(shared_data, sigma):
 def test_student_t_errors_discount_the_wrong_row_of_hills(shared_data):
     case = public.hills(shared_data, robust=True)
     assert_agrees(case.fit(), case.reference())
-    assert "noise law" in public.hills(shared_data).fit(method="exact").warnings[0]
+    assert "decide the fit: row 17" in public.hills(shared_data).fit(method="exact").warnings[0]

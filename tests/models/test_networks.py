@@ -10,7 +10,7 @@ import efi_lightning as efi
 from efi_lightning.cli.main import execute
 from tests.references import flexible
 
-SHORT = {"quiet": True, "iterations": 100}
+SHORT = {"quiet": True, "iterations": 150}
 NETS = """
 from pathlib import Path
 from torch import nn
@@ -117,7 +117,7 @@ def test_a_network_from_a_target_runs_only_when_it_is_named(tmp_path, monkeypatc
     table = flexible.observed(flexible.function("corner", np.random.default_rng(0), 60))
     table.to_csv("table.csv", index=False)
     words = ["data=table.csv", "formula=y ~ net(.)", "model=network", "model.module._target_=my_nets.Net"]
-    assert execute(["fit", *words, "model.module.hidden=3", "iterations=100", "output=run"]) == 0
+    assert execute(["fit", *words, "model.module.hidden=3", "iterations=150", "output=run"]) == 0
     (tmp_path / "made").unlink()
     for without in (lambda: efi.load("run").predict(table), lambda: efi.fit(resume="run")):
         with pytest.raises(efi.InputError, match="code"):

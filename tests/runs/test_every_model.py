@@ -27,6 +27,10 @@ def test_a_stopped_fit_resumes_to_the_same_draws(example, monkeypatch):
 def test_a_fit_can_be_studied(example):
     quick = {"iterations": 100, "chains": 4, "method": example.methods[-1]}
     fit = example.fit(**quick)
+    if "networks" in fit.details:
+        with pytest.raises(efi.InputError, match="cannot be simulated from a network"):
+            efi.study(run=fit, replicates=2, quiet=True)
+        return
     study = efi.study(run=fit, replicates=2, baselines=[], quiet=True, **quick | {"method": "auto", "iterations": 25})
     records = study.replicates.dropna(subset="lower")
     assert set(records["parameter"]) >= set(fit.parameters), study.replicates["reason"].tolist()

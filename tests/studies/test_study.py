@@ -88,9 +88,11 @@ def test_untrusted_efi_never_falls_back_and_is_counted():
     assert "efi: 5 untrusted and 0 failed of 5 replicates" in repr(study)
 
 
-def test_separated_replicates_are_counted_as_failed():
+def test_separated_replicates_fail_under_efi_and_are_answered_by_default():
     block = {"rows": 12, "columns": {"x": "normal"}, "truth": {"Intercept": 0, "x": 4}}
-    study = efi.study("y ~ x", model="logistic", simulate=block, replicates=12, iterations=25, quiet=True)
+    settings = {"model": "logistic", "simulate": block, "replicates": 12, "iterations": 25, "quiet": True}
+    assert efi.study("y ~ x", **settings | {"replicates": 4}).summary().iloc[0]["failed"] == 0
+    study = efi.study("y ~ x", method="efi", **settings)
     row = study.summary().iloc[0]
     assert 0 < row["failed"] < 12 and row["failed"] + row["replicates"] == 12
     assert "separated" in repr(study)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from efi_lightning.core.equation import LONGEST_STEP, ROOT_TOLERANCE, GeneratingEquation
+from efi_lightning.core.newton import may_look
 from efi_lightning.families.ranges.laws import Kind
 from efi_lightning.families.ranges.likelihood import Likelihood, Surface, Table
 from efi_lightning.families.ranges.standard import NEGLIGIBLE, Tabulated
@@ -49,6 +50,8 @@ class Generated(Likelihood):
         if searches and not beyond.any():
             return equation.invert(x, y, free, latent), beyond
         y = torch.where(beyond != 0, equation(x, latent, free), y)
+        if equation.has_closed_root:
+            return equation.invert(x, y, free, latent), beyond
         if searches:
             with_y = torch.cat([free.expand(-1, y.shape[-1], -1), y[..., None]], dim=-1)
             return _Gap(equation).invert(x, torch.zeros_like(y[0]), with_y, latent), beyond
@@ -56,7 +59,7 @@ class Generated(Likelihood):
             value, slope = equation.slope(x, latent, free)
             step = (y - value) / slope
             latent = latent + (step if self.affine else step.clamp(-LONGEST_STEP, LONGEST_STEP))
-            if step.device.type == "cpu" and step.abs().max() < ROOT_TOLERANCE:
+            if may_look(step) and step.abs().max() < ROOT_TOLERANCE:
                 break
         return latent, beyond
 

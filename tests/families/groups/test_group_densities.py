@@ -108,12 +108,15 @@ def test_a_meta_analysis():
     table = studies(np.random.default_rng(2), 7)
     y, se = table.effect.to_numpy(), table.se.to_numpy()
 
-    def log_q(point):
-        (mean, sigma), true = point.T[:2, :, None], point[:, 2:]
-        w = (true - mean) / sigma
-        return log_volume(1 / se, w / se) - squares(w, (y - true) / se) - 7 * np.log(sigma[:, 0])
-
-    assert_agree(fit_of("measured(effect, se) ~ 1", table), brute_force(log_q, np.r_[0.5, 0.4, y]))
+    # A chain would stick in the funnel at small σ. So μ and σ are weighed on a fine random grid, with w from its law.
+    rng, count = np.random.default_rng(0), 400_000
+    sigma = np.tan(rng.uniform(0, np.pi / 2, (count, 1))) / 4
+    mean, total = y.mean() + np.hypot(sigma, 0.2) * (t := rng.standard_t(2, (count, 1))), sigma**2 + se**2
+    w = sigma * (y - mean) / total + se / np.sqrt(total) * rng.normal(size=(count, len(y)))
+    log_q = log_volume(1 / se, w / se) - squares((y - mean) / np.sqrt(total)) - np.log(total).sum(1) / 2
+    grid = -np.log((1 + 16 * sigma**2) * np.hypot(sigma, 0.2)) - 1.5 * np.log(2 + t**2)
+    chosen = rng.choice(count, 20_000, p=special.softmax(log_q - grid[:, 0]))
+    assert_agree(fit_of("measured(effect, se) ~ 1", table), np.hstack([mean, sigma])[chosen])
 
 
 @pytest.fixture(scope="module")

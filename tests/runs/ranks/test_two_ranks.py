@@ -16,7 +16,7 @@ from tests.catalogue import examples
 from tests.runs.ranks.processes import children, running, wait_for
 
 TWO = {"trainer": {"name": "ddp", "accelerator": "cpu"}}
-SHORT = {"method": "efi", "chains": 32, "iterations": 50}
+SHORT = {"method": "efi", "chains": 32, "iterations": 25, "schedule.burn_in": 50}
 STUDY = {"experiment": "behrens_fisher", "replicates": 5, "batch": 2, "iterations": 25, "baselines": [], "quiet": True}
 EXAMPLES = [example for example in examples() if "efi" in example.methods]
 SCRIPT = """

@@ -86,6 +86,7 @@ class Imputation(Problem):
     def __init__(self, names: Sequence[str], density: GroupDensity, layout: Layout, size: int) -> None:
         super().__init__(names, size, len(layout.effects[0].index))
         self.density, self.layout, self.step_size = density, layout, step_size(layout)
+        self.order = density.order  # Under DDP only rank 0 keeps the density.
         self._held_order = [*layout.lead, *layout.rest]
         self._groups = [layout.groups[at] for at in self._held_order]
         first = dict(zip(self._held_order, accumulate([0, *self._groups]), strict=False))

@@ -84,7 +84,7 @@ class LawImputation(Imputation):
         values = self.unconstrained(coordinates).cpu().flatten(0, -2)
         free, scales, points = values.split([sum(self.sizes[:2]), *self.sizes[2:]], dim=-1)
         reported = self.likelihood.parameters(free, [self.spreads(scales, points)])
-        return reported[:, self.density.order].view(*coordinates.shape[:-1], -1)
+        return reported[:, self.order].view(*coordinates.shape[:-1], -1)
 
     def _fit(self, z: Tensor, noise: Tensor, point: Tensor, lam: float) -> tuple[Tensor, Tensor, Minimum]:
         """λ Σ d at the unconstrained θ, (chain, parameter), its gradient there, and the rest."""

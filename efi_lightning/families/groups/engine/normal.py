@@ -81,4 +81,4 @@ class NormalImputation(Imputation):
         factor = 1.0 if fit.known_scale else sigma
         spreads = self.spreads(factor * fit.sigma * self.target.products.units * scales, points)
         reported = torch.cat([fit.coefficients - factor * shift @ fit.whitening, spreads, fit.sigma * sigma], dim=-1)
-        return reported[:, self.density.order].view(*coordinates.shape[:-1], -1)
+        return reported[:, self.order].view(*coordinates.shape[:-1], -1)
