@@ -81,8 +81,7 @@ class EFIModule(LightningModule):
         if isinstance(problem, Unsolvable | ExactOnly):
             raise InputError(problem.prefers_exact or problem.doubts[0])
         self.automatic_optimization = False
-        problem = problem.for_engine()
-        self.problem = problem if precondition else problem.as_published()
+        self.problem = problem = problem.for_engine() if precondition else problem.for_engine().as_published()
         self.inverse, self.prior, self.energy, self.sampler, self.schedule = inverse, prior, energy, sampler, schedule
         self.eta = problem.eta if eta is None else float(eta)
         self.lam = problem.lam if lam is None else float(lam)

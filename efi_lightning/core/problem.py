@@ -149,7 +149,7 @@ class Problem(nn.Module):
         """A problem may put off making the engine's buffers, which the exact method does not need, until here."""
         return self
 
-    def as_published(self) -> Self:
+    def as_published(self) -> "Problem":
         """The form of this problem that the paper's literal recipe runs on."""
         return self
 

@@ -29,6 +29,8 @@ from tests.references import flexible
 
 Z = stats.norm.ppf(0.975)
 IMPACT = 14  # ms
+PAPERS_FORM = {"precondition": False, "sampler.step_size": 0.02, "iterations": 5000, "chains": 2}
+PAPERS_FORM["schedule"] = {"weight_step": 0.01, "burn_in": 1000, "thin": 10}
 
 
 def scored(bands, truth, name=""):
@@ -132,8 +134,8 @@ def first_parameter(formula, table, model, truth, sigma):
     return interval(float(linear.estimate), float(linear.sd), truth, stats.t.ppf(0.975, float(linear.freedom))) | found
 
 
-def coefficient(binary, rng, number, folder):
-    table, truth = flexible.confounded(rng, binary=binary), flexible.COEFFICIENT
+def coefficient(make, binary, rng, number, folder):
+    table, truth = make(rng), flexible.COEFFICIENT
     methods = {
         "efi": partial(first_parameter, "y ~ dose + net(.)", table, Logistic() if binary else Linear(), truth, 1),
         "known": lambda: interval(*peers.known_confounding(table, binary), truth),
@@ -142,8 +144,8 @@ def coefficient(binary, rng, number, folder):
     return {name: method for name, method in methods.items() if not (binary and name == "econml")}
 
 
-def ate(rng, number, folder):
-    return {"efi": partial(first_parameter, "y ~ t + net(.)", flexible.treated(rng), Treatment(), flexible.ATE, 1)}
+def ate(make, rng, number, folder):
+    return {"efi": partial(first_parameter, "y ~ t + net(.)", make(rng), Treatment(), flexible.ATE, 1)}
 
 
 def individuals(rng, number, folder):
@@ -165,6 +167,17 @@ def individuals(rng, number, folder):
         return scored(one, test.true_own, "one_seen_") | scored(none, test.true_own, "none_seen_")
 
     return {"efi": ours, "conformal": conformal}
+
+
+def published(rng, number, folder):
+    """The papers' form beside the default, on their own simulation."""
+    train, test = flexible.treated(rng), flexible.treated(rng)
+
+    def ours(**settings):
+        fit = fitted("y ~ t + net(.)", train, model="treatment", **settings)
+        return scored(fit.predict(test[["x1", "x2"]], "effect"), test.true_effect) | verdict(fit)
+
+    return {"efi": ours, "efi, the papers' form": partial(ours, **PAPERS_FORM)}
 
 
 def ihdp(rng, number, folder):
@@ -202,9 +215,12 @@ def nsw(rng, number, folder):
 STUDIES = {
     **{name: partial(held_out, name) for name in ("concrete", "yacht")},
     **{name: partial(function, name) for name in flexible.FUNCTIONS},
-    "coefficient": partial(coefficient, False),
-    "log_odds": partial(coefficient, True),
-    **{study.__name__: study for study in (mcycle, fanning, classes, ate, individuals, ihdp, nsw)},
+    "coefficient": partial(coefficient, flexible.confounded, False),
+    "stepped": partial(coefficient, flexible.stepped, False),
+    "log_odds": partial(coefficient, partial(flexible.confounded, binary=True), True),
+    "ate": partial(ate, flexible.treated),
+    "self_selected": partial(ate, flexible.self_selected),
+    **{study.__name__: study for study in (mcycle, fanning, classes, individuals, published, ihdp, nsw)},
 }
 
 

@@ -70,3 +70,20 @@ def treated(rng, rows=1000):
     without, under = 2 * x[:, 0] / (1 + 5 * x[:, 1] ** 2) + rng.normal(size=(2, rows))
     under += _corner(x)
     return _table(x).assign(t=t, y=np.where(t, under, without), true_effect=_corner(x), true_own=under - without)
+
+
+def stepped(rng, rows=600):
+    """Confounding of another kind, with skewed and idle columns: a step, a bump and a ratio."""
+    x = np.c_[rng.random((rows, 3)), rng.exponential(size=(rows, 2)), rng.integers(2, size=rows)]
+    shared = 1.5 * (x[:, 0] > 0.4) + 2 * np.exp(-20 * (x[:, 1] - 0.5) ** 2) * x[:, 5] + 2 / (1 + x[:, 3])
+    dose, rest = shared + 0.7 * rng.normal(size=rows), np.sin(4 * x[:, 2]) - shared
+    y = COEFFICIENT * dose + rest + rng.normal(size=rows)
+    return _table(x).assign(dose=dose, y=y, true_dose=shared, true_rest=rest)
+
+
+def self_selected(rng, rows=600):
+    """The rows that would do well anyway are far more often treated."""
+    x = rng.normal(size=(rows, 3))
+    shared = np.sin(2 * x[:, 0]) + np.abs(x[:, 1]) - 0.8
+    t = (rng.random(rows) < 0.08 + 0.84 * special.expit(1.5 * shared)).astype(int)
+    return _table(x).assign(t=t, y=1.5 * shared + t * (ATE + 0.5 * x[:, 2]) + rng.normal(size=rows))

@@ -11,6 +11,7 @@ _LEAST_FREEDOM = 4.0
 CLIP = 0.02
 # What is left of the bias is the mean product of two networks' errors. Their correlation is taken to have this sd.
 ERROR_CORRELATION = 0.15
+SHARE_ERROR = 0.8  # the relative error of the share of the residuals that is put down to the network
 
 
 @dataclass(frozen=True)
@@ -54,26 +55,28 @@ class Scale(NamedTuple):
     freedom: float
 
     @classmethod
-    def of(cls, estimate: float, residuals: Tensor, used: float) -> "Scale":
-        """Heavy tails, and the `used` parameters, leave less to know it by."""
+    def of(cls, estimate: float, residuals: Tensor, used: float, blur: float) -> "Scale":
+        """Heavy tails, the `used` parameters, and the network's own share of the residuals leave less to know it by."""
         squares = residuals.double().square()
         spread = float((squares.var() / squares.mean().square()).nan_to_num(2.0))
-        return cls(estimate, max(_LEAST_FREEDOM, (len(squares) - used) * 2 / max(spread, 2.0)))
+        relative_variance = max(spread, 2.0) / max(1.0, len(squares) - used) + (SHARE_ERROR * blur) ** 2
+        return cls(estimate, max(_LEAST_FREEDOM, 2 / relative_variance))
 
 
-def partialled(left: Tensor, score: Tensor, information: Tensor, products: Tensor) -> Linearised:
+def partialled(left: Tensor, purged: Tensor, score: Tensor, information: Tensor, products: Tensor) -> Linearised:
     """The change in the coefficients that leaves the residuals orthogonal to what the inputs leave of each column.
 
     Args:
         left: (column, row), each column less its held-out prediction from the network's inputs.
+        purged: The same with any remaining pattern taken out.
         score, information: (row,), of the response at its held-out prediction.
         products: (column, row), the sd of that column's prediction times the sd of the response's.
     """
-    bread = torch.linalg.inv((left * information) @ left.T)
-    change = bread @ (left @ score)
+    bread = torch.linalg.inv((purged * information) @ left.T)
+    change = bread @ (purged @ score)
     residual = score - information * (change @ left)
     allowance = ERROR_CORRELATION * (bread * (products @ information)).norm(dim=1)
-    return Linearised(change, bread @ left * residual.abs(), allowance)
+    return Linearised(change, bread @ purged * residual.abs(), allowance)
 
 
 def average_effect(y: Tensor, treated: Tensor, chance: Tensor, means: Tensor, sds: Tensor) -> Linearised:

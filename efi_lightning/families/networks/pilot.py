@@ -21,9 +21,12 @@ WIDTHS = (8, 16, 32)
 MOST_WEIGHTS = 2500  # a step costs their cube
 MOST_CHOSEN_WEIGHTS = 900
 _STEPS, _FEWEST_STEPS, _SETTLED = 50, 14, 0.3
+_PROBES = 500
 _FIRST_REVIEW, _REVIEW_EVERY = 4, 3
 # An input must earn this many effective parameters before the evidence gives it much room.
 _SCEPTICISM = 2.0
+# At first the rows count for more than they should. Otherwise an input is switched off before its effect is found.
+_FIRST_NOISE = 0.25
 _LEAST_VARIANCE = 1e-8  # of the noise, as a share of the response's: float32 resolves no less
 
 Own = Callable[[Sequence[int]], Architecture]
@@ -141,6 +144,20 @@ class Learner:
         spread = information * fitted.noise / self.row_weight[used] + information**2 * fitted.variance[used]
         return score / spread.sqrt()
 
+    def own_share(self, fitted: CrossFit) -> float:
+        """The share of a held-out residual's variance that is the network's error, and not noise."""
+        own = (fitted.variance * self.row_weight)[self.row_weight > 0]
+        return float((own / (own + fitted.noise)).mean())
+
+    def importance(self, fitted: CrossFit) -> Tensor:
+        """(input,): how much the function changes with each input, as a share of the most."""
+        x = self.inputs.x[:, self.inputs.x.sum(0).argsort()[:: -(-self.inputs.x.shape[1] // _PROBES)]]
+        other = x[:, torch.randperm(x.shape[1], generator=torch.Generator().manual_seed(0))]
+        swapped = [torch.where(way[:, None], other, x) for way in torch.eye(len(x), dtype=torch.bool)]
+        plain, *changed = (fitted.architecture.value(fitted.weights, rows).mean(0) for rows in (x, *swapped))
+        moves = (torch.stack(changed) - plain).std(1)
+        return moves / moves.max().clamp(min=1e-12)
+
     def _misses(self, fitted: CrossFit) -> bool:
         return pattern(self.inputs.x[:, self.row_weight > 0], self.scores(fitted)) is not None
 
@@ -164,7 +181,8 @@ class Learner:
         start = 0.7 * variances[:, groups].sqrt() * torch.randn(FOLDS, len(groups), generator=generator)
         if not isinstance(loss, Squares):  # Far out, these losses are all but straight, and steps are short.
             start[:, architecture.last] *= 0.1
-        noise = torch.full((FOLDS, 1), 0.1 / float((1 / seen[seen > 0]).mean()) if isinstance(loss, Squares) else 1.0)
+        first = 0.1 / float((1 / seen[seen > 0]).mean()) if isinstance(loss, Squares) else _FIRST_NOISE
+        noise = torch.full((FOLDS, 1), first)
         anchor, damping = torch.zeros_like(start), torch.full((FOLDS,), 10.0)
         descent = Descent(
             architecture, x, loss, seen / noise, start, 1 / variances[:, groups], anchor, damping, generator
@@ -183,7 +201,9 @@ class Learner:
             if isinstance(loss, Squares):
                 left = ((seen > 0).sum(1, keepdim=True) - freedom).clamp(min=5)
                 noise = ((loss.deviance(value) * seen).sum(1, keepdim=True) / left).clamp(min=_LEAST_VARIANCE)
-                descent.row_weight = seen / noise
+            else:
+                noise = (2 * noise).clamp(max=1)
+            descent.row_weight = seen / noise
             # An input that seems idle keeps room for an effect too small for these rows to show.
             unseen = 2 / OUTPUT_SD**2 / (loss.slopes(value)[1] * descent.row_weight).sum(1, keepdim=True)
             chosen = (descent.weights.square() @ members) / (earned + _SCEPTICISM) + unseen

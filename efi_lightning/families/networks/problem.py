@@ -3,13 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from efi_lightning.core.errors import InputError
 from efi_lightning.core.metric import Metric
 from efi_lightning.core.outcome import Outcome, Unlisted
 from efi_lightning.core.problem import Problem
@@ -18,6 +17,7 @@ from efi_lightning.families.networks.drawn import Frame, keys, outputs
 from efi_lightning.families.networks.estimates import Linearised, Scale
 from efi_lightning.families.networks.losses import Squares
 from efi_lightning.families.networks.pilot import FOLDS, CrossFit, Learner
+from efi_lightning.families.networks.published import PublishedNetworks
 from efi_lightning.families.networks.step import Equations, NetworkStep
 
 _PROBES = 500
@@ -90,8 +90,8 @@ class NetworkProblem(Problem):
             self.hold(True, **{f"x{place}": part.learner.inputs.x, f"target{place}": target, f"weight{place}": weight})
             self.hold(False, **{f"start{place}": part.fitted.weights, f"precision{place}": part.fitted.precision})
 
-    def as_published(self) -> Self:
-        raise InputError("precondition=false is not available with net(...) or model=treatment. Leave it out.")
+    def as_published(self) -> Problem:
+        return PublishedNetworks(self)
 
     def initial_latent(self, chains: int, lam: float, generator: torch.Generator) -> Tensor:
         return torch.randn(1, chains, self.channels * self.local_rows + sum(self.extra), generator=generator)
@@ -137,15 +137,23 @@ class NetworkProblem(Problem):
         outcome.details["networks"] = findings = {name: dict(found) for name, found in self.findings.items()}
         for part, weights in zip(self.parts, carried.split([2 * size for size in self.sizes], 1), strict=True):
             inputs, used = part.learner.inputs, (part.learner.row_weight > 0).nonzero()[:, 0]
-            values = outputs(part.fitted.architecture, weights, inputs.x[:, used[:: -(-len(used) // _PROBES)]])
+            probes = used[:: -(-len(used) // _PROBES)]
+            values = outputs(part.fitted.architecture, weights, inputs.x[:, probes])
+            breadth = float((values.var(0) / part.fitted.variance[probes]).median().sqrt()) if length else math.nan
             apart = verdict.disagreement(values.unflatten(0, (chains, length)))
             findings[part.name]["chain_disagreement"] = round(apart, 3) if math.isfinite(apart) else None
+            findings[part.name]["band_ratio"] = round(breadth, 3) if math.isfinite(breadth) else None
             if not values.isfinite().all():
                 outcome.reasons.append(f"The network for {part.learner.what} is not finite in some draws.")
             elif apart > verdict.MOST_DISAGREEMENT:
                 outcome.reasons.append(
                     f"The chains disagree about {part.learner.what}: they differ by more than each of them varies. "
                     "Try a larger net(..., width=), or fewer columns."
+                )
+            elif breadth < verdict.LEAST_BREADTH:
+                outcome.reasons.append(
+                    f"The bands for {part.learner.what} are only {breadth:.0%} as wide as held-out rows call for, so "
+                    "the weights have not followed the noise. Use the default settings."
                 )
             frame = self._frame(part, values.std(0).max() if len(values) > 1 else torch.zeros(()), outcome.draws)
             for key, vector in zip(keys(part.name), (weights, frame.packed(len(weights))), strict=True):

@@ -15,6 +15,7 @@ from efi_lightning.families.networks.inputs import Inputs
 from efi_lightning.families.networks.losses import Classes, Spread, Squares
 from efi_lightning.families.networks.pilot import CrossFit, Learner, Own, deal_folds
 from efi_lightning.families.networks.problem import NetworkProblem, Part
+from efi_lightning.families.networks.remainder import without_pattern
 
 FEWEST_ROWS = 30
 FEWEST_OF_A_KIND = 15
@@ -75,7 +76,8 @@ def regression(names: Sequence[str], data: Equation, own: Own | None) -> Network
         linear = replace(linear, estimate=coefficients + change + linear.estimate)
 
     residuals = mean.scores(fitted) / mean.row_weight.sqrt()
-    sigma = None if binary else Scale.of(scale * spread * fitted.noise**0.5, residuals, fitted.freedom + len(columns))
+    used, blur = fitted.freedom + len(columns), mean.own_share(fitted)
+    sigma = None if binary else Scale.of(scale * spread * fitted.noise**0.5, residuals, used, blur)
     parts.insert(0, Part("mean", mean, fitted, centre, scale, columns=columns if len(columns) else None))
     problem = NetworkProblem(names, parts, linear, sigma)
     advice = (
@@ -146,6 +148,8 @@ def _orthogonal(
     left = torch.stack([learner.loss.y - helper.held for learner, helper in helpers])
     products = torch.stack([(helper.variance * fitted.variance).sqrt() for _, helper in helpers])
     score, information = (part * mean.row_weight for part in mean.loss.slopes(fitted.held))
-    found = partialled(left.double(), score.double(), information.double(), products.double())
+    importance = torch.stack([learner.importance(fit) for learner, fit in (*helpers, (mean, fitted))]).amax(0)
+    purged = without_pattern(left.double(), information.double(), mean.inputs.x, importance)
+    found = partialled(left.double(), purged, score.double(), information.double(), products.double())
     unit = scale / columns.std(1)
     return Linearised(found.estimate * unit, found.influence * unit[:, None], found.allowance * unit)

@@ -48,7 +48,8 @@ def treatment(names: Sequence[str], response: str, y: Tensor, given: Tensor, net
     residuals = torch.cat(
         [part.learner.scores(part.fitted) * (sd / pooled) for part, sd in zip(parts, noises, strict=True)]
     )
-    sigma = Scale.of(pooled, residuals, sum(part.fitted.freedom for part in parts))
+    blur = max(part.learner.own_share(part.fitted) for part in parts)
+    sigma = Scale.of(pooled, residuals, sum(part.fitted.freedom for part in parts), blur)
     parts = [replace(part, noise=sd / pooled) for part, sd in zip(parts, noises, strict=True)]
     problem = NetworkProblem(names, parts, average_effect(y, treated, chance, means, sds), sigma)
     for part in parts:
