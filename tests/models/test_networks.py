@@ -80,13 +80,25 @@ def test_a_wiggle_that_the_network_misses_is_not_trusted():
 
 
 def test_noise_that_varies_is_followed():
-    rng = np.random.default_rng(0)
-    fit = efi.fit("y ~ net(x1, x2); sigma ~ net(x1)", flexible.fanning(rng), **SHORT)
-    new = flexible.fanning(rng, 2000)
-    bands = fit.predict(new, "observation")
-    for rows in (new.x1 < 0.3, new.x1 > 0.7):
-        assert inside(bands[rows], new.y[rows]) > 0.91
-        assert ((bands.upper - bands.lower) / (3.92 * new.true_sd))[rows].mean() < 1.35
+    """One table knows the local sd to about 7%, which is 0.02 in coverage, so three are pooled."""
+    found = []
+    for rng in map(np.random.default_rng, range(3)):
+        fit = efi.fit("y ~ net(x1, x2); sigma ~ net(x1)", flexible.fanning(rng), **SHORT)
+        new = flexible.fanning(rng, 2000)
+        found.append(new.join(fit.predict(new, "observation")))
+    new = pd.concat(found)
+    for rows in (new[new.x1 < 0.3], new[new.x1 > 0.7]):
+        assert inside(rows, rows.y) > 0.915
+        assert ((rows.upper - rows.lower) / (3.92 * rows.true_sd)).mean() < 1.2
+
+
+def test_the_papers_form_runs_and_its_narrow_bands_are_not_trusted():
+    table = flexible.observed(flexible.treated(np.random.default_rng(0), 150))
+    papers = {"precondition": False, "sampler.step_size": 0.02, "schedule": {"weight_step": 0.01, "burn_in": 25}}
+    with pytest.warns(UserWarning, match="as wide as held-out rows call for"):
+        fit = efi.fit("y ~ t + net(x1, x2, width=2)", table, model="treatment", chains=1, **SHORT, **papers)
+    assert abs(fit.summary().estimate["ate"] - flexible.ATE) < 0.6 and fit.draws["ate"].std() > 0
+    assert 0 < fit.details["sparsity"] <= 1
 
 
 def test_treatment_effects_of_groups_and_of_individuals():

@@ -57,6 +57,11 @@ def test_every_sampler_energy_prior_and_schedule(recipe):
     assert on_gpu(example("linear"), **recipe, **{"schedule.thin": 1})[1]
 
 
+def test_the_papers_form_of_a_network():
+    papers = {"precondition": False, "sampler.step_size": 0.02, "schedule.weight_step": 0.01}
+    assert on_gpu(example("network_and_term"), **papers)[1]
+
+
 @pytest.mark.parametrize("method", ["auto", "exact"])
 @pytest.mark.parametrize("name", ["linear", "nonlinear"])
 def test_the_exact_method_and_the_fall_back_to_it(name, method):

@@ -266,16 +266,20 @@ class _Walk:
             self.points[place] = trials[choice]
             self.local.put(at[order : order + 1], found.at(one))
             path.extend(trials[choice], images[choice], float(found.loss[choice]) - self.profile.loss)
-            going += [place] * self._goes_on(path, float(strides.flatten()[choice]), bool(self.near_zero[place]))
+            unit = float(found.unit[choice, path.index])
+            going += [place] * self._goes_on(path, float(strides.flatten()[choice]), bool(self.near_zero[place]), unit)
         return torch.tensor(going, dtype=torch.long)
 
-    def _goes_on(self, path: Path, stride: float, near_zero: bool) -> bool:
+    def _goes_on(self, path: Path, stride: float, near_zero: bool, unit: float) -> bool:
+        """`unit` is the parameter's standard error if all the others were known."""
         region, start, before, now = self.surface.region, path.value(0), path.value(-2), path.value(-1)
         limit = float((region.high if path.side > 0 else region.low)[path.index])
         if math.isfinite(limit):
             leaving = abs(limit - now) < abs(limit - before) / 1.5
         else:
             leaving = abs(now) > abs(before) and abs(now - start) > 1.5 * abs(before - start) and not near_zero
+            # Steps that are short because another parameter must first come in from a plateau lead nowhere far.
+            leaving &= abs(now) > 1.5 * abs(before) or abs(now - start) > 3 * unit
         still = stride < STILL
         path.outward = (path.outward + 1) * (still and leaving)
         path.inward = (path.inward + 1) * (still and abs(now) < abs(before) / 1.5)

@@ -207,6 +207,8 @@ class Learner:
             # An input that seems idle keeps room for an effect too small for these rows to show.
             unseen = 2 / OUTPUT_SD**2 / (loss.slopes(value)[1] * descent.row_weight).sum(1, keepdim=True)
             chosen = (descent.weights.square() @ members) / (earned + _SCEPTICISM) + unseen
+            # A fold that is late to find an input's effect must not switch it off while the others use it.
+            chosen = chosen.maximum(0.3 * chosen.quantile(0.8, 0))
             variances = torch.where(learnt, chosen.maximum(architecture.floors), variances)
             descent.precision = 1 / variances[:, groups]
         return descent, float(freedom.mean())

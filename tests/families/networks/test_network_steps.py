@@ -9,9 +9,10 @@ from torch import nn
 import efi_lightning as efi
 from efi_lightning.families.networks import verdict
 from efi_lightning.families.networks.architecture import Layers
-from efi_lightning.families.networks.estimates import average_effect
+from efi_lightning.families.networks.estimates import average_effect, partialled
 from efi_lightning.families.networks.own import MOST_FREE, OwnLayers
 from efi_lightning.families.networks.pilot import deal_folds
+from efi_lightning.families.networks.remainder import without_pattern
 
 WIDE = nn.Sequential(nn.Linear(3, 40), nn.LayerNorm(40), nn.ReLU(), nn.Dropout(), nn.Linear(40, 40), nn.Linear(40, 1))
 
@@ -53,6 +54,16 @@ def test_the_average_effect_survives_wrong_means_if_the_chances_are_right():
     y, nothing = 5 * chance + 2 * treated + rng.normal(size=len(chance)), np.zeros((2, len(chance)))
     found = average_effect(*map(torch.tensor, (y, treated, chance, nothing + 3, nothing)))
     assert abs(found.estimate - 2) < 3 * found.sd < 0.1
+
+
+def test_a_pattern_that_both_networks_miss_does_not_bias_a_coefficient():
+    torch.manual_seed(0)
+    x, noise, ones = torch.randn(3, 3000).double(), torch.randn(2, 3000).double(), torch.ones(3000).double()
+    missed = 0.5 * torch.sin(3 * x[0]) + 0.3 * x[1] * x[2]
+    left, score = (missed + noise[0])[None], missed + noise[1]
+    purged = without_pattern(left, ones, x, torch.ones(3))
+    plain, found = (partialled(left, own, score, ones, 0 * left) for own in (left, purged))
+    assert plain.estimate > 6 * plain.sd and abs(found.estimate) < 2.5 * found.sd < 2.5 * 1.3 / 3000**0.5
 
 
 def test_the_verdict_tells_bad_held_out_rows_and_chains_from_good():
