@@ -99,7 +99,7 @@ class LawRows(Rows):
             if self.law.names:
                 jacobian = torch.cat([jacobian, (self.seen.recorded() - predictor)[:, None]], dim=1)
             return log_root((jacobian * self.seen.size) @ jacobian.mT)
-        information = self.law.information(self.seen, predictor, extras)
+        information = self.law.weight(self.seen, predictor, extras)
         matrix = (jacobian * information.predictor[:, None]) @ jacobian.mT
         if information.extras is None:
             return log_root(matrix)

@@ -94,6 +94,13 @@ class NegativeBinomial(Poisson):
         about_mean = (log_mean if self.link == "log" else -log_mean).exp() * torch.sigmoid(log_shape - log_mean)
         return Information(about_mean, None, _about_shape(log_mean, log_shape).sum(-1)[..., None, None])
 
+    def weight(self, seen: Observed, predictor: Tensor, extras: Tensor) -> Information:
+        """The coefficients' part is taken at a shape of 1. Otherwise each of them would pull the spread down, as each
+        does σ under Jeffreys' weight, and all the intervals would be too short."""
+        log_mean = self.log_mean(predictor)
+        about_mean = log_mean.sigmoid() if self.link == "log" else (-log_mean).exp() * (-log_mean).sigmoid()
+        return Information(about_mean, None, _about_shape(log_mean, extras[..., 0, :]).sum(-1)[..., None, None])
+
     def _tails(self, count: np.ndarray, mean: np.ndarray, extras: Tensor) -> tuple[np.ndarray, np.ndarray]:
         shape = extras[..., 0, :].clamp(max=LARGEST_LOG_SHAPE).exp().numpy()
         total = mean + shape

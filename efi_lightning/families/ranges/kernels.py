@@ -20,7 +20,7 @@ class Kernel:
     def evaluate(self, predictor: Tensor, extras: Tensor, informed: bool) -> tuple[Tensor, Information | None]:
         """The log likelihood, (point,), and if `informed` the rows' information."""
         total = self.law.log_likelihood(self.seen, predictor, extras).sum(-1)
-        return total, self.law.information(self.seen, predictor, extras) if informed else None
+        return total, self.law.weight(self.seen, predictor, extras) if informed else None
 
 
 class Canonical(Kernel):

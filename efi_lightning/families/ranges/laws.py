@@ -89,6 +89,10 @@ class Law:
         """For a number, that of an uncensored row, up to a constant of the noise law."""
         raise NotImplementedError
 
+    def weight(self, seen: Observed, predictor: Tensor, extras: Tensor) -> Information:
+        """The I of a discrete law's weight, `det(I)^½`."""
+        return self.information(seen, predictor, extras)
+
     def scores(self, seen: Observed, predictor: Tensor, extras: Tensor) -> tuple[Tensor, Tensor]:
         """The range of each row's normal score, `Φ⁻¹(F)`. Its ends may be equal or infinite. On the CPU only."""
         raise NotImplementedError

@@ -153,7 +153,7 @@ class Regression(Likelihood):
             sides, margin = self.law.sides(self.table.seen), POLE * self.columns / float(self.table.size.sum())
             top = torch.where(sides > 0, self.law.largest_mean - margin, math.inf).double()
             predictor = predictor.clamp((sides < 0).double() * margin, top)
-        return self.law.information(self.table.seen, predictor, self.extras(self.table, free[:, None]))
+        return self.law.weight(self.table.seen, predictor, self.extras(self.table, free[:, None]))
 
     @property
     def light_weight(self) -> bool:

@@ -126,7 +126,7 @@ def test_a_dose_response_curve_on_deaths_agrees_with_quadrature():
     assert_agrees(fit, quadrature_limits(log_density, [0.08, 2, 1.8]))
 
 
-def test_a_negative_binomial_agrees_with_quadrature_of_jeffreys_density():
+def test_a_negative_binomial_agrees_with_quadrature_of_its_density():
     y, support = np.array([0, 1, 1, 2, 3, 5, 5, 8, 13, 21, 0, 2, 9, 4, 16, 1]), np.arange(250)
 
     def log_density(theta):
@@ -134,7 +134,7 @@ def test_a_negative_binomial_agrees_with_quadrature_of_jeffreys_density():
         law = stats.nbinom(shape, shape / (shape + mean))
         beyond = 1 - law.pmf(support).cumsum(1)
         about_shape = (beyond / (shape + support) ** 2).sum(1, keepdims=True) - mean / shape / (shape + mean)
-        information = about_shape * shape**3 * mean / (shape + mean)
+        information = about_shape * shape**2 * mean / (1 + mean)
         return law.logpmf(y).sum(1) + np.log(information[:, 0]) / 2
 
     reference = with_positive_last(quadrature_limits(log_density, [1.7, 0.1], power=13))
