@@ -9,9 +9,9 @@ from efi_lightning.inverse.energy import Energy
 from efi_lightning.samplers.schedules import Schedule
 
 # The forecast uses no clock, so that a seed gives the same draws on a busy machine and with a warm cache.
-REPAID_SECONDS = 45.0  # of eager iterations: compiling takes about half as long, and saves half or more
+REPAID_SECONDS = 60.0  # of eager iterations: compiling takes up to half as long, and saves about half
 SECONDS_OF_CALLS, SECONDS_A_BYTE = 1e-4, 2e-9  # in an iteration with no Newton solve
-FUSED_OPERATIONS = 64  # about how many eager operations become one loop
+FUSED_OPERATIONS = 4  # a fused loop repays a second thread at about a quarter of the size
 USUAL_SHARE = 0.9  # of the Newton solves, which the compiled steps must finish
 
 

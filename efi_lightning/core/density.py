@@ -76,4 +76,4 @@ class Density:
             return torch.cat([torch.autograd.grad(self.guide(leaf).sum(), leaf)[0] for leaf in leaves])
 
     def chunks(self, points: Tensor) -> tuple[Tensor, ...]:
-        return points.split(max(1, CHUNK // self.rows))
+        return points.split(max(1, CHUNK * torch.get_num_threads() // self.rows))

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from efi_lightning.core import threads
 from efi_lightning.core.density import Density
 from efi_lightning.exact.mixture import Mixture
 from efi_lightning.exact.surface import TangentChart
@@ -12,6 +13,7 @@ CHAINS = 16
 LIGHT_TAILS, HEAVY_TAILS = 8.0, 4.0  # degrees of freedom
 PARTS = 6
 TRIAL_POINTS = 600
+PASSES = 10  # a batch of proposals that fills fewer chunks is over before threads would help
 # A weight this many times the mean holds a chain for about as many steps, and hints at tails that were missed.
 HEAVIEST = 20.0
 MOST_LOST = 0.08  # a chart that places fewer of the proposals than this allows may not cover the density
@@ -68,7 +70,9 @@ class IndependenceSampler:
 
     def run(self, length: int) -> Tensor:
         """The next `length` draws of every chain: (chain, draw, parameter)."""
-        points, log_weights = self._weigh(self.proposal.sample(length * CHAINS, self.rng))
+        proposals = self.proposal.sample(length * CHAINS, self.rng)
+        with threads.sized(len(proposals) * self.density.rows / PASSES):
+            points, log_weights = self._weigh(proposals)
         weights = torch.softmax(log_weights, 0)
         # Rare heavy weights show up only in a long run. They matter once they carry a visible share of the mass.
         self.suitable = float(weights[weights * len(weights) > HEAVIEST].sum()) < 0.01

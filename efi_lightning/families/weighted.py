@@ -177,7 +177,7 @@ class WeightedDensity(Density):
         return self.target.constrain(self._free(points)[0])
 
     def chunks(self, points: Tensor) -> tuple[Tensor, ...]:
-        return points.split(self.target.batch)
+        return points.split(self.target.batch * torch.get_num_threads())
 
     def log_prob(self, points: Tensor) -> Tensor:
         free, volume = self._free(points)

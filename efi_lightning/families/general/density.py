@@ -93,4 +93,5 @@ class EquationDensity(Density):
 
     def chunks(self, points: Tensor) -> tuple[Tensor, ...]:
         """Small enough for the cache to hold the Jacobian too."""
-        return points.split(max(1, 2 * CHUNK // (self.rows * max(2, min(8, points.shape[-1])))))
+        values = 2 * CHUNK * torch.get_num_threads()
+        return points.split(max(1, values // (self.rows * max(2, min(8, points.shape[-1])))))
