@@ -60,8 +60,9 @@ def sample_exact(
 
     `ridge_ess` is a lower aim for the samplers whose draws are dear.
     """
-    if density.draw(0, rng) is not None:
-        first = math.ceil(1.15 * ess / DIRECT_CHAINS)
+    if (none := density.draw(0, rng)) is not None:
+        # An estimate of the effective size is noisy, and the least of many falls further short.
+        first = math.ceil((1.15 if none.shape[-1] <= 50 else 1.7) * ess / DIRECT_CHAINS)
         return _extend(
             DirectSampler(density, rng), "closed form", ess, r_hat, length or first, length or max(longest, 2 * first)
         )

@@ -77,7 +77,7 @@ def ratio_cells(fit: "Fit") -> list[Cells]:
     """A table for each kind of ratio, which heads its first column."""
     if not (fit.law.usable and fit.found.ratios):
         return []
-    kinds = tables.ratios(fit.law, fit.found, fit.level).groupby("kind", sort=False)
+    kinds = fit.ratio_table.groupby("kind", sort=False)
     return [interval_cells(str(kind), table.index, table, fit.level) for kind, table in kinds]
 
 
@@ -85,7 +85,7 @@ def term_cells(fit: "Fit") -> Cells | None:
     """The tests of terms, unless they would only repeat those of single coefficients."""
     if not fit.law.usable or all(len(names) == 1 for names in fit.found.terms.values()):
         return None
-    table = tables.terms(fit.law, fit.description["ess"], fit.found).drop("Intercept", errors="ignore")
+    table = fit.term_table.drop("Intercept", errors="ignore")
     rows = [[printable(row.Index), str(row.df), p_cell(row.p_value, row.resolution)] for row in table.itertuples()]
     return Cells(["term", "coefficients", "p-value"], rows)
 

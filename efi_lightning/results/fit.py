@@ -150,8 +150,9 @@ class Fit:
 
     def terms(self) -> pd.DataFrame:
         """For each term, the `p_value` for its `df` coefficients all being zero. At `resolution` it is a bound."""
+        self._required()
         self._warn_if_untrusted()
-        return tables.terms(self.law, self.description["ess"], self._required())
+        return self.term_table.copy()
 
     def ratios(self, level: float | None = None) -> pd.DataFrame:
         """Odds, rate, time and hazard ratios, and intraclass correlations, for the models that have them."""
@@ -281,6 +282,14 @@ class Fit:
     def description(self) -> pd.DataFrame:
         """The summary, with the bulk and tail effective sizes apart."""
         return self._describe(self.values, self.level)
+
+    @cached_property
+    def term_table(self) -> pd.DataFrame:
+        return tables.terms(self.law, self.description["ess"], self.found)
+
+    @cached_property
+    def ratio_table(self) -> pd.DataFrame:
+        return tables.ratios(self.law, self.found, self.level)
 
     @cached_property
     def least_ess(self) -> float:

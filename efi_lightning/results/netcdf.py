@@ -3,8 +3,9 @@
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+import h5netcdf
+import h5py
 import numpy as np
-import xarray as xr
 
 from efi_lightning.core.wording import printable
 from efi_lightning.results.law import Draws
@@ -14,22 +15,21 @@ _RESERVED = {*_DIMENSIONS, "", "."}
 
 
 def write_draws(draws: Draws, path: Path) -> None:
-    variables = {
-        variable: (_DIMENSIONS, draws[name], {"long_name": printable(name)})
-        for name, variable in _variable_names(draws).items()
-    }
-    shape = next(iter(draws.values())).shape
-    coordinates = {dimension: np.arange(size) for dimension, size in zip(_DIMENSIONS, shape, strict=True)}
-    dataset = xr.Dataset(variables, coordinates, {"inference_library": "efi-lightning"})
-    dataset.to_netcdf(path, group="posterior", engine="h5netcdf")
+    # Through xarray, which adds the coordinates last, a thousand variables would take ten times as long.
+    with h5netcdf.File(path, "w") as file:
+        group = file.create_group("posterior")
+        group.attrs["inference_library"] = "efi-lightning"
+        for dimension, size in zip(_DIMENSIONS, next(iter(draws.values())).shape, strict=True):
+            group.dimensions[dimension] = size
+            group.create_variable(dimension, (dimension,), data=np.arange(size))
+        for name, variable in _variable_names(draws).items():
+            group.create_variable(variable, _DIMENSIONS, data=draws[name]).attrs["long_name"] = printable(name)
 
 
 def read_draws(names: Sequence[str], path: Path) -> dict[str, np.ndarray]:
-    dataset = xr.load_dataset(path, group="posterior", engine="h5netcdf")
-    return {
-        name: dataset[variable].transpose(*_DIMENSIONS).to_numpy().astype(np.float64)
-        for name, variable in _variable_names(names).items()
-    }
+    with h5py.File(path, "r") as file:
+        group = file["posterior"]
+        return {name: group[variable][()].astype(np.float64) for name, variable in _variable_names(names).items()}
 
 
 def _variable_names(names: Iterable[str]) -> dict[str, str]:

@@ -18,8 +18,8 @@ def sheets(fit: "Fit") -> dict[str, pd.DataFrame]:
     law, residuals = fit.law, fit.residual_table
     found = {"summary": fit.summary(), "tests": hypotheses.table(fit.requested_tests).set_index("hypothesis")}
     if law.usable:
-        found["terms"] = tables.terms(law, fit.description["ess"], fit.found)
-        found["ratios"] = tables.ratios(law, fit.found, fit.level)
+        found["terms"] = fit.term_table
+        found["ratios"] = fit.ratio_table
         found["groups"] = tables.groups(law, fit.level)
     if (table := quick_effects(fit)) is not None:
         found["effects"] = table

@@ -16,7 +16,7 @@ _INTERVAL = ["estimate", "sd", "lower", "upper"]
 
 def against_zero(names: Sequence[str], law: Law, ess: pd.Series, found: Findings) -> tuple[float, float]:
     """The p-value for all of these quantities being zero, and the smallest that their draws can resolve."""
-    floor = p_values.resolution(ess[list(names)].min(), law.size)
+    floor = p_values.resolution(np.fmin.reduce([ess[name] for name in names]), law.size)
     if not law.usable or any(name in found.untested for name in names):
         return math.nan, floor
     draws = [law.against_zero(name).ravel() for name in names]
