@@ -1,4 +1,4 @@
-"""Install the package in a new environment, fit the penguins from an empty folder, and check the answer.
+"""Install the package in a new environment, fit the penguins and an example from an empty folder, and check them.
 
     .venv/bin/python scripts/check_install.py          # from a built wheel
     .venv/bin/python scripts/check_install.py --git    # from the last commit, by a git URL
@@ -7,6 +7,7 @@ Where the public data sets are absent, a simulated table with the same columns a
 """
 
 import argparse
+import shlex
 import subprocess
 import sys
 import tempfile
@@ -70,6 +71,13 @@ def check_fit(programs: Path, folder: Path) -> None:
     assert (widths - 1).abs().max() < 0.09 and shifts.abs().max() < 0.15, "the fit disagrees with statsmodels"
 
 
+def check_example(programs: Path, folder: Path) -> None:
+    """The README's first fit, as the package prints it."""
+    said = subprocess.run([programs / "efi", "example", "growth"], cwd=folder, capture_output=True, text=True)
+    assert said.stdout.strip() in (ROOT / "README.md").read_text(encoding="utf-8"), said.stderr
+    subprocess.run([programs / "efi", *shlex.split(said.stdout)[1:]], cwd=folder, check=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--git", action="store_true", help="install from a git URL instead of a wheel")
@@ -77,7 +85,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         (scratch / "empty").mkdir()
-        check_fit(install(scratch, from_git), scratch / "empty")
+        programs = install(scratch, from_git)
+        check_fit(programs, scratch / "empty")
+        check_example(programs, scratch / "empty")
     print("The installed package works.")
 
 

@@ -35,8 +35,10 @@ def model_name(fit: "Fit") -> str:
 def facts(fit: "Fit") -> str:
     """One line on what was fitted, and how."""
     chains, draws = fit.shape
+    name = model_name(fit).replace("NegativeBinomial", "Negative binomial")
+    name = "Network" if name == "Linear" and "networks" in fit.details else name
     return printable(
-        f"{model_name(fit)} model, {fit.provenance.rows_used:,} rows, method {fit.method}, "
+        f"{name} model, {fit.provenance.rows_used:,} rows, method {fit.method}, "
         f"{chains:,} {'chain' if chains == 1 else 'chains'} of {draws:,} draws"
     )
 

@@ -34,16 +34,27 @@ _OPTIONS = {
     "sigma": "a known error standard deviation of {}",
     "ridge": "a ridge penalty of {}",
 }
+_KNOWN_ERROR, _RANGE = re.compile(r"\bmeasured\s*\("), re.compile(r"\b(censored|Surv|between|limited|rounded)\s*\(")
 _SOFTWARE = {"efi-lightning": "EFI Lightning", "python": "Python", "torch": "PyTorch", "lightning": "Lightning"}
 
 
 def model_words(fit: "Fit") -> str:
     """Such as `linear regression`."""
     name = model_name(fit)
+    left, _, right = fit.settings.formula.partition("~")
+    if "networks" in fit.details:
+        kind = {"Treatment": "model of treatment effects", "Logistic": "logistic regression"}.get(name, "regression")
+        return f"neural network {kind}"
     if fit.settings.own_model:
         return f"custom model ({name})"
     words = _MODELS.get(name, " ".join(re.findall("[A-Z][^A-Z]*", name)).lower() + " model")
-    return words + " with random effects" * any(vector.labels for vector in fit.law.unlisted.values())
+    if name == "Linear" and _KNOWN_ERROR.search(left):
+        words = "random-effects meta-" + ("regression" if fit.encoder.predictors else "analysis")
+    elif name != "Survival" and _RANGE.search(left):
+        words = f"censored {words}"
+    parts = ["random effects"] * any(vector.labels for vector in fit.law.unlisted.values())
+    parts += ["errors in a predictor"] * bool(_KNOWN_ERROR.search(right))
+    return " with ".join([words, " and ".join(parts)]) if parts else words
 
 
 def paragraph(fit: "Fit") -> str:
@@ -65,6 +76,8 @@ def _model(fit: "Fit") -> list[str]:
     return [
         f"We fitted {'an' if words[0] in 'aeiou' else 'a'} {words}, {settings.formula}, to "
         f"{counted(rows.rows_used, 'observation')}{using}.",
+        "The networks' weights had normal priors, whose variances were estimated from the data, and the intervals were "
+        "checked on held-out rows." * ("networks" in fit.details),
         f"Only rows with {settings.subset} were used." if settings.subset else "",
         f"We left out {counted(rows.rows_dropped, 'row')} with missing values." if rows.rows_dropped else "",
         *(f"The parameter {limit}" for limit in limits),

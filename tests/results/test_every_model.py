@@ -91,6 +91,8 @@ def test_the_report_has_every_plot_and_no_config_keys(asked):
     assert "curve" in plots.kinds(fit) or not fit.encoder.predictors or fit.found.pictures
     assert all(picture.title in page.replace("&#39;", "'") for picture in fit.found.pictures)
     words = re.sub(r"<style>.*?</style>|<[^>]+>", " ", page, flags=re.DOTALL)
+    for call, name in {"net(": "neural network", "measured(effect": "meta-regression", "limited(": "censored"}.items():
+        assert name in words.partition("We fitted a")[2][:50] or call not in fit.config["formula"]
     assert "We fitted a" in words and not re.search(r"_target_|step_size|max_iterations|\bnan\b|\bNone\b", words)
 
 
