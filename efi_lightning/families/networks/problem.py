@@ -139,7 +139,9 @@ class NetworkProblem(Problem):
             inputs, used = part.learner.inputs, (part.learner.row_weight > 0).nonzero()[:, 0]
             probes = used[:: -(-len(used) // _PROBES)]
             values = outputs(part.fitted.architecture, weights, inputs.x[:, probes])
-            breadth = float((values.var(0) / part.fitted.variance[probes]).median().sqrt()) if length else math.nan
+            # A row that was fitted adds its own precision to what the others say about it.
+            precision = 1 / part.fitted.variance[probes] + part.working()[1][probes]
+            breadth = float((values.var(0) * precision).median().sqrt()) if length else math.nan
             apart = verdict.disagreement(values.unflatten(0, (chains, length)))
             findings[part.name]["chain_disagreement"] = round(apart, 3) if math.isfinite(apart) else None
             findings[part.name]["band_ratio"] = round(breadth, 3) if math.isfinite(breadth) else None

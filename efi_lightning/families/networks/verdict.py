@@ -18,7 +18,7 @@ CHANCE = 1e-3  # of each false alarm
 VISIBLE_PATTERN, GROSS_PATTERN = 0.1, 0.3  # the correlation of neighbours' residuals
 # The variance between the chains' means over that within a chain. Bands hold both, but six chains show little of it.
 MOST_DISAGREEMENT = 1.0
-LEAST_BREADTH = 0.7  # the sd of the draws over that at held-out rows, which is a little larger
+LEAST_BREADTH = 0.7  # the sd of the draws over that which held-out rows imply
 _PARTS = 4
 
 
