@@ -12,7 +12,7 @@ from efi_lightning.cli.main import execute
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # The commands of the other pages need a cluster, hours, or files that stand for the reader's own.
-WITH_COMMANDS = {"README.md", "tutorial.md", "models.md", "own-model.md"}
+WITH_COMMANDS = {"README.md", "tutorial.md", "models.md", "own-model.md", "curves.md", "ranges.md"}
 
 
 def examples(page):
@@ -22,7 +22,7 @@ def examples(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_the_examples_run(page, shared_data, tmp_path, monkeypatch):
-    for table in (shared_data / "classic").glob("*.csv"):
+    for table in [*(shared_data / "classic").glob("*.csv"), shared_data / "groups" / "sleepstudy.csv"]:
         shutil.copy(table, tmp_path)
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}

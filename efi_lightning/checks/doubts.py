@@ -74,7 +74,9 @@ class _Inquiry:
         strays = self._take_out_strays()
         patterns, order = [*self._bend(), *self._spread()], list(self._order())
         scale = (self.left if self.left.squares > self.left.freedom else whole).scale()
-        if scale.chance < SCALE and not 1 / VISIBLE_SCALE**2 < scale.size < VISIBLE_SCALE:
+        # Rows that are too large only with the strays among them are the strays' doing.
+        explained = self.left.squares <= self.left.freedom and scale.size > 1
+        if scale.chance < SCALE and not explained and not 1 / VISIBLE_SCALE**2 < scale.size < VISIBLE_SCALE:
             patterns.append(advice.scale(scale.size))
         shape = (whole if len(strays) > 1 else self.left).shape()
         # Any share of two classes can be fitted, so the shape of their scores is that of our own random draws.

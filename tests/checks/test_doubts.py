@@ -97,3 +97,8 @@ def test_each_chance_is_uniform_under_pure_noise():
         tests = left.added(np.vander(x, 4)), left.neighbours(np.arange(30), -1), left.spread(x, 1), left.scale()
         found.append([evidence.chance for evidence in tests])
     assert np.mean(np.array(found) < 0.1, axis=0) == pytest.approx(0.1, abs=4 * np.sqrt(0.09 / 1500))
+
+
+def test_one_wild_row_in_a_large_table_is_named():
+    (warning,) = warnings_of(MISFITS["slipped decimal"], np.random.default_rng(0), 20_000)
+    assert "lies" in warning and "row" in warning
