@@ -51,7 +51,7 @@ class Piece:
 
         def outwards(draws: np.ndarray) -> np.ndarray:
             place = draws[..., :size] @ self.axes.T
-            return place[..., 0] if len(self.axes) == 1 else np.square(place @ triangle.T).sum(-1)
+            return place[..., 0] if len(self.axes) == 1 else np.square(place @ np.transpose(triangle)).sum(-1)
 
         def move(draws: np.ndarray, which: int, rng: np.random.Generator) -> np.ndarray:
             # Unequal distances leave the difference of two such groups open at both ends.
@@ -215,7 +215,7 @@ def _first_independent(rows: np.ndarray) -> list[int]:
 
 def _causes(piece: Piece, lengths: np.ndarray) -> np.ndarray:
     """The parameters of a sparse move within the piece."""
-    moved = piece.moves.any(0)
+    moved = np.asarray(piece.moves.any(0))
     if len(piece.axes) == 1 or moved.sum() > len(piece.axes):
         return moved
     sparse = sparse_direction(piece.walls @ piece.axes[:, moved] / lengths[moved])

@@ -83,7 +83,8 @@ class Multinomial(Classifier):
             return Unsolvable(names, UNIDENTIFIED)
         problem: Concluding
         if cone:
-            columns = separation.culprits(data.x.numpy(), cone.used.reshape(count - 1, -1).any(0), data.names)
+            used = np.asarray(cone.used.reshape(count - 1, -1).any(0))
+            columns = separation.culprits(data.x.numpy(), used, data.names)
             problem = Separated(names, cone.cut(density), separation.separated(columns))
             problem.warnings.append(separation.separation_warning(columns) + RIDGE_CURE)
         else:

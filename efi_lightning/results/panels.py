@@ -135,7 +135,8 @@ def _box(left: float, top: float, width: float, height: float) -> list[tuple[flo
 def _share(values: np.ndarray, low: float, high: float) -> np.ndarray:
     """Where the values lie between `low` (0) and `high` (1), on a log scale if those are many decades apart."""
     if np.sign(low) == np.sign(high) != 0 and abs(math.log10(abs(high)) - math.log10(abs(low))) > _LINEAR_DECADES:
-        values, low, high = (np.sign(each) * np.log(np.abs(each)) for each in (values, low, high))
+        values = np.sign(values) * np.log(np.abs(values))
+        low, high = (math.copysign(1, end) * math.log(abs(end)) for end in (low, high))
     return (values - low) / (high - low) if high > low else np.full(values.shape, 0.5)
 
 

@@ -73,8 +73,8 @@ def run_jobs(
         config = job.config | {"quiet": True} if sweeper.launcher == "joblib" else job.config
         title = "" if job.config["quiet"] else f"Job {number}{f' of {len(jobs)}' * (not sweeper.searches)}: {job.name}"
         plan = {"name": job.name, "title": title, "config": config, "command": job.command}
-        plan |= {"fingerprint": job.fingerprint(), "devices": placements[job.name].devices}
-        records.write(f"{job.ticket}.plan", plan)
+        needs = {"fingerprint": job.fingerprint(), "devices": placements[job.name].devices}
+        records.write(f"{job.ticket}.plan", {**plan, **needs})
         waiting.append(job)
     if finished := [job for job in jobs if job.state == FINISHED and not job.config["quiet"]]:
         say(f"Skipping {len(finished)} of {len(jobs)} jobs, which had finished.")

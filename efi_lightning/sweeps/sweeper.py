@@ -119,7 +119,8 @@ class Sweeper:
         swept = [override for override in self._parsed if override.is_sweep_override()]
         with hydra_errors():
             master = self._placed(folder)
-            with open_dict(master.hydra.sweeper) as options:
+            options = master.hydra.sweeper
+            with open_dict(options):
                 options.params = None  # They are among the arguments.
                 if self.searches:
                     _prepare_search(options)

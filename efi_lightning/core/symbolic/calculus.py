@@ -30,7 +30,10 @@ class Product(NamedTuple):
 
         def product(wide: bool | None, *first: tuple[Function, Value]) -> Value:
             own = [pair for pair in self.factors if getattr(pair[1], "wide", None) is wide]
-            return reduce(lambda total, pair: graph.apply(pair[0], total, pair[1]), [*first, *own], 1.0)  # type: ignore[arg-type]
+            total: Value = 1.0
+            for function, factor in [*first, *own]:
+                total = graph.apply(function, total, factor)
+            return total
 
         return graph.apply(mul, product(True), product(False, (mul, product(None))))
 

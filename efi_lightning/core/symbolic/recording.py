@@ -176,4 +176,4 @@ class _Watcher(TorchFunctionMode):
             return apply(torch.pow, *operands, 2.0) if name == "square" else apply(torch.div, 1.0, *operands)
         if name not in _KNOWN or len(operands) != 1 + (_KNOWN[name] in BINARY):
             raise _Unknown
-        return apply(_KNOWN[name], *operands)
+        return apply(_KNOWN[name], *operands)  # type: ignore[arg-type]

@@ -39,7 +39,7 @@ def carry_back(groups: Sequence[Grouping], outcome: Outcome) -> None:
         scales, matrix = outcome.draws[..., spreads], np.tile(np.eye(len(effects)), (*outcome.draws.shape[:2], 1, 1))
         pairs = {
             (a, b): outcome.names.index(correlation_name(group, b, a))
-            for a, b in torch.tril_indices(*matrix.shape[2:], -1).T.tolist()
+            for a, b in torch.tril_indices(matrix.shape[2], matrix.shape[3], -1).T.tolist()
         }
         for (a, b), at in pairs.items():
             matrix[..., a, b] = matrix[..., b, a] = outcome.draws[..., at]

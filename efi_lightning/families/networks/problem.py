@@ -164,7 +164,8 @@ class NetworkProblem(Problem):
     def _frame(self, part: Part, widest: Tensor, draws: np.ndarray) -> Frame:
         inputs = part.learner.inputs
         numbers = [part.fitted.architecture.width, part.centre, part.scale, part.noise, part.arm, float(widest)]
-        frame = Frame(*torch.tensor(numbers, dtype=torch.float64), inputs.centre, inputs.scale, inputs.low, inputs.high)
+        ranges = inputs.centre, inputs.scale, inputs.low, inputs.high
+        frame = Frame(*[*torch.tensor(numbers, dtype=torch.float64), *ranges])
         if part.columns is None:
             return frame
         coefficients = torch.from_numpy(draws[..., : len(part.columns)]).flatten(0, 1)

@@ -45,7 +45,7 @@ def curved_problem(
             survey = None
     if not peak.converged:
         return Unsolvable(likelihood.names, no_peak(likelihood, peak) + " A `start` near the answer may help.")
-    density = CurvedDensity(likelihood, peak, survey and survey.profile.surface.region)
+    density = CurvedDensity(likelihood, peak, survey.profile.surface.region if survey else None)
     edges: list[Edge] = []
     if density.lopsided[1] > PROFILED:
         edges += profile_edges(likelihood, peak, columns)
