@@ -1,6 +1,5 @@
 """Stochastic gradient descent with a prior on the weights."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -17,12 +16,6 @@ class PriorSGD(torch.optim.Optimizer):
 
     With `implicit`, the prior's pull is taken at the new weights, which is stable however narrow the spike.
     """
-
-    # PyTorch wraps these to hide them from its compiler, and imports the compiler to do so, which takes seconds.
-    add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
-    state_dict = inspect.unwrap(torch.optim.Optimizer.state_dict)
-    load_state_dict = inspect.unwrap(torch.optim.Optimizer.load_state_dict)
-    zero_grad = inspect.unwrap(torch.optim.Optimizer.zero_grad)
 
     def __init__(self, parameters: list[Tensor], prior: Prior, implicit: bool) -> None:
         super().__init__(parameters, {"lr": 0.0, "prior_lr": 0.0})

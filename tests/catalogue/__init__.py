@@ -39,4 +39,6 @@ class Example:
 
 def examples():
     modules = [importlib.import_module(f"{__name__}.{found.name}") for found in pkgutil.iter_modules(__path__)]
-    return [example for module in modules for example in module.EXAMPLES]
+    found = [example for module in modules for example in module.EXAMPLES]
+    assert len({example.name for example in found}) == len(found), "Tests keep their fits by the example's name."
+    return found

@@ -110,7 +110,7 @@ EXAMPLES = [
     *[Example(link, "y ~ x", events(LINKS[link]), model("logistic", link=link)) for link in ("probit", "cloglog")],
     *[Example(f"ordinal_{link}", "y ~ x", ratings(law), model("ordinal", link=link)) for link, law in LINKS.items()],
     *[
-        Example(name, "censored(time, dead) ~ x", lifetimes(law), model("survival", law=name))
+        Example(f"{name}_life", "censored(time, dead) ~ x", lifetimes(law), model("survival", law=name))
         for name, law in LAWS.items()
     ],
     Example(
