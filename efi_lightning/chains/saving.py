@@ -16,8 +16,13 @@ def gather(state_dict: dict[str, Any], streams: Streams, shard: Shard) -> dict[s
     own = {name: state_dict.pop(name).cpu().clone() for name in BY_ROW}
     own |= {"local_generator": streams.local.get_state()}
     ranks: list[Any] = [own] * shard.ranks
-    if len(ranks) > 1:
-        torch.distributed.gather_object(own, None if shard.rank else ranks)
+    if shard.rank:
+        torch.distributed.send_object_list([own], 0)
+    else:
+        for rank in range(1, shard.ranks):  # One at a time, since gathering would copy them all several times over.
+            box = [None]
+            torch.distributed.recv_object_list(box, rank)
+            ranks[rank] = box[0]
     state_dict |= {name: ranks[0][name] for name in BY_ROW}
     return {"shared_generator": streams.shared.get_state(), "ranks": ranks}
 

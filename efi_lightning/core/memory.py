@@ -1,5 +1,6 @@
-"""How much memory there is, and keeping the allocator from handing temporaries back to the system."""
+"""How much memory there is, and when the allocator hands what is freed back to the system."""
 
+import ctypes
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -20,6 +21,12 @@ def reuse_freed_blocks() -> None:
     So free one now. It is never touched, and under other allocators this does nothing.
     """
     torch.empty(LARGEST_REUSED, dtype=torch.uint8)
+
+
+def return_freed_blocks() -> None:
+    """Hand back what glibc has kept from work that will not be done again. Other allocators lack this call."""
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def available() -> float:

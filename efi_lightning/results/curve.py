@@ -26,6 +26,7 @@ _MOST_CURVES = 6
 _MOST_GROUPS = 12
 _GRID_POINTS = 80
 _POOLS = 6
+_GLANCE = 1000  # rows, which mostly show that a column has many values, where counting them all would be slow
 
 
 @dataclass
@@ -91,7 +92,7 @@ class _Picture:
             self.y_label = f"P({self.y_label} = {self.levels[-1]})" if len(self.levels) == 2 else f"P({self.y_label})"
 
     def curves(self) -> Curve | None:
-        numeric = [name for name, column in self.frame.items() if is_measured(column) and column.nunique() > 2]
+        numeric = [name for name, column in self.frame.items() if is_measured(column) and _varies(column)]
         if len(numeric) != 1:
             return None
         others = [name for name in self.frame if name != numeric[0]]
@@ -161,9 +162,10 @@ class _Picture:
         """The label and rows of each combination of the columns' values, or nothing if there are too many."""
         if not columns:
             return [("", np.arange(len(self.frame)))]
-        grouped = self.frame.groupby(columns, observed=True)
-        if grouped.ngroups > most:
-            return []
+        for part in (self.frame.head(_GLANCE), self.frame):
+            grouped = part.groupby(columns, observed=True)
+            if grouped.ngroups > most:
+                return []
         return [(", ".join(map(self._label, columns, key)), rows.index.to_numpy()) for key, rows in grouped]
 
     @staticmethod
@@ -174,6 +176,10 @@ class _Picture:
 
     def _predict(self, rows: pd.DataFrame) -> np.ndarray:
         return self.predictor(self.encoder.encode(rows)[0])
+
+
+def _varies(column: pd.Series) -> bool:
+    return column.head(_GLANCE).nunique() > 2 or column.nunique() > 2
 
 
 def _series(label: str, x: np.ndarray, bands: np.ndarray, data_x: np.ndarray, data_y: np.ndarray) -> Series:

@@ -26,7 +26,7 @@ TIMES = {
 
 @pytest.mark.parametrize("law", TIMES)
 def test_survival_predictions_are_those_of_scipy_s_law(law):
-    model, example = Survival(law), EXAMPLES[law]
+    model, example = Survival(law), EXAMPLES[f"{law}_life"]
     design = (prepare(example.formula, example.table, model.reading).design[0].take(slice(3)),)
     theta = {
         name: torch.tensor([value], dtype=torch.float64)
@@ -40,7 +40,7 @@ def test_survival_predictions_are_those_of_scipy_s_law(law):
 
 
 def test_a_saved_survival_fit_gives_ratios_curves_and_its_steps(tmp_path):
-    example = EXAMPLES["weibull"]
+    example = EXAMPLES["weibull_life"]
     example.fit(method="exact", output=tmp_path / "run")
     fit, table = efi.load(tmp_path / "run"), example.table
     hazard = np.exp(-fit.draws.x / fit.draws.sigma).quantile([0.025, 0.975])
@@ -56,7 +56,7 @@ def test_a_saved_survival_fit_gives_ratios_curves_and_its_steps(tmp_path):
 
 
 def test_the_steps_are_kaplan_meier_s_and_turnbull_s_reduce_to_them():
-    table = EXAMPLES["weibull"].table.round(1)
+    table = EXAMPLES["weibull_life"].table.round(1)
     time, dead = table.time.to_numpy(), table.dead.to_numpy() == 1
     right = sm.SurvfuncRight(time, dead)
     np.testing.assert_allclose(kaplan_meier(time, dead), [right.surv_times, right.surv_prob])
@@ -98,7 +98,7 @@ def test_a_ridge_and_missing_labels_work_under_another_link():
 @pytest.mark.parametrize(
     ("name", "model", "truth"),
     [
-        ("weibull", Survival(), {"Intercept": 1, "x": 0.5, "sigma": 0.6}),
+        ("weibull_life", Survival(), {"Intercept": 1, "x": 0.5, "sigma": 0.6}),
         *[(name, Linear(), {"Intercept": 0.5, "x": 1, "sigma": 1}) for name in ("limited", "rounded", "between")],
     ],
 )

@@ -50,7 +50,8 @@ class RegressionProblem(ContinuousProblem):
         self.columns = sum(len(fit.coefficients) for fit in fits)
         self.scales = 0 if fits[0].known_scale else len(fits)
         super().__init__(names, self.columns + self.scales, sum(len(fit.latent) for fit in fits))
-        self.noise, self.derive = noise, derive
+        # Not a method: the density would then refer back here, and keep every row alive on a rank that holds a share.
+        self.noise, self.derive = noise, derive or _as_they_are
         self.exact_is_quicker = slow_engine(self.rows, self.columns)
         self.doubts += [doubt for fit in fits for doubt in fit.doubts]
         self.lam = float(max(500, round(10 * math.sqrt(self.rows))))
@@ -79,20 +80,17 @@ class RegressionProblem(ContinuousProblem):
             basis.norm(dim=0).square(),
         )
         if fits[0].precision is None:
-            self.density = NormalRegressionDensity([fit.estimate for fit in fits], self._derived)
+            self.density = NormalRegressionDensity([fit.estimate for fit in fits], self.derive)
             covariance, self.step_size = torch.eye(self.size, dtype=torch.float64), self.NORMAL_STEP
         else:
-            self.density = RegressionDensity(fits[0], noise, self._derived)
+            self.density = RegressionDensity(fits[0], noise, self.derive)
             covariance, self.step_size = self.density.covariance_along(basis), 0.3
         freedom = min(len(fit.latent) - len(fit.coefficients) for fit in fits) if self.scales else None
         scale = torch.cat([torch.full((len(fit.latent),), fit.sigma, dtype=torch.float64) for fit in fits])
         self.hold_tube(latent.to(dtype), basis, covariance, scale, freedom)
 
-    def _derived(self, parameters: Tensor) -> Tensor:
-        return parameters if self.derive is None else self.derive(parameters)
-
     def report(self, coordinates: Tensor) -> Tensor:
-        return self._derived(self.unconstrained(coordinates).cpu())
+        return self.derive(self.unconstrained(coordinates).cpu())
 
     def coordinates(self, unconstrained: Tensor) -> Tensor:
         """The paper's network puts out log σ."""
@@ -133,6 +131,10 @@ class RegressionProblem(ContinuousProblem):
 
     def _spread(self, values: Tensor, groups: Tensor) -> Tensor:
         return values if self.scales == 1 else torch.bmm(values, groups)
+
+
+def _as_they_are(parameters: Tensor) -> Tensor:
+    return parameters
 
 
 def _combine(weights: Tensor, columns: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch import distributed
 from efi_lightning.config.settings import Placement
 from efi_lightning.core.environment import variables
 from efi_lightning.core.errors import InputError
+from efi_lightning.core.memory import return_freed_blocks
 from efi_lightning.core.signals import SignalWatch
 from efi_lightning.runs.ranks.cluster import Cluster, disconnect
 from efi_lightning.runs.ranks.launch import Launch
@@ -73,9 +74,14 @@ class Group:
         """Do one task here while every other rank does one of `others`, and give all the results."""
         self._join()
         with self._in_step():
-            for rank, task in zip(range(1, self.size), others, strict=True):
-                distributed.send_object_list([pack(task)], rank, self._channel)
+            self._hand_out(others)
+            return_freed_blocks()
             return self._do(own, Seat(self.cluster.environment, watch))
+
+    def _hand_out(self, tasks: Iterable[Callable[[Seat], Any]]) -> None:
+        """None of them stays in this rank's memory."""
+        for rank, task in zip(range(1, self.size), tasks, strict=True):
+            distributed.send_object_list([pack(task)], rank, self._channel)
 
     def _received(self) -> Any:
         box: list[Any] = [None]
