@@ -8,6 +8,18 @@ from efi_lightning.core.problem import Problem
 from efi_lightning.inverse.network import InverseNetworks, Network
 from efi_lightning.samplers.base import Sampler
 
+MANY_DRAWS = 10_000  # effective ones. A run for fewer is over in seconds either way
+DRAWS_A_CHAIN = 100  # effective ones, which R-hat needs to come down to 1.01
+MOST_VALUES = 2**17  # of Z. By then an iteration's calls cost little beside its arithmetic
+
+
+def chains_for(problem: Problem, ess: float) -> int:
+    """The problem's own number of chains, or for a long run more of them, which share each call's fixed cost."""
+    if ess < MANY_DRAWS or problem.weight_step:
+        return problem.chains
+    values = max(problem.rows * problem.channels, problem.size**2 // 16)
+    return max(problem.chains, int(min(ess // DRAWS_A_CHAIN, MOST_VALUES // values)))
+
 
 def first_buffers(
     problem: Problem, sampler: Sampler, chains: int, lam: float | None, step: float, streams: Streams

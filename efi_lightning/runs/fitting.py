@@ -1,9 +1,11 @@
 """The work of one fit: first everything that can refuse the input, then the sampling."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from efi_lightning.chains.start import MANY_DRAWS
 from efi_lightning.checkpoints import state_file
 from efi_lightning.checks.inference import infer, may_fall_back
 from efi_lightning.config.settings import Sampling, Settings
@@ -57,6 +59,8 @@ class Fitting:
                 if settings.sampling.method != "exact":
                     entry.current(settings.placement)
             self._engine = settings.engine()
+            fixed = settings.sampling.iterations or self._engine.chains or not self._engine.precondition
+            self._goal = 0 if fixed else settings.sampling.ess
             self.model = model or model_choice.from_config(settings.model)
             with stage("Reading the table"):
                 self.prepared = prepare_input(question, source, self.model)
@@ -89,8 +93,9 @@ class Fitting:
             self.tell(["Sampling by the exact method."])
         with self._watch.immediate(), threads.ours_to_choose(), threads.sized(self._cells):
             outcome = infer(self.problem, self.settings.sampling, self._run_efi)
-            if extends and self._engine.compile is None and outcome.details.get("compiled"):
-                command = None  # A run of this length from the start would have been compiled sooner.
+            compiled = self._engine.compile is None and outcome.details.get("compiled")
+            if extends and (compiled or (outcome.method == "efi" and self._goal >= MANY_DRAWS)):
+                command = None  # A run of this length from the start would have compiled sooner, or had more chains.
             with stage("Working out the results"):
                 fit = Fit.from_outcome(outcome, self.prepared, self.model, self.settings.config, command)
         fit.checkpoint = self._state
@@ -106,6 +111,8 @@ class Fitting:
         saved = state_file.read(self._path)
         refuse_other_run(saved[state_file.STAMP], self._stamp, anywhere=reopens)
         state_file.attach_draws(saved, self._path)
+        if "state_dict" in saved:  # The goal may have been another when the chains were counted.
+            self._engine = replace(self._engine, chains=saved["state_dict"]["latent"].shape[1])
         return "state_dict" in saved
 
     def _run_efi(self, sampling: Sampling | None = None) -> list[Outcome]:
@@ -118,6 +125,6 @@ class Fitting:
             self._watch.stop_if_received()
             deciders = Deciders(sampling, may_fall_back(self.problem, sampling))
             deciders.show(settings.quiet, self.tracker, settings.reporting.level)
-            training = Training(self.problem, self._engine, settings.placement, self._path, self._continues)
+            training = Training(self.problem, self._engine, settings.placement, self._path, self._continues, self._goal)
             outcomes, self._state = training.run(deciders, self.prepared, self._stamp, self._watch)
         return outcomes

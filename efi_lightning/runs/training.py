@@ -16,6 +16,7 @@ from efi_lightning.callbacks.convergence import Convergence
 from efi_lightning.callbacks.dashboard import Dashboard
 from efi_lightning.callbacks.draws import DrawCollector
 from efi_lightning.callbacks.progress import Progress
+from efi_lightning.chains.start import chains_for
 from efi_lightning.checkpoints import state_file
 from efi_lightning.config.settings import Engine, Placement, Sampling
 from efi_lightning.core.errors import InputError
@@ -88,6 +89,7 @@ class Training:
         problem: The whole problem, or on a rank other than 0 its share.
         path: The checkpoint to keep up to date, if any.
         continues: Whether that checkpoint holds chains to go on from.
+        goal: The effective size by which to choose the number of chains, if the engine's settings leave it open.
     """
 
     problem: Problem
@@ -95,6 +97,7 @@ class Training:
     placement: Placement
     path: Path | None
     continues: bool
+    goal: float = 0
 
     def run(
         self, deciders: Deciders, prepared: Prepared, stamp: dict[str, Any], watch: SignalWatch
@@ -145,7 +148,8 @@ class Training:
             yield share
 
     def _module(self, problem: Problem) -> EFIModule:
-        return EFIModule(problem, **vars(self.engine))
+        chains = self.engine.chains or chains_for(problem, self.goal)
+        return EFIModule(problem, **vars(self.engine) | {"chains": chains})
 
     def _saver(self, watch: SignalWatch, stamp: dict[str, Any] | None = None) -> Checkpoint:
         return Checkpoint(self.path and self.path.parent, self.placement.checkpoint_seconds, stamp=stamp, watch=watch)

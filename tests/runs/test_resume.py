@@ -136,6 +136,21 @@ def test_an_extended_run_is_the_longer_run(first, more, command):
     assert efi.load("run").provenance.command == efi.load("whole").provenance.command
 
 
+def test_a_long_run_takes_more_chains_and_an_extended_one_keeps_its_own(table, command, interrupt):
+    words = ["fit", "data=table.csv", "formula=y ~ x", "method=efi", "quiet=true"]
+    command(*words, "output=short")
+    usual = efi.load("short").details["chains"]
+    command("fit", "resume=short", "ess=12000")
+    assert efi.load("short").details["chains"] == usual and efi.load("short").provenance.command is None
+
+    command(*words, "ess=12000", "output=whole")
+    assert efi.load("whole").details["chains"] == 120 > usual and efi.load("whole").trusted
+    interrupt(lambda module: module.sampled >= 50)
+    assert command(*words, "ess=12000", "output=run")[0] == 143
+    command("fit", "resume=run")
+    assert_same_draws("run", "whole")
+
+
 def test_a_lowered_goal_leaves_no_command_that_would_give_other_draws(command):
     command(*FIT, "output=run")
     command("fit", "resume=run", "ess=5", "max_iterations=50")
