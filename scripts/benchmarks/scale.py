@@ -8,9 +8,10 @@ import numpy as np
 import torch
 
 import efi_lightning as efi
+from efi_lightning.chains.start import chains_for
 from efi_lightning.core import threads
 from efi_lightning.samplers.warm_up import BLOCK
-from scripts.benchmarks import problems, waits
+from scripts.benchmarks import problems, race, waits
 from tests.references import cases
 
 ENGINE = ("method=efi", "ess=400")
@@ -56,8 +57,9 @@ def iteration(_: Path, data: Path, __: int) -> None:
         except FileNotFoundError:
             continue
         source, costs = efi.EFIDataModule(problem.formula, problem.table, **problem.settings), []
+        config = source.config | {"chains": chains_for(source.problem, race.ESS)}
         for compile in (False, True):
-            module = efi.EFIModule.from_config(source.problem, source.config | {"compile": compile})
+            module = efi.EFIModule.from_config(source.problem, config | {"compile": compile})
             with threads.ours_to_choose():
                 while not module.sampled:
                     module.training_step()
