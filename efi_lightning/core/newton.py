@@ -73,8 +73,3 @@ def newton(
         base = torch.where(good[..., None], point, base)
         step = torch.where(good[..., None], trial.step, step / 2)
     return point, trial
-
-
-def solve(matrix: Tensor, vector: Tensor) -> Tensor:
-    """`matrix⁻¹ vector` for a batch. A singular matrix gives values that are not finite, and no exception."""
-    return torch.linalg.solve_ex(matrix, vector[..., None]).result[..., 0]

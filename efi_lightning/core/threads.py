@@ -6,7 +6,7 @@ they make each of them several times slower. The count depends on the work alone
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache
 
@@ -39,17 +39,16 @@ def ours_to_choose() -> Iterator[None]:
 @contextmanager
 def sized(values: float) -> Iterator[None]:
     """Threads for work whose typical operation passes over this many values."""
-    most, before = _most.get(), torch.get_num_threads()
-    count = before if most is None else int(max(1, min(most, values // VALUES_A_THREAD)))
-    if count == before:
+    most = _most.get()
+    with nullcontext() if most is None else exactly(int(max(1, min(most, values // VALUES_A_THREAD)))):
         yield
-        return
-    torch.set_num_threads(count)
-    try:
-        with _libraries().limit(limits=count, user_api="blas"):
-            yield
-    finally:
-        torch.set_num_threads(before)
+
+
+@contextmanager
+def exactly(count: int) -> Iterator[None]:
+    """Not through `torch.set_num_threads`, which would leave the user's program with the fault that `lu` avoids."""
+    with nullcontext() if count == torch.get_num_threads() else _libraries().limit(limits=count):
+        yield
 
 
 @cache

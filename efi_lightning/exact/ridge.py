@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from efi_lightning.core.density import Density
+from efi_lightning.core.lu import log_abs_det
 from efi_lightning.exact.surface import TOLERANCE, project
 
 WARM_UP = 60
@@ -72,7 +73,7 @@ class RidgeSampler:
     def _log_proposal(self, origin: Place, target: Place, step: Tensor) -> tuple[Tensor, Tensor]:
         """The log density of proposing `target` from `origin`, and the tangent move that does so."""
         move = (origin.basis @ (target.latent - origin.latent)[..., None])[..., 0]
-        volume = torch.linalg.slogdet(origin.basis @ target.jacobian.mT).logabsdet
+        volume = log_abs_det(origin.basis @ target.jacobian.mT)
         return volume - ((move - self._drift(origin, step)) / step).square().sum(-1) / 2, move
 
     def _advance(self) -> float:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from efi_lightning.core.density import Density
-from efi_lightning.core.newton import solve
+from efi_lightning.core.lu import log_abs_det, solve
 
 NEWTON_STEPS = 10
 TOLERANCE = 1e-4
@@ -70,5 +70,5 @@ class TangentChart:
             at = at[(left[at] > 0) & (found | (share * length[at] > SHORTEST_STAGE))]
             if not len(at):
                 break
-        volume = -torch.linalg.slogdet(basis @ jacobian.mT).logabsdet
+        volume = -log_abs_det(basis @ jacobian.mT)
         return point, volume.masked_fill(left > 0, -math.inf)

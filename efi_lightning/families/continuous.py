@@ -7,8 +7,9 @@ import torch
 from scipy.special import chdtri
 from torch import Tensor
 
+from efi_lightning.core.lu import solve
 from efi_lightning.core.metric import Metric
-from efi_lightning.core.newton import Trial, newton, solve
+from efi_lightning.core.newton import Trial, newton
 from efi_lightning.core.noise import Noise
 from efi_lightning.core.problem import ALL, Problem, Rows, Solution
 from efi_lightning.families.residuals import noise_quantiles

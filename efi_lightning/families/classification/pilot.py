@@ -6,7 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from efi_lightning.core.newton import Trial, newton, solve
+from efi_lightning.core.lu import solve
+from efi_lightning.core.newton import Trial, newton
 from efi_lightning.families.classification.density import LogitDensity
 
 if TYPE_CHECKING:

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from efi_lightning.core.bias import Comparison
 from efi_lightning.core.diagnostics import Diagnostics
+from efi_lightning.core.lu import solve
 from efi_lightning.core.metric import Metric, project
-from efi_lightning.core.newton import Trial, newton, solve
+from efi_lightning.core.newton import Trial, newton
 from efi_lightning.core.outcome import Outcome
 from efi_lightning.core.problem import ALL, Problem, Rows, Solution
 from efi_lightning.families.classification.density import LogitDensity

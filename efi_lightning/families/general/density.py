@@ -7,6 +7,7 @@ from torch import Tensor
 
 from efi_lightning.core.density import CHUNK, Density
 from efi_lightning.core.equation import LONGEST_STEP
+from efi_lightning.core.lu import log_abs_det
 from efi_lightning.families.general.pilot import Pilot
 
 LEAST_SINE = 0.03  # a sine this small leaves an error of about 0.001 in the log density, in float32
@@ -25,7 +26,7 @@ class EquationDensity(Density):
         self._weights = (scale[0] / scale).float()
         origin = torch.zeros_like(self.covariance[:1])
         self._mild = bool(self._rough_volume(self._solve(origin)[1])[1] > 3 * LEAST_SINE)
-        self._log_whitening = torch.linalg.slogdet(pilot.mode.whitening / scale[0]).logabsdet
+        self._log_whitening = log_abs_det(pilot.mode.whitening / scale[0])
 
     def _free(self, points: Tensor) -> Tensor:
         return torch.addmm(self._mode.free, points, self._mode.whitening)
@@ -55,7 +56,7 @@ class EquationDensity(Density):
 
     def _exact_volume(self, jacobian: Tensor) -> Tensor:
         whitened = self._whitened(jacobian).div_(self._mode.scale)
-        return torch.linalg.slogdet(whitened @ whitened.mT).logabsdet / 2
+        return log_abs_det(whitened @ whitened.mT) / 2
 
     def _volume(self, jacobian: Tensor) -> Tensor:
         """`log det(JᵀJ)^½`. It is most of the work, and takes a quarter as long where the columns are far apart."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from efi_lightning.core.newton import solve
+from efi_lightning.core.lu import solve
 from efi_lightning.families.general.objectives import Local, Objective
 from efi_lightning.families.general.region import Region
 

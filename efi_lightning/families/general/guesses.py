@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from efi_lightning.core.newton import solve
+from efi_lightning.core.lu import solve
 from efi_lightning.families.general.region import Region
 from efi_lightning.families.general.search import Search
 

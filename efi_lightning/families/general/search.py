@@ -10,7 +10,7 @@ from torch import Tensor
 from efi_lightning.core.density import CHUNK
 from efi_lightning.core.equation import GeneratingEquation
 from efi_lightning.core.errors import InputError
-from efi_lightning.core.newton import solve
+from efi_lightning.core.lu import solve
 from efi_lightning.families.general.descent import descend
 from efi_lightning.families.general.objectives import Squares
 from efi_lightning.families.general.region import Region

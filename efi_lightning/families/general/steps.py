@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from efi_lightning.core.density import Chains, Density
+from efi_lightning.core.lu import log_abs_det
 from efi_lightning.core.outcome import Outcome
 from efi_lightning.exact.independence import CHAINS, IndependenceSampler
 from efi_lightning.families.general.edges import Piece
@@ -133,7 +134,7 @@ class StepLaw(Density):
         latent = equation.invert(x, y, points[:, None], y.new_zeros(len(points), len(y)), self.deviance.affine)
         _, jacobian, slope = equation.linearise(x, latent, points[:, None])
         jacobian = jacobian[:, self.cells.smooth] / self.scale
-        volume = torch.linalg.slogdet(jacobian @ jacobian.mT).logabsdet / 2
+        volume = log_abs_det(jacobian @ jacobian.mT) / 2
         height = (equation.noise.log_prob(latent) - slope.abs().log()).sum(-1) + volume
         outside = ~self.cells.surface.region.holds(equation.constrain(points))
         return height.nan_to_num(-math.inf, -math.inf, -math.inf).masked_fill(outside, -math.inf)

@@ -16,6 +16,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
+from efi_lightning.core.lu import solve
 from efi_lightning.families.groups import blocks
 from efi_lightning.families.groups.blocks import Lower
 from efi_lightning.families.groups.layout import Spread
@@ -114,7 +115,7 @@ class Elimination:
         size, zero = self.sizes[-1], coefficients.new_zeros(len(coefficients), self.size)
         ways = [zero, *(zero.index_fill(1, at, 1.0) for at in torch.arange(self.size - size, self.size))]
         drawn = torch.stack([outer.draw(way)[:, self.size - size :] for way in ways], dim=-1)
-        return torch.linalg.solve_ex(drawn[..., 1:] - drawn[..., :1], coefficients - drawn[..., 0]).result
+        return solve(drawn[..., 1:] - drawn[..., :1], coefficients - drawn[..., 0])
 
     def arrange(self, lead: Sequence[Tensor], outer: Tensor) -> tuple[list[Tensor], Tensor]:
         """The effects in the layout's order, and the coefficients."""

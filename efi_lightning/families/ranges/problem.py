@@ -17,8 +17,9 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
+from efi_lightning.core.lu import solve
 from efi_lightning.core.metric import Metric, project
-from efi_lightning.core.newton import Trial, newton, solve
+from efi_lightning.core.newton import Trial, newton
 from efi_lightning.core.problem import ALL, Problem, Rows, Solution
 from efi_lightning.families.deferred import STEP_SIZE
 from efi_lightning.families.ranges.laws import draw_scores

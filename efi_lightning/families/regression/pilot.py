@@ -9,8 +9,8 @@ from torch import Tensor
 
 from efi_lightning.core.design import Equation, Rows
 from efi_lightning.core.errors import InputError
+from efi_lightning.core.lu import solve
 from efi_lightning.core.memory import require
-from efi_lightning.core.newton import solve
 from efi_lightning.core.problem import ALL
 from efi_lightning.families.modes import RIVAL_GAP, second_mode
 

@@ -10,7 +10,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from efi_lightning.core.newton import Trial, newton, solve
+from efi_lightning.core.lu import solve
+from efi_lightning.core.newton import Trial, newton
 from efi_lightning.families.groups.density import GroupDensity
 from efi_lightning.families.groups.engine.imputation import Imputation, Minimum, shares
 from efi_lightning.families.groups.rows import LawRows
