@@ -32,12 +32,13 @@ class Density:
         rows: The number of rows.
         exact: False when q is only a large-sample stand-in, which can check draws but not replace them.
         smooth: Whether `gradient` is cheap and q has no edges, so that Hamiltonian steps suit it in many dimensions.
+        steerable: Whether they are worth a try there once independent proposals have failed.
     """
 
     covariance: Tensor
     rows: int
     exact = True
-    smooth = False
+    smooth = steerable = False
 
     def parameters(self, points: Tensor) -> Tensor:
         """The reported parameters at `points`."""
@@ -56,7 +57,7 @@ class Density:
         raise NotImplementedError
 
     def gradient(self, points: Tensor) -> Tensor:
-        """That of `log_prob`, or something close to it. Only a `smooth` density is asked."""
+        """That of `log_prob`, or something close to it. Only a `smooth` or `steerable` density is asked."""
         with torch.enable_grad():
             leaf = points.detach().requires_grad_()
             return torch.autograd.grad(self.log_prob(leaf).sum(), leaf)[0]

@@ -9,6 +9,7 @@ from torch import Tensor
 from efi_lightning.core.density import Density
 
 FEWEST_PARAMETERS = 40  # below this, independent proposals are cheaper
+LEAST_STEP = 0.15  # a sampler that needs shorter steps has the wrong covariance
 WARM_UP = 60
 ACCEPTANCE = 0.8
 TRAVEL = (1.2, 2.0)  # the length of a path, in standard deviations: about a quarter of a normal law's orbit

@@ -12,7 +12,7 @@ from efi_lightning.core.density import Chains, Density
 from efi_lightning.core.diagnostics import Diagnostics, diagnose
 from efi_lightning.core.mixing import R_HAT, shortfall
 from efi_lightning.core.progress import note
-from efi_lightning.exact.hamiltonian import FEWEST_PARAMETERS, HamiltonianSampler
+from efi_lightning.exact.hamiltonian import FEWEST_PARAMETERS, LEAST_STEP, HamiltonianSampler
 from efi_lightning.exact.independence import IndependenceSampler
 from efi_lightning.exact.ridge import RidgeSampler
 from efi_lightning.exact.surface import TangentChart
@@ -78,9 +78,10 @@ def sample_exact(
         note("warming up")
         paths = HamiltonianSampler(density, rng)
         return _extend(paths, "hamiltonian", ridge_ess or ess, r_hat, length or SLOW_START, length or longest)
-    for name, sampler in _independence_samplers(density, rng):
+    for name, sampler in _general_samplers(density, rng):
         if sampler.suitable:
-            run = _extend(sampler, name, ess, r_hat, length or math.ceil(ess / 10), length or longest)
+            aim, first = (ridge_ess or ess, SLOW_START) if name == "hamiltonian" else (ess, math.ceil(ess / 10))
+            run = _extend(sampler, name, aim, r_hat, length or first, length or longest)
             if sampler.suitable:
                 return run
     note("warming up")
@@ -89,12 +90,16 @@ def sample_exact(
     return _extend(RidgeSampler(density, rng), "ridge", ess, r_hat, length or 150, length or longest)
 
 
-def _independence_samplers(density: Density, rng: np.random.Generator) -> Iterator[tuple[str, IndependenceSampler]]:
+def _general_samplers(density: Density, rng: np.random.Generator) -> Iterator[tuple[str, Chains]]:
     """From the cheapest to the dearest."""
     for name in ("independence", "tangent"):
         note(f"trying the {name} sampler")
         sampler = IndependenceSampler(density, rng, TangentChart(density) if name == "tangent" else None)
         yield name, sampler
+        if name == "independence" and density.steerable and len(density.covariance) >= FEWEST_PARAMETERS // 2:
+            note("trying the hamiltonian sampler")
+            if (paths := HamiltonianSampler(density, rng)).step > LEAST_STEP:
+                yield "hamiltonian", paths
         sampler.widen()
         yield name, sampler
 

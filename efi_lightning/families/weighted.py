@@ -11,7 +11,7 @@ from torch import Tensor
 
 from efi_lightning.core.density import CHUNK, Chains, Density
 from efi_lightning.core.design import Rows
-from efi_lightning.exact.hamiltonian import FEWEST_PARAMETERS, HamiltonianSampler
+from efi_lightning.exact.hamiltonian import FEWEST_PARAMETERS, LEAST_STEP, HamiltonianSampler
 from efi_lightning.exact.independence import IndependenceSampler
 from efi_lightning.exact.straightened import Straightened
 
@@ -23,7 +23,6 @@ SPACING = 5e-3  # of differences of the gradient, in standard deviations
 LENGTHS = (1.0, 2.0, 0.5, 0.25, 0.1, 0.03, 1e-2, 1e-3, 1e-4, 1e-6)
 MOST_WORK = 3e7  # rows × parameters³
 PROBES, MOST_ROUGHNESS = 16, 1.0  # points at which a rough weight is tried, and the spread of its log's error
-LEAST_STEP = 0.15  # a sampler that needs shorter steps has the wrong covariance
 LOPSIDED = 0.45  # as a law is that rests on about ten events
 
 

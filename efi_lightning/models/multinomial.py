@@ -20,6 +20,7 @@ from efi_lightning.families.classification.links import Gumbel, Link, Rivals, wi
 from efi_lightning.families.classification.pilot import margins, maximise
 from efi_lightning.families.classification.problem import impute_labels
 from efi_lightning.families.cone import find_cone
+from efi_lightning.families.crowding import warn_of_drift
 from efi_lightning.families.deferred import Concluding, Deferred, Separated
 from efi_lightning.families.openings import open_ends
 from efi_lightning.families.ranges.laws import draw_scores
@@ -98,6 +99,9 @@ class Multinomial(Classifier):
             partial(impute_labels, data.x[classes < 0]),
             partial(open_ends, cone.edges() if cone else []),
         ]
+        if not self.ridge and not self.hinge:
+            peak = density.target.constrain(density.peak.free).numpy()
+            problem.last_words = [partial(warn_of_drift, peak), *problem.last_words]
         return problem
 
     def predict(self, design: Design, theta: Mapping[str, Tensor], kind: str, rng: np.random.Generator) -> Tensor:

@@ -9,6 +9,7 @@ from torch.distributions import biject_to, constraints
 
 from efi_lightning.core.equation import GeneratingEquation
 from efi_lightning.core.errors import InputError
+from efi_lightning.families.subsample import spaced_rows
 
 PROBE_ROWS = 200
 
@@ -27,13 +28,13 @@ def check_space(space: object) -> None:
             raise InputError(f"The parameter {name!r} needs a constraint on one continuous number, as in {example}.")
 
 
-def check_generate(equation: GeneratingEquation, x: Tensor, starts: Tensor) -> Tensor:
+def check_generate(equation: GeneratingEquation, x: Tensor, starts: Tensor, rows: int = PROBE_ROWS) -> Tensor:
     """Try `generate` at the pilot's starts, (start, parameter), in the shapes that the engine uses.
 
     Tells which parameters it uses with no slope, as it does a threshold.
     """
     whole = x
-    x = x[:, :: max(1, x.shape[-1] // PROBE_ROWS)]
+    x = x[:, spaced_rows(x, rows)]
     shape = (2, len(starts), x.shape[-1])
     latent = torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0)).requires_grad_()
     free = starts[None, :, None].repeat(2, 1, 1, 1).requires_grad_()
@@ -64,9 +65,9 @@ def check_generate(equation: GeneratingEquation, x: Tensor, starts: Tensor) -> T
         )
     _check_elementwise(equation, x, latent.detach()[0], starts[:, None], value.detach()[0])
     sloping = torch.zeros_like(starts[0]).bool() if to_free is None else to_free.nan_to_num(1.0).flatten(0, 2).any(0)
-    if unused := [
-        equation.names[index] for index in (~sloping).nonzero() if not _matters(equation, whole, starts, index)
-    ]:
+    if not sloping.all() and x.shape != whole.shape:  # It may act on a few rows only.
+        return check_generate(equation, whole, starts, whole.shape[-1])
+    if unused := [equation.names[index] for index in (~sloping).nonzero() if not _matters(equation, x, starts, index)]:
         raise InputError(f"The model does not use the parameter {', '.join(map(repr, unused))}. Use it or remove it.")
     return ~sloping
 
@@ -75,7 +76,6 @@ def _matters(equation: GeneratingEquation, x: Tensor, starts: Tensor, index: Ten
     tried = torch.cat([starts[:, int(index)], x.mean(-1), starts.new_tensor([-1e15, 1e15])])
     points = starts[:8].repeat(len(tried), 1, 1)
     points[..., int(index)] = tried[:, None]
-    x = x[:, :: max(1, x.shape[-1] // PROBE_ROWS)]
     value = equation(x, x.new_ones(*points.shape[:2], x.shape[-1]), points[:, :, None]).nan_to_num(0.0)
     return bool((value != value[:1]).any())
 
@@ -96,7 +96,7 @@ def _check_elementwise(equation: GeneratingEquation, x: Tensor, latent: Tensor, 
 
 def check_monotone(equation: GeneratingEquation, x: Tensor, free: Tensor) -> bool:
     """Refuse an equation that several values of z solve. Tells whether it is affine in the latent variable."""
-    x = x[:, :: max(1, x.shape[-1] // PROBE_ROWS)]
+    x = x[:, spaced_rows(x, PROBE_ROWS)]
     latent = torch.as_tensor(np.linspace(-3.5, 3.5, 28))[:, None].expand(-1, x.shape[-1])
     value, slope = equation.slope(x, latent, free[None, None])
     if not value.isfinite().all():

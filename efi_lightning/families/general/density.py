@@ -8,6 +8,7 @@ from torch import Tensor
 from efi_lightning.core.density import CHUNK, Density
 from efi_lightning.core.equation import LONGEST_STEP
 from efi_lightning.core.lu import log_abs_det
+from efi_lightning.families.general.likelihood import Likelihood
 from efi_lightning.families.general.pilot import Pilot
 
 LEAST_SINE = 0.03  # a sine this small leaves an error of about 0.001 in the log density, in float32
@@ -21,6 +22,7 @@ class EquationDensity(Density):
         self._equation, self._region = pilot.likelihood.equation, pilot.region
         self.rows = len(pilot.mode.latent)
         self.covariance = pilot.mode.covariance
+        self.steerable = pilot.affine and not self._equation.noise.kinked
         scale = pilot.mode.scale
         self._even = bool((scale == scale[0]).all())
         self._weights = (scale[0] / scale).float()
@@ -87,6 +89,14 @@ class EquationDensity(Density):
     def embed(self, points: Tensor) -> tuple[Tensor, Tensor]:
         latent, jacobian, slope = self._solve(points)
         return latent, self._whitened(jacobian).div_(-slope[:, None])
+
+    def gradient(self, points: Tensor) -> Tensor:
+        """The likelihood's. The Jacobian's share is slight where Hamiltonian steps are tried, and dear."""
+        plain = Likelihood(self._equation, self._likelihood.x, self._likelihood.y, corrected=False)
+        plain.affine = self._affine
+        with torch.enable_grad():
+            leaf = points.detach().requires_grad_()
+            return torch.autograd.grad(plain.height(self._free(leaf)).sum(), leaf)[0].nan_to_num(0.0, 0.0, 0.0)
 
     def guide(self, points: Tensor) -> Tensor:
         free = self._free(points)

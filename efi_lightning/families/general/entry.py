@@ -15,6 +15,7 @@ from efi_lightning.families.general.steps import Cells, StepProblem
 from efi_lightning.families.general.survey import Survey, run_survey
 
 FEWEST_SPARE_ROWS = 9
+QUICK_WORK = 2e5  # rows × parameters², the cost of a Newton step. The engine takes some seconds at this size
 
 
 def problem_of(
@@ -42,6 +43,8 @@ def problem_of(
         return _unidentified(names, [name for name, flat in zip(names, pilot.mode.flat.tolist(), strict=True) if flat])
     problem = EquationProblem(pilot)
     problem.prefers_exact = _too_hard_for_efi(survey)
+    if len(y) * len(names) ** 2 > QUICK_WORK:
+        problem.exact_is_quicker = f"With {len(y):,} rows and {len(names)} parameters, EFI would take much longer."
     return problem
 
 

@@ -13,6 +13,7 @@ from torch.distributions import Normal
 
 from efi_lightning.core.density import CHUNK
 from efi_lightning.core.equation import GeneratingEquation
+from efi_lightning.families.subsample import with_rare_rows
 
 
 class Local(NamedTuple):
@@ -98,6 +99,7 @@ class Squares:
 
     def some_rows(self, most: int) -> "Squares":
         some = torch.as_tensor(np.random.default_rng(0).permutation(len(self.y))[:most])
+        some = with_rare_rows(self.x, some, max(1, most // 32))
         return Squares(self.equation, self.x[:, some], self.y[some], self.latent[some])
 
     def _evaluate(self, points: Tensor, places: Tensor) -> Local:

@@ -85,6 +85,8 @@ def _frequencies(search: Search, few: Squares, x: np.ndarray, best: Tensor, want
     probe, base = few.some_rows(8), best.masked_fill(search.linear, 1.0)
     for column in x:
         levels = np.unique(column)
+        if len(levels) < 3:  # A factor's column, along which nothing can be seen to turn.
+            continue
         span = levels[-1] - levels[0]
         highest = min(span / np.median(np.diff(levels)), 4 * len(levels))
         angular = torch.arange(1, 2 * highest + 1, dtype=torch.float64) * math.pi / (2 * span)

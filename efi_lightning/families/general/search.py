@@ -61,9 +61,11 @@ class Search:
         self.squares, self.region, self.jumping = squares, region, jumping
         few, size = squares.some_rows(PROBE_ROWS), probes.shape[-1]
         points = torch.cat([probes[:, None], probes[:, None] + torch.diag_embed(0.1 * probes.abs() + 0.1)], dim=1)
-        jacobians = few.linearise(points.flatten(0, 1))[1].unflatten(0, (-1, size + 1))
-        same = torch.isclose(jacobians[:, 1:], jacobians[:, :1], rtol=1e-9, atol=0)
-        unmoved = (same | ~jacobians[:, 1:].isfinite() | ~jacobians[:, :1].isfinite()).all(-1).all(0)
+        unmoved = torch.ones(size, size, dtype=torch.bool)
+        for part in points.split(max(1, CHUNK // (size**2 * len(few.y)))):
+            jacobians = few.linearise(part.flatten(0, 1))[1].unflatten(0, (-1, size + 1))
+            same = torch.isclose(jacobians[:, 1:], jacobians[:, :1], rtol=1e-9, atol=0)
+            unmoved &= (same | ~jacobians[:, 1:].isfinite() | ~jacobians[:, :1].isfinite()).all(-1).all(0)
         self.unseen = ~squares.linearise(probes)[1].nan_to_num(0.0).any(-1).any(0) & ~jumping
         self.linear = torch.zeros_like(self.unseen)
         for index in (~self.unseen & ~jumping).nonzero()[:, 0]:

@@ -24,8 +24,8 @@ from efi_lightning.families.general.thresholds import Threshold, find_thresholds
 from efi_lightning.families.modes import RIVAL_GAP, describe, second_mode
 from efi_lightning.families.regression.pilot import refuse_perfect_fit
 from efi_lightning.families.residuals import rank_positions
+from efi_lightning.families.subsample import search_rows
 
-SEARCH_ROWS = 2000  # the search for modes needs no more; the best is then refined on every row
 CANDIDATES = 6
 RANK_TOLERANCE = 1e-9
 
@@ -62,7 +62,7 @@ def run_survey(
         raise InputError(
             f"The model has {len(names)} parameters and the data {len(y)} rows. It needs more rows than that."
         )
-    some = torch.randperm(len(y), generator=torch.Generator().manual_seed(0))[:SEARCH_ROWS].sort().values
+    some = search_rows(x)
     wanted = Region.of(equation).within(names, bounds)
     search, deviance, modes = _find_modes(equation, x[:, some], y[some], response, start, wanted)
     known_scale = _scale_is_fixed(deviance, modes[0])

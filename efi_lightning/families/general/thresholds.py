@@ -7,6 +7,7 @@ from torch import Tensor
 
 from efi_lightning.core.equation import GeneratingEquation
 from efi_lightning.core.errors import InputError
+from efi_lightning.families.subsample import spaced_rows
 
 HALVINGS = 70
 NUDGE = 1e-9  # of a column's range
@@ -61,8 +62,8 @@ def _kind(equation: GeneratingEquation, x: Tensor, point: Tensor, index: int, co
     A jump is as large across a narrow gap as across a wide one. A steep slope is not, and nor is a pole.
     """
     nudge = NUDGE * (column.max() - column.min()) + 1e-14 * column.abs().max()
-    step = max(1, x.shape[-1] // PROBE_ROWS)
-    x, column = x[:, ::step], column[::step]
+    some = spaced_rows(x, PROBE_ROWS)
+    x, column = x[:, some], column[some]
     offsets = nudge * column.new_tensor([-1, 1, -100, 100])[:, None]
     for jumps, values in zip((True, False), _at(equation, x, point, index, column + offsets), strict=True):
         narrow, wide = values[1] - values[0], values[3] - values[2]

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from efi_lightning.core.problem import Problem, Unsolvable
 from efi_lightning.core.suggest import counted, listing
-from efi_lightning.families import separation
+from efi_lightning.families import crowding, separation
 from efi_lightning.families.cone import Cone, find_cone
 from efi_lightning.families.deferred import Concluding, Deferred, LastWord, Separated
 from efi_lightning.families.modes import RIVAL_GAP, second_mode
@@ -61,6 +61,10 @@ def linear_problem(
         unbounded = separation.separated(found, what)
         warnings.append(separation.separation_warning(found, what))
         density, edges = cone.cut(density), edges + cone.edges()
+    if not law.discrete:
+        warnings[:0] = crowding.censored_warnings(len(names), likelihood.rows, events)
+    elif likelihood.penalty is None:
+        last_words = [partial(crowding.warn_of_drift, peak.free[: len(names)].numpy()), *last_words]
     problem = assemble(likelihood, density, edges, unbounded, last_words, engine)
     if not unbounded and likelihood.penalty is None:
         choose_method(problem, density, separation.few_events(events, max(1, len(names))))

@@ -12,12 +12,12 @@ from efi_lightning.families.general.screen import least_squares
 from efi_lightning.families.general.search import starting_points
 from efi_lightning.families.ranges.likelihood import Curve, Regression
 from efi_lightning.families.ranges.linear import LinearRegression
+from efi_lightning.families.subsample import SEARCH_ROWS, search_rows
 from efi_lightning.families.weighted import heights
 
 Start = tuple[Tensor, Tensor]
 """The unconstrained parameters, and a guess at the root of their covariance."""
 
-SEARCH_ROWS = 2000
 CANDIDATES = 4
 SUBSETS = 60
 
@@ -65,7 +65,7 @@ def linear_starts(likelihood: LinearRegression, heavy_tails: bool) -> list[Start
 def curve_starts(likelihood: Curve, start: Mapping[str, float]) -> list[Start]:
     """The different ends of least squares on rough predictors, from many starts. That of the user's comes first."""
     table, names = likelihood.table, likelihood.names[: likelihood.columns]
-    some = torch.randperm(likelihood.rows, generator=torch.Generator().manual_seed(0))[:SEARCH_ROWS].sort().values
+    some = search_rows(table.x)
     x, y = table.x[:, some], (likelihood.law.working(table.seen) - table.offset)[some]
     equation = likelihood.equation
     starts = starting_points(equation, x, y, start)
