@@ -9,6 +9,7 @@ from torch import Tensor
 from efi_lightning.core.density import Density
 
 FEWEST_PARAMETERS = 40  # below this, independent proposals are cheaper
+FEWEST_AFTER_FAILURE = 20  # and below this, so is a mixture of them where one law has failed
 LEAST_STEP = 0.15  # a sampler that needs shorter steps has the wrong covariance
 WARM_UP = 60
 ACCEPTANCE = 0.8

@@ -12,7 +12,7 @@ from efi_lightning.core.density import Chains, Density
 from efi_lightning.core.diagnostics import Diagnostics, diagnose
 from efi_lightning.core.mixing import R_HAT, shortfall
 from efi_lightning.core.progress import note
-from efi_lightning.exact.hamiltonian import FEWEST_PARAMETERS, LEAST_STEP, HamiltonianSampler
+from efi_lightning.exact.hamiltonian import FEWEST_AFTER_FAILURE, FEWEST_PARAMETERS, LEAST_STEP, HamiltonianSampler
 from efi_lightning.exact.independence import IndependenceSampler
 from efi_lightning.exact.ridge import RidgeSampler
 from efi_lightning.exact.surface import TangentChart
@@ -96,7 +96,7 @@ def _general_samplers(density: Density, rng: np.random.Generator) -> Iterator[tu
         note(f"trying the {name} sampler")
         sampler = IndependenceSampler(density, rng, TangentChart(density) if name == "tangent" else None)
         yield name, sampler
-        if name == "independence" and density.steerable and len(density.covariance) >= FEWEST_PARAMETERS // 2:
+        if name == "independence" and density.steerable and len(density.covariance) >= FEWEST_AFTER_FAILURE:
             note("trying the hamiltonian sampler")
             if (paths := HamiltonianSampler(density, rng)).step > LEAST_STEP:
                 yield "hamiltonian", paths

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from efi_lightning.core.density import CHUNK, Chains, Density
 from efi_lightning.core.design import Rows
-from efi_lightning.exact.hamiltonian import FEWEST_PARAMETERS, LEAST_STEP, HamiltonianSampler
+from efi_lightning.exact.hamiltonian import FEWEST_AFTER_FAILURE, FEWEST_PARAMETERS, LEAST_STEP, HamiltonianSampler
 from efi_lightning.exact.independence import IndependenceSampler
 from efi_lightning.exact.straightened import Straightened
 
@@ -193,7 +193,9 @@ class WeightedDensity(Density):
     def _tilt(self) -> Tensor | None:
         """What the rough weight lacks of the true one's slope at the peak, if with that it can guide a sampler."""
         target, peak = self.target, self.peak
-        if len(peak.free) < FEWEST_PARAMETERS or target.scale is not None:
+        if len(peak.free) < FEWEST_AFTER_FAILURE or target.scale is not None:
+            return None
+        if len(peak.free) < FEWEST_PARAMETERS and self.lopsided[1] > LOPSIDED:
             return None
 
         def lack(free: Tensor) -> Tensor:
@@ -224,6 +226,8 @@ class WeightedDensity(Density):
         sampler = IndependenceSampler(self, rng)
         if sampler.suitable:
             yield "independence", sampler
+        if self._tilt is not None and (paths := HamiltonianSampler(self, rng)).step > LEAST_STEP:
+            yield "hamiltonian", paths
         sampler.widen()
         if sampler.suitable:
             yield "independence", sampler
