@@ -149,7 +149,7 @@ class Training:
 
     def _module(self, problem: Problem) -> EFIModule:
         chains = self.engine.chains or chains_for(problem, self.goal)
-        return EFIModule(problem, **vars(self.engine) | {"chains": chains})
+        return EFIModule(problem, **vars(replace(self.engine, chains=chains)))
 
     def _saver(self, watch: SignalWatch, stamp: dict[str, Any] | None = None) -> Checkpoint:
         return Checkpoint(self.path and self.path.parent, self.placement.checkpoint_seconds, stamp=stamp, watch=watch)

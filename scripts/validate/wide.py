@@ -16,9 +16,10 @@ def factor(rng, rows, levels):
 def main():
     rng = np.random.default_rng(0)
     normal = {"model": {"name": "robust", "df": 1e6}, "method": "exact"}  # So many degrees of freedom make it normal.
+    engine = {"method": "efi"}
     runs = {
-        "500 columns, 3,000 rows": (cases.linear(rng, 3000, 500), {}),
-        "1,000 levels, 5,000 rows": (factor(rng, 5000, 1000), {}),
+        "500 columns, 3,000 rows": (cases.linear(rng, 3000, 500), engine),
+        "1,000 levels, 5,000 rows": (factor(rng, 5000, 1000), engine),
         "`robust`, 300 levels, 3,000 rows": (factor(rng, 3000, 300), normal),
     }
     print("| Table | Method | Trusted | Width error | Centre error, sd |\n" + "|---" * 5 + "|")
