@@ -66,22 +66,24 @@ def sample_exact(
         return _extend(
             DirectSampler(density, rng), "closed form", ess, r_hat, length or first, length or max(longest, 2 * first)
         )
+
+    def run_with(name: str, sampler: Chains) -> ExactRun:
+        aim, first = (ridge_ess or ess, SLOW_START) if getattr(sampler, "slow", False) else (ess, math.ceil(ess / 10))
+        return _extend(sampler, name, aim, r_hat, length or first, length or longest)
+
     run = None
     for name, own in density.samplers(rng):
-        aim, first = (ridge_ess or ess, SLOW_START) if getattr(own, "slow", False) else (ess, math.ceil(ess / 10))
-        run = _extend(own, name, aim, r_hat, length or first, length or longest)
+        run = run_with(name, own)
         if own.suitable:
             break
     if run is not None:
         return run
     if density.smooth and len(density.covariance) >= FEWEST_PARAMETERS:
         note("warming up")
-        paths = HamiltonianSampler(density, rng)
-        return _extend(paths, "hamiltonian", ridge_ess or ess, r_hat, length or SLOW_START, length or longest)
+        return run_with("hamiltonian", HamiltonianSampler(density, rng))
     for name, sampler in _general_samplers(density, rng):
         if sampler.suitable:
-            aim, first = (ridge_ess or ess, SLOW_START) if name == "hamiltonian" else (ess, math.ceil(ess / 10))
-            run = _extend(sampler, name, aim, r_hat, length or first, length or longest)
+            run = run_with(name, sampler)
             if sampler.suitable:
                 return run
     note("warming up")

@@ -30,7 +30,7 @@ def warn_of_drift(unbiased: np.ndarray, outcome: Outcome) -> None:
 
 
 def censored_warnings(coefficients: int, rows: int, seen: float) -> list[str]:
-    """In simulated Tobit and Weibull fits, the bias in standard deviations was about this index, or a little less."""
+    """A rule of thumb: in simulated Tobit and Weibull fits, the worst bias was 0.4 to 1.1 sd times this index."""
     index = coefficients * (1 - seen / rows) / math.sqrt(max(seen, 1))
     if coefficients < FEWEST_COEFFICIENTS or index <= LARGEST_SHIFT:
         return []

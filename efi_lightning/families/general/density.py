@@ -10,6 +10,7 @@ from efi_lightning.core.equation import LONGEST_STEP
 from efi_lightning.core.lu import log_abs_det
 from efi_lightning.families.general.likelihood import Likelihood
 from efi_lightning.families.general.pilot import Pilot
+from efi_lightning.families.weighted import gradients
 
 LEAST_SINE = 0.03  # a sine this small leaves an error of about 0.001 in the log density, in float32
 
@@ -94,9 +95,7 @@ class EquationDensity(Density):
         """The likelihood's. The Jacobian's share is slight where Hamiltonian steps are tried, and dear."""
         plain = Likelihood(self._equation, self._likelihood.x, self._likelihood.y, corrected=False)
         plain.affine = self._affine
-        with torch.enable_grad():
-            leaf = points.detach().requires_grad_()
-            return torch.autograd.grad(plain.height(self._free(leaf)).sum(), leaf)[0].nan_to_num(0.0, 0.0, 0.0)
+        return gradients(lambda part: plain.height(self._free(part)), self.rows, points).nan_to_num(0.0, 0.0, 0.0)
 
     def guide(self, points: Tensor) -> Tensor:
         free = self._free(points)
