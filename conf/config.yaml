@@ -15,8 +15,10 @@ defaults:
 data: null  # the path of a table
 formula: null
 weights: null  # a column of precision weights
+frequencies: null  # a column that says how many equal rows each row stands for
 subset: null  # a condition on the rows to fit
 bounds: null  # [low, high] by parameter name, with null for no limit
+fixed: null  # known values by parameter name
 simulate: null  # an experiment's recipe for a table, in place of `data`
 
 read:  # null means that it is detected
@@ -49,6 +51,7 @@ seed: 0
 level: 0.95
 derive: null  # named functions of the parameters
 test: null  # hypotheses, such as [x = 0.55, a > b]
+means: null  # factors whose marginal means and contrasts are wanted, such as diet | day
 output: null  # null means a new folder under outputs/ on the command line, and no files in Python
 resume: null
 quiet: false  # no progress and no notices

@@ -29,9 +29,11 @@ _CURES = {
 }
 _IN_THE_TABLE = {
     "weights": 'weights must name a column, as in weights="w". Add the values to the table first.',
+    "frequencies": 'frequencies must name a column, as in frequencies="count". Add the values to the table first.',
     "subset": 'subset must be a condition, as in subset="x > 3". Or pass the rows that you want as the table.',
 }
-_ADDED = ("weights", "subset", "bounds", "test", "compile")  # since the first release, whose configs lack them
+# Since the first release, whose configs lack them.
+_ADDED = ("weights", "frequencies", "subset", "bounds", "fixed", "test", "means", "compile")
 
 Rule = tuple[Callable[[Any], bool], str]
 
@@ -59,7 +61,7 @@ _COUNTS = {
 }
 _RULES: dict[str, Rule] = {
     **_COUNTS,
-    **dict.fromkeys(("data", "formula", "weights", "subset", "output", "resume"), _TEXT),
+    **dict.fromkeys(("data", "formula", "weights", "frequencies", "subset", "means", "output", "resume"), _TEXT),
     **dict.fromkeys(("precondition", "compile", "quiet"), _SWITCH),
     "eta": _NOT_NEGATIVE,
     "lam": _POSITIVE,
@@ -108,7 +110,8 @@ def check(config: Config, name: str = "config") -> Config:
         raise InputError(f"method must be auto, efi or exact, not {config['method']!r}.{hint}")
 
     config.update({key: int(config[key]) for key in _COUNTS if config[key] is not None})
-    config["start"] = _start(_mapping("start", config["start"]))
+    config["start"] = _numbers("start", _mapping("start", config["start"]))
+    config["fixed"] = _numbers("fixed value", _mapping("fixed", config["fixed"]))
     config["derive"] = _derive(_mapping("derive", config["derive"]))
     config["bounds"] = _bounds(_mapping("bounds", config["bounds"]))
     config["test"] = _hypotheses(config["test"])
@@ -210,17 +213,17 @@ def _mapping(key: str, value: Any) -> dict[str, Any]:
     return {str(name): item for name, item in (value or {}).items()}
 
 
-def _start(values: dict[str, Any]) -> dict[str, float] | None:
-    start = {}
+def _numbers(what: str, values: dict[str, Any]) -> dict[str, float] | None:
+    numbers = {}
     for name, value in values.items():
         try:
             number = float(value)
         except (TypeError, ValueError):
             number = math.nan
         if not math.isfinite(number):
-            raise InputError(f"The start of {name!r} must be a finite number, not {value!r}.")
-        start[name.strip("`")] = number
-    return start or None
+            raise InputError(f"The {what} of {name!r} must be a finite number, not {value!r}.")
+        numbers[name.strip("`")] = number
+    return numbers or None
 
 
 def _derive(expressions: dict[str, Any]) -> dict[str, str] | None:

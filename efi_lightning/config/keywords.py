@@ -46,7 +46,7 @@ def assign(config: Config, key: str, value: Any) -> None:
         return
     if not isinstance(config.get(block), dict):
         config[block] = {}
-    if block in ("start", "derive", "bounds"):  # A parameter's name may itself hold a dot.
+    if block in ("start", "fixed", "derive", "bounds"):  # A parameter's name may itself hold a dot.
         config[block][rest] = value
     else:
         assign(config[block], rest, value)

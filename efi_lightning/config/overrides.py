@@ -15,7 +15,9 @@ PATHS = ("data", "output", "resume", "run")
 # Under -m a comma in these is still a comma, since nobody sweeps over them and their values often hold one.
 _NEVER_SWEPT = re.compile(r"output|resume|test|subset|read\.(separator|decimal|thousands|names|missing|text)")
 _NAMES = r"model\.(file|success|treatment)|read\.(sheet|encoding)|logger\.(project|entity|group|run_name)"
-_TEXT = re.compile(rf"{'|'.join(PATHS)}|formula|weights|subset|test|bounds|start|truth|derive(\..+)?|{_NAMES}")
+_TEXT = re.compile(
+    rf"{'|'.join(PATHS)}|formula|weights|frequencies|subset|test|means|bounds|fixed|start|truth|derive(\..+)?|{_NAMES}"
+)
 _ARGUMENT = re.compile(r"(?P<prefix>\+{0,2}|~)(?P<key>[\w.@/-]+)(=(?P<value>.*))?", re.DOTALL)
 
 

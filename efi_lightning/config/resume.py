@@ -10,7 +10,8 @@ from efi_lightning.core.errors import InputError
 from efi_lightning.released import current_target
 
 # These say when to stop, what to report or where things are. The table is compared by its hash instead.
-_FREE = ("ess", "iterations", "max_iterations", "level", "derive", "test", "data", "read", "output", "resume", "quiet")
+_FREE = ("ess", "iterations", "max_iterations", "level", "derive", "test", "means")
+_FREE += ("data", "read", "output", "resume", "quiet")
 _FREE_BLOCKS = ("logger", "trainer.checkpoint_seconds")
 
 
@@ -67,7 +68,7 @@ def refuse_changes(before: dict[str, Any], now: dict[str, Any], anywhere: bool =
             raise InputError(
                 f"Cannot resume with a different {key.removesuffix('._target_')}: the run has {value!r}, and "
                 f"{now[key]!r} would change the chain. Start a new run for that. A resumed run may change "
-                "ess, iterations, max_iterations, level, derive, test and logger."
+                "ess, iterations, max_iterations, level, derive, test, means and logger."
             )
 
 

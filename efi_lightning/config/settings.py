@@ -35,8 +35,10 @@ class Question(Record):
     formula: str
     read: Mapping[str, Any]
     weights: str | None
+    frequencies: str | None
     subset: str | None
     bounds: Mapping[str, Sequence[float | None]] | None
+    fixed: Mapping[str, float] | None
     simulate: Mapping[str, Any] | None
     start: Mapping[str, float] | None
     seed: int
@@ -96,6 +98,7 @@ class Reporting(Record):
     level: float
     derive: Mapping[str, str] | None
     test: Sequence[str | Sequence[str]] | None
+    means: str | None
 
 
 @dataclass(frozen=True)

@@ -118,6 +118,7 @@ class Equation:
             noise enters.
         steps: The unknowns inside a comparison, `floor`, `sign` or the like, so that the mean jumps as they move.
         weights: (row,), precision weights.
+        frequencies: (row,), how many equal rows each stands for: whole numbers from 1 up.
         offset: (row,), the sum of the terms whose coefficient is 1.
         trials: (row,), for `trials(y, n)`. `y` then counts the successes.
         limits: Where the response lies, if not exactly at `y`, which then holds a finite value of that range.
@@ -130,6 +131,7 @@ class Equation:
         options: The keywords of `net(...)`.
         labels: What the user calls each row, where the response has a known error and so a row is a study.
         bounds: The user's limits on parameters, by which a pilot chooses among its modes.
+        fixed: The parameters that the user holds at known values.
     """
 
     responses: tuple[str, ...]
@@ -142,6 +144,7 @@ class Equation:
     mean: Callable[[Mapping[str, Tensor]], Tensor] | None = None
     steps: tuple[str, ...] = ()
     weights: Tensor | None = None
+    frequencies: Tensor | None = None
     offset: Tensor | None = None
     trials: Tensor | None = None
     limits: Limits | None = None
@@ -153,6 +156,7 @@ class Equation:
     options: Mapping[str, float] = field(default_factory=dict)
     labels: tuple[str, ...] = ()
     bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    fixed: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def features(self) -> frozenset[str]:
@@ -178,6 +182,8 @@ Design = tuple[Equation, ...]
 # Each optional part of an equation, as users would name it.
 FEATURES = {
     "weights": "weights",
+    "frequencies": "frequencies",
+    "fixed": "fixed values",
     "offset": "offset(...)",
     "trials": "trials(...)",
     "limits": "a censored, limited or rounded response",

@@ -45,6 +45,7 @@ class Encoder:
         dates: Likewise read.dates, or the order that the fit's dates proved.
         weights: The fit's weights.
         limits: What `remembered_limits` keeps of the response's limits.
+        fixed: The parameters that the fit held at known values.
     """
 
     formula: str
@@ -61,6 +62,7 @@ class Encoder:
     dates: str | None = None
     weights: str | None = None
     limits: dict[str, Any] | None = None
+    fixed: dict[str, float] | None = None
 
     @property
     def predictors(self) -> tuple[str, ...]:
@@ -151,6 +153,7 @@ class Encoder:
             equation = replace(
                 equation, responses=tuple(self.responses), y=y, levels=tuple(self.levels), limits=self._limits(y[:, 0])
             )
+            equation = replace(equation, fixed={name: float(value) for name, value in (self.fixed or {}).items()})
             if treatment:
                 y[:, 0] = torch.tensor(factors.numbers_where_present(parsed.left.responses[0]))
                 for name in equation.terms[term_name(treatment)]:

@@ -70,6 +70,7 @@ def prepare(
     read_options: Mapping[str, Any] | None = None,
     weights: str | None = None,
     subset: str | None = None,
+    fixed: Mapping[str, float] | None = None,
 ) -> Prepared:
     """Read a table, choose the rows to use, and build and check the design."""
     table = read_table(source, **(read_options or {}))
@@ -86,6 +87,7 @@ def prepare(
         factors.learned.origin = str(min(dates).date())
     extras = [raw_columns(parsed, factors) if reading.right == "columns" else [] for parsed in equations]
     design = tuple(_equation(parsed, reading, factors, more) for parsed, more in zip(equations, extras, strict=True))
+    design = tuple(replace(equation, fixed=dict(fixed or {})) for equation in design)
 
     first, options, learned = design[0], table.options, factors.learned
     notices = [*table.notices, *notices, *(line for parsed in equations for line in parsed.notices), *rows.notices]
@@ -110,6 +112,7 @@ def prepare(
         dates=table.date_order(names),
         weights=weights,
         limits=remembered_limits(first.limits),
+        fixed=dict(fixed) if fixed else None,
     )
     table.frame = table.frame[[]]
     return Prepared(

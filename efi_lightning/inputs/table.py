@@ -14,7 +14,12 @@ def prepare_input(question: Question, frame: pd.DataFrame | None, model: Model) 
     """A fit's table, or if it has none, the first replicate of its `simulate` block."""
     source = question.data if frame is None else frame
     prepared_from = partial(
-        prepare, question.formula, reading=model.reading, weights=question.weights, subset=question.subset
+        prepare,
+        question.formula,
+        reading=model.reading,
+        weights=question.weights,
+        subset=question.subset,
+        fixed=question.fixed,
     )
     if question.simulate is None:
         assert source is not None

@@ -67,7 +67,7 @@ class Simulation:
                 f"simulate.model={self.recipe.model} reads its formula in another way than the fitted model does. "
                 "Set simulate.model=null, and give the fitted model's true values."
             )
-        self._rows = {"weights": question.weights, "subset": question.subset}
+        self._rows = {"weights": question.weights, "subset": question.subset, "fixed": question.fixed}
         self._fixed = source is not None
         if source is None:
             require_table(self.recipe)
