@@ -30,12 +30,14 @@ class Columns:
 
     Attributes:
         sides: For a column that had cells such as `<0.5`, what `beyond.read_limits` found in each of the table's rows.
+        frequencies: How many equal rows each used row stands for, if not one.
     """
 
     def __init__(self, table: Table, used: np.ndarray, sides: Mapping[str, np.ndarray] | None = None) -> None:
         self.table = table
         self.sides = sides or {}
         self.positions = np.flatnonzero(used)
+        self.frequencies: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -43,6 +45,12 @@ class Columns:
     def __getitem__(self, name: str) -> pd.Series:
         column = self.table.frame[name]
         return column if len(column) == len(self) else column.iloc[self.positions]
+
+    def count(self, rows: np.ndarray | None = None) -> int:
+        """How many rows the used rows stand for, or those of them at which `rows` holds."""
+        if self.frequencies is None:
+            return len(self) if rows is None else int(rows.sum())
+        return int((self.frequencies if rows is None else self.frequencies[rows]).sum())
 
     def where(self, wrong: Any) -> str:
         """Name the first used row at which `wrong` holds."""

@@ -18,6 +18,7 @@ from efi_lightning.formulas.columns import Columns, level_name
 from efi_lightning.formulas.factors import Factors, Learned
 from efi_lightning.formulas.formula import ParsedEquation, only_categories, parse_formula
 from efi_lightning.formulas.matrix import term_name
+from efi_lightning.formulas.responses import frequencies_of
 from efi_lightning.formulas.right import right_side
 from efi_lightning.formulas.syntax import parse, unique
 from efi_lightning.formulas.terms import Term
@@ -46,6 +47,7 @@ class Encoder:
         weights: The fit's weights.
         limits: What `remembered_limits` keeps of the response's limits.
         fixed: The parameters that the fit held at known values.
+        frequencies: The fit's frequencies.
     """
 
     formula: str
@@ -63,6 +65,7 @@ class Encoder:
     weights: str | None = None
     limits: dict[str, Any] | None = None
     fixed: dict[str, float] | None = None
+    frequencies: str | None = None
 
     @property
     def predictors(self) -> tuple[str, ...]:
@@ -71,7 +74,7 @@ class Encoder:
 
     @property
     def optional(self) -> tuple[str, ...]:
-        """The columns that new rows may have: groups, trials, weights and known errors."""
+        """The columns that new rows may have: groups, trials, weights, frequencies and known errors."""
         return tuple(self._parsed.optional)
 
     @property
@@ -154,6 +157,9 @@ class Encoder:
                 equation, responses=tuple(self.responses), y=y, levels=tuple(self.levels), limits=self._limits(y[:, 0])
             )
             equation = replace(equation, fixed={name: float(value) for name, value in (self.fixed or {}).items()})
+            if parsed.frequencies is not None:
+                counts = frequencies_of(parsed.frequencies, factors).clip(min=1)
+                equation = replace(equation, frequencies=torch.tensor(counts))
             if treatment:
                 y[:, 0] = torch.tensor(factors.numbers_where_present(parsed.left.responses[0]))
                 for name in equation.terms[term_name(treatment)]:
@@ -189,7 +195,7 @@ class Encoder:
 
     @cached_property
     def _parsed(self) -> ParsedEquation:
-        return parse_formula(self.formula, self.reading, self.columns, self.weights)[0]
+        return parse_formula(self.formula, self.reading, self.columns, self.weights, self.frequencies)[0]
 
 
 def remembered_limits(limits: Limits | None) -> dict[str, Any] | None:

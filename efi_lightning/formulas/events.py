@@ -40,8 +40,8 @@ def events(node: ast.expr, factors: Factors) -> np.ndarray:
         raise InputError(f"Every time is censored: there is no row in which {rule}. At least one event is needed.")
     if not isinstance(node, ast.Constant):
         factors.notices.append(
-            f"{counted(int(seen.sum()), 'event')}, in the rows where {rule}, and "
-            f"{counted(int((~seen).sum()), 'censored time')}."
+            f"{counted(factors.columns.count(seen), 'event')}, in the rows where {rule}, and "
+            f"{counted(factors.columns.count(~seen), 'censored time')}."
         )
     return seen
 

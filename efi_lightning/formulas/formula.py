@@ -25,9 +25,10 @@ class ParsedEquation:
         expression: The right side when it is arithmetic.
         parameters: The right side of each parameter that has a formula.
         weights: The precision weights.
+        frequencies: How many equal rows each row stands for.
         outcomes: The columns that the left side needs.
         predictors: The columns that the mean needs, and so every row to predict.
-        optional: The columns that a row to predict may have: groups, trials, weights and known errors.
+        optional: The columns that a row to predict may have: groups, trials, weights, frequencies and known errors.
     """
 
     left: Left
@@ -35,6 +36,7 @@ class ParsedEquation:
     expression: ast.expr | None = None
     parameters: dict[str, Terms] = field(default_factory=dict)
     weights: ast.expr | None = None
+    frequencies: ast.expr | None = None
     outcomes: list[str] = field(default_factory=list)
     predictors: list[str] = field(default_factory=list)
     optional: list[str] = field(default_factory=list)
@@ -46,17 +48,17 @@ class ParsedEquation:
 
     def spare_rows(self, reading: Reading) -> int:
         """How many more rows than coefficients there must be. Counts have no spread of their own to estimate."""
-        return 0 if reading.left == "counts" or self.left.kind == "trials" else 1
+        return 0 if reading.left == "counts" or self.left.kind == "trials" or self.frequencies else 1
 
     @property
     def extras(self) -> list[ast.expr]:
         """The numbers that describe a row without being part of its mean."""
         given = [self.left.given[name] for name in ("n", "se") if name in self.left.given]
-        return [*given, *self.terms.errors.values(), *filter(None, [self.weights])]
+        return [*given, *self.terms.errors.values(), *filter(None, [self.weights, self.frequencies])]
 
 
 def parse_formula(
-    formula: str, reading: Reading, columns: Sequence[str], weights: str | None = None
+    formula: str, reading: Reading, columns: Sequence[str], weights: str | None = None, frequencies: str | None = None
 ) -> list[ParsedEquation]:
     """Parse every equation of a formula against the names of a table's columns."""
     formula = syntax.checked_text(formula, "formula")
@@ -75,11 +77,12 @@ def parse_formula(
                 "For a mediator's equation, use model=mediation."
             )
         raise InputError(message)
-    weighting = None if weights is None else _weights(weights, columns)
-    taken = [*columns_of(filter(None, [weighting]), columns), *reading.per]
+    weighting = None if weights is None else _column_or_arithmetic("weights", weights, columns)
+    counting = None if frequencies is None else _column_or_arithmetic("frequencies", frequencies, columns)
+    taken = [*columns_of(filter(None, [weighting, counting]), columns), *reading.per]
     equations: list[ParsedEquation] = []
     for left, right in sides:
-        equation = ParsedEquation(parse_left(left, reading, columns), weights=weighting)
+        equation = ParsedEquation(parse_left(left, reading, columns), weights=weighting, frequencies=counting)
         equation.outcomes = columns_of(equation.left.parts, columns)
         taken += equation.outcomes
         _read_right(equation, right, {} if equations else own, reading, columns, taken)
@@ -135,13 +138,13 @@ def _without_parameters(
     return equations, own
 
 
-def _weights(text: str, columns: Sequence[str]) -> ast.expr:
-    text = syntax.checked_text(text, "value of weights")
+def _column_or_arithmetic(key: str, text: str, columns: Sequence[str]) -> ast.expr:
+    text = syntax.checked_text(text, f"value of {key}")
     if text in columns or re.fullmatch(r"\w+( \w+)+", text):
         return ast.Name(text, ast.Load())
     tree = syntax.parse_factor(text)
     if not columns_in(tree, columns):
-        raise InputError(f"weights must name a column, not {quoted(text)}.")
+        raise InputError(f"{key} must name a column, not {quoted(text)}.")
     return tree
 
 

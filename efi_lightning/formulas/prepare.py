@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 
 from efi_lightning.core.design import Design, Equation, Reading
 from efi_lightning.core.errors import InputError
@@ -71,11 +72,12 @@ def prepare(
     weights: str | None = None,
     subset: str | None = None,
     fixed: Mapping[str, float] | None = None,
+    frequencies: str | None = None,
 ) -> Prepared:
     """Read a table, choose the rows to use, and build and check the design."""
     table = read_table(source, **(read_options or {}))
     available = list(table.frame.columns)
-    equations = parse_formula(formula, reading, available, weights)
+    equations = parse_formula(formula, reading, available, weights, frequencies)
     kept, notices = (np.ones(len(table.frame), dtype=bool), []) if subset is None else selected_rows(subset, table)
     names = unique(name for parsed in equations for name in (*parsed.outcomes, *parsed.predictors, *parsed.optional))
     table.keep_as_written(only_categories(equations, reading))
@@ -111,6 +113,7 @@ def prepare(
         case=options.case,
         dates=table.date_order(names),
         weights=weights,
+        frequencies=frequencies,
         limits=remembered_limits(first.limits),
         fixed=dict(fixed) if fixed else None,
     )
@@ -132,6 +135,8 @@ def prepare(
 def _equation(parsed: ParsedEquation, reading: Reading, factors: Factors, extras: list[str]) -> Equation:
     response = response_fields(parsed.left, reading, factors)
     equation = replace(right_side(parsed, reading, factors, extras), **response)
+    if factors.columns.frequencies is not None:
+        equation = replace(equation, frequencies=torch.tensor(factors.columns.frequencies))
     if equation.error is not None:
         equation = replace(equation, labels=_row_labels(factors.columns))
     if equation.unknowns and len(equation.y) < len(equation.unknowns) + parsed.spare_rows(reading):

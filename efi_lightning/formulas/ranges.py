@@ -13,6 +13,7 @@ from efi_lightning.core.suggest import counted, quoted
 from efi_lightning.formulas import syntax
 from efi_lightning.formulas.beyond import ABOVE, BELOW, UNDETECTED
 from efi_lightning.formulas.calls import label, transformed
+from efi_lightning.formulas.columns import Columns
 from efi_lightning.formulas.events import events
 from efi_lightning.formulas.factors import Factors
 from efi_lightning.formulas.functions import FUNCTIONS, function_name, operation, power
@@ -70,7 +71,7 @@ def limits_of(left: Left, reading: Reading, factors: Factors) -> tuple[np.ndarra
     if np.isinf(ends.low).all() or np.isinf(ends.high).all():
         raise InputError(f"Every value of {name} is open on the same side, so the data do not say where they lie.")
     if kind == "between":
-        factors.notices.append(_describe(ends))
+        factors.notices.append(_describe(ends, factors.columns))
     low, high, floor, ceiling = (torch.tensor(values) for values in vars(ends).values())
     limits = Limits(kind, low, high, step=step)  # type: ignore[arg-type]
     return y, replace(limits, floor=floor, ceiling=ceiling) if kind == "limited" else limits
@@ -89,11 +90,11 @@ def _count_inside(ends: _Ends, name: str, factors: Factors) -> np.ndarray:
     return np.floor(_inside(ends))
 
 
-def _describe(ends: _Ends) -> str:
-    exact, below, above = (int(rows.sum()) for rows in (ends.low == ends.high, np.isinf(ends.low), np.isinf(ends.high)))
+def _describe(ends: _Ends, columns: Columns) -> str:
+    exact, below, above = map(columns.count, (ends.low == ends.high, np.isinf(ends.low), np.isinf(ends.high)))
     return (
         f"The response is exact in {counted(exact, 'row')}, open below in {below:,}, open above in {above:,}, and "
-        f"between two values in {len(ends.low) - exact - below - above:,}."
+        f"between two values in {columns.count() - exact - below - above:,}."
     )
 
 
@@ -159,10 +160,11 @@ def _limited(left: Left, factors: Factors) -> _Ends:
         np.minimum(ends.ceiling, upper),
     )
     counts = [
-        (int(np.isinf(end).sum()), side) for end, side in ((ends.low, "below a lower"), (ends.high, "above an upper"))
+        (columns.count(np.isinf(end)), side)
+        for end, side in ((ends.low, "below a lower"), (ends.high, "above an upper"))
     ]
     found = " and ".join(f"{count:,} at or {side} limit" for count, side in counts if count) or "none at a limit"
-    factors.notices.append(f"{name} has {counted(len(columns), 'value')}, with {found}.")
+    factors.notices.append(f"{name} has {counted(columns.count(), 'value')}, with {found}.")
     return ends
 
 

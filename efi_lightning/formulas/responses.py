@@ -67,6 +67,15 @@ def numbers_of_trials(node: ast.expr, factors: Factors) -> np.ndarray:
     return values.round()
 
 
+def frequencies_of(node: ast.expr, factors: Factors) -> np.ndarray:
+    """In rows to predict they are 1 where they are not given."""
+    values = factors.where_given(node, 1.0)
+    rule = f"The frequencies {quoted(label(node))} must be whole numbers from 0 up"
+    cure = "Each says how many equal rows its row stands for. For a row's precision, use weights."
+    factors.columns.require(is_count(values) & (values < 2**53), values, rule, cure)
+    return values.round()
+
+
 def _successes(left: Left, factors: Factors) -> np.ndarray:
     y, n = (label(left.given[name]) for name in "yn")
     values, trials = factors.numbers(left.given["y"]), numbers_of_trials(left.given["n"], factors)
@@ -99,9 +108,10 @@ def _classes(node: ast.expr, reading: Reading, factors: Factors) -> pd.Categoric
     if reading.binary and not factors.is_categorical(node):
         _refuse_quantities(name, np.unique(factors.numbers_where_present(node)))
     labels = factors.labels(category(node).inner)
-    if (count := labels.nunique()) > min(MAX_LEVELS, max(FEW_CLASSES, labels.count() / FEWEST_ROWS)):
+    rows = factors.columns.count(labels.notna().to_numpy())
+    if (count := labels.nunique()) > min(MAX_LEVELS, max(FEW_CLASSES, rows / FEWEST_ROWS)):
         raise InputError(
-            f"The response {quoted(name)} has {count:,} different values in {labels.count():,} rows, too many for "
+            f"The response {quoted(name)} has {count:,} different values in {rows:,} rows, too many for "
             "classes. Merge some, or for a measured amount use model=linear."
         )
     classes = factors.categories(node)

@@ -13,6 +13,7 @@ from efi_lightning.formulas.calls import category, columns_in, columns_of, label
 from efi_lightning.formulas.columns import Columns
 from efi_lightning.formulas.factors import Factors, Learned
 from efi_lightning.formulas.formula import ParsedEquation
+from efi_lightning.formulas.responses import frequencies_of
 from efi_lightning.tables.table import Table, read_table
 
 
@@ -61,6 +62,9 @@ def used_rows(
         raise InputError(f"No rows are left: each of the {total:,} has a gap in a used column ({described}).")
     dropped = total - int(used.sum())
     notices = [f"Dropped {counted(dropped, 'row')} of {total:,} with a gap: {described}."] if dropped else []
+    if first.frequencies is not None:
+        counts = frequencies_of(first.frequencies, Factors(Columns(table, used), Learned(), training=True))
+        notices += _drop(used, counts == 0, f"whose frequency {quoted(label(first.frequencies))} is 0")
     if first.weights is not None:
         factors, name = Factors(Columns(table, used), Learned(), training=True), quoted(label(first.weights))
         weights = factors.numbers(first.weights)
@@ -72,7 +76,11 @@ def used_rows(
         notices += _drop(
             used, np.all([factors.numbers(part) == 0 for part in first.left.parts], axis=0), "with no trials"
         )
-    return Rows(Columns(table, used, sides), written.loc[used, names], gaps, dropped, notices)
+    columns = Columns(table, used, sides)
+    if first.frequencies is not None:
+        columns.frequencies = frequencies_of(first.frequencies, Factors(columns, Learned(), training=True))
+        notices.append(f"The {counted(len(columns), 'row')} stand for {columns.count():,}.")
+    return Rows(columns, written.loc[used, names], gaps, dropped, notices)
 
 
 def _drop(used: np.ndarray, empty: np.ndarray, reason: str) -> list[str]:

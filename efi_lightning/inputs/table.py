@@ -18,6 +18,7 @@ def prepare_input(question: Question, frame: pd.DataFrame | None, model: Model) 
         question.formula,
         reading=model.reading,
         weights=question.weights,
+        frequencies=question.frequencies,
         subset=question.subset,
         fixed=question.fixed,
     )

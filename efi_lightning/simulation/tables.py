@@ -11,6 +11,7 @@ import torch
 from efi_lightning.config.components import build
 from efi_lightning.config.files import keys_of
 from efi_lightning.config.settings import Question
+from efi_lightning.core import memory
 from efi_lightning.core.design import Design
 from efi_lightning.core.errors import InputError
 from efi_lightning.formulas.prepare import Prepared, prepare
@@ -23,6 +24,7 @@ from efi_lightning.tables.table import Source, read_table
 
 # Keeps the tables' streams apart from those that the samplers take from the same seed.
 _STREAM = 1000
+_COPIES = 4  # of a design: the first, a replicate's, and the working copies of its fit
 _WRAPPED = re.compile(r"(trials|rounded|measured)\s*\(([^,]+),")
 _CUT = re.compile(r"cut\[(.*)\|(.*)\]")
 
@@ -67,17 +69,19 @@ class Simulation:
                 f"simulate.model={self.recipe.model} reads its formula in another way than the fitted model does. "
                 "Set simulate.model=null, and give the fitted model's true values."
             )
-        self._rows = {"weights": question.weights, "subset": question.subset, "fixed": question.fixed}
+        self._rows = {key: getattr(question, key) for key in ("weights", "frequencies", "subset", "fixed")}
         self._fixed = source is not None
         if source is None:
             require_table(self.recipe)
+            if question.frequencies:
+                raise InputError("frequencies needs a table. Name one with data=, or set simulate.rows instead.")
             self.first = self._prepare(self._predictors(stream(self.recipe, 0)))
         else:
             frame = read_table(source, **question.read).frame
             whole = self._with_responses(frame)
             # A table that was read has lost its footer already.
             source, read = (source, question.read) if whole is frame else (whole, {**question.read, "footer": "keep"})
-            self.first = prepare(self.formula, source, model.reading, read, **self._rows)
+            self.first = _repeated(prepare(self.formula, source, model.reading, read, **self._rows))
         if self.recipe.outliers and (
             model.reading.left != "number" or len(self.first.design) > 1 or self.first.design[0].limits
         ):
@@ -158,6 +162,18 @@ class Simulation:
         if left in ("classes", "counts"):
             return np.arange(rows) * 2 // rows
         return np.random.default_rng(0).random((place + 1, rows))[place]
+
+
+def _repeated(prepared: Prepared) -> Prepared:
+    """Rows that were equal get responses of their own when they are simulated, so each needs its place."""
+    counts = prepared.design[0].frequencies
+    if counts is None:
+        return prepared
+    total, width = int(counts.sum()), sum(len(data.names) + len(data.responses) for data in prepared.design)
+    memory.require(_COPIES * 8 * total * width, f"Simulating {total:,} rows", "Study a table with lower frequencies.")
+    rows = torch.arange(len(counts)).repeat_interleave(counts.long())
+    design = tuple(replace(data, frequencies=None).take(rows) for data in prepared.design)
+    return replace(prepared, design=design, rows_used=total, positions=prepared.positions[rows.numpy()])
 
 
 def _form(model: Model) -> tuple[str, str, int]:
