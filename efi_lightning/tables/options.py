@@ -31,6 +31,7 @@ class ReadOptions:
     case: str | None = None
     dates: str | None = None
     footer: int | None = None
+    fill: tuple[str, ...] = ()
 
     @classmethod
     def checked(cls, given: Mapping[str, Any]) -> "ReadOptions":
@@ -54,6 +55,7 @@ class ReadOptions:
             case=get("case"),
             dates=_date_order(get("dates")),
             footer=0 if get("footer") == "keep" else _line_count("footer", get("footer")),
+            fill=tuple(map(clean_name, _words(get("fill")))),
         )
         if options.case not in (None, "merge", "keep"):
             raise InputError(f"read.case must be merge or keep, not {quoted(options.case)}.")
