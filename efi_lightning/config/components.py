@@ -21,12 +21,18 @@ PLACES = {
 }
 
 
+def is_built_in(node: Mapping[str, Any], group: str) -> bool:
+    """Whether the node names a class of this package that `build` may make, whoever wrote the node."""
+    module = current_target(str(node.get("_target_"))).rpartition(".")[0]
+    return group in PLACES and re.fullmatch(rf"efi_lightning\.{PLACES[group]}", module) is not None
+
+
 def build(node: Mapping[str, Any], group: str) -> Any:
     """The dataclass that `node["_target_"]` names, with the node's other keys as its fields."""
     target = current_target(str(node.get("_target_")))
     module, _, name = target.rpartition(".")
     kind = None
-    if re.fullmatch(rf"efi_lightning\.{PLACES[group]}", module):
+    if is_built_in(node, group):
         try:
             kind = getattr(importlib.import_module(module), name, None)
         except ModuleNotFoundError:
