@@ -35,6 +35,7 @@ read:  # null means that it is detected
   case: null
   dates: null
   footer: null
+  fill: null
 
 start: null  # starting values by parameter name; null leaves them to the pilot fit
 method: auto  # efi, exact, or auto: efi, then exact if that cannot be trusted

@@ -32,6 +32,7 @@ _IN_THE_TABLE = {
     "frequencies": 'frequencies must name a column, as in frequencies="count". Add the values to the table first.',
     "subset": 'subset must be a condition, as in subset="x > 3". Or pass the rows that you want as the table.',
 }
+_READ_LISTS = ("names", "missing", "text", "fill")
 # Since the first release, whose configs lack them.
 _ADDED = ("weights", "frequencies", "subset", "bounds", "fixed", "test", "means", "compile")
 
@@ -127,7 +128,7 @@ def read_block(block: Any) -> Config:
     if not isinstance(block, dict):
         raise InputError(f"read must be a block of options, as in read.sheet=Results, not {block!r}.")
     refuse_unknown(block, keys_of("config")["read"], "read.")
-    lists = {key: parse_list(block[key]) for key in ("names", "missing", "text") if isinstance(block.get(key), str)}
+    lists = {key: parse_list(block[key]) for key in _READ_LISTS if isinstance(block.get(key), str)}
     ReadOptions.checked(block | lists)
     return block | lists
 

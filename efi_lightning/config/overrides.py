@@ -13,7 +13,7 @@ from efi_lightning.core.errors import InputError
 
 PATHS = ("data", "output", "resume", "run")
 # Under -m a comma in these is still a comma, since nobody sweeps over them and their values often hold one.
-_NEVER_SWEPT = re.compile(r"output|resume|test|subset|read\.(separator|decimal|thousands|names|missing|text)")
+_NEVER_SWEPT = re.compile(r"output|resume|test|subset|read\.(separator|decimal|thousands|names|missing|text|fill)")
 _NAMES = r"model\.(file|success|treatment)|read\.(sheet|encoding)|logger\.(project|entity|group|run_name)"
 _TEXT = re.compile(
     rf"{'|'.join(PATHS)}|formula|weights|frequencies|subset|test|means|bounds|fixed|start|truth|derive(\..+)?|{_NAMES}"

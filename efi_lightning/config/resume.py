@@ -10,7 +10,7 @@ from efi_lightning.core.errors import InputError
 from efi_lightning.released import current_target
 
 # These say when to stop, what to report or where things are. The table is compared by its hash instead.
-_FREE = ("ess", "iterations", "max_iterations", "level", "derive", "test", "means")
+_FREE: tuple[str, ...] = ("ess", "iterations", "max_iterations", "level", "derive", "test", "means")
 _FREE += ("data", "read", "output", "resume", "quiet")
 _FREE_BLOCKS = ("logger", "trainer.checkpoint_seconds")
 
