@@ -26,10 +26,12 @@ _MOVED = {
     ("data", "tables"): "cells layout limits options table textfile workbook",
     ("data", "formulas"): "columns encoder expression factors formula functions matrix prepare rank syntax",
     ("data", ""): "datamodule",
-    ("problems", "families"): "continuous",
-    ("pilot", "families"): "residuals modes",
-    ("pilot", "families.general"): "checks likelihood screen search",
-    ("problems", "families.classification"): "links penalised",
+    ("problems", "inference.engine"): "continuous",
+    ("pilot", "inference"): "residuals",
+    ("pilot", "inference.search"): "modes checks likelihood screen",
+    ("families.general", "inference.search"): "likelihood",
+    ("families.regression", "inference.regression"): "large pilot",
+    ("problems", "inference.classification"): "links penalised",
     ("runs", "checkpoints"): "draw_file",
     ("runs", "inputs"): "model_choice request",
     ("runs", "config"): "resume",
@@ -37,16 +39,17 @@ _MOVED = {
 }
 _RENAMED = {
     "settings": "core.validation",
+    "pilot.search": "inference.search.starts",
     "problems.base": "core.problem",
-    "pilot.regression": "families.regression.pilot",
-    "exact.regression": "families.regression.density",
-    "problems.regression": "families.regression.problem",
-    "pilot.general": "families.general.pilot",
-    "exact.general": "families.general.density",
-    "problems.general": "families.general.problem",
-    "pilot.logit": "families.classification.pilot",
-    "exact.logit": "families.classification.density",
-    "problems.classification": "families.classification.problem",
+    "pilot.regression": "inference.regression.pilot",
+    "exact.regression": "inference.regression.density",
+    "problems.regression": "inference.regression.problem",
+    "pilot.general": "inference.equation.pilot",
+    "exact.general": "inference.equation.density",
+    "problems.general": "inference.equation.problem",
+    "pilot.logit": "inference.classification.pilot",
+    "exact.logit": "inference.classification.density",
+    "problems.classification": "inference.classification.problem",
     "runs.checkpoints": "checkpoints.state_file",
     "studies.simulation": "simulation.tables",
 }
@@ -55,7 +58,9 @@ MODULES = {
     for (old, new), names in _MOVED.items()
     for name in names.split()
 } | {_PACKAGE + old: _PACKAGE + new for old, new in _RENAMED.items()}
-_PACKAGES = {_PACKAGE + name for name in ("data", "pilot", "problems")}
+_PACKAGES = {
+    _PACKAGE + name for name in ("data", "pilot", "problems", "families", "families.general", "families.regression")
+}
 
 
 def current_target(target: Any) -> Any:

@@ -18,8 +18,8 @@ from efi_lightning.core.pictures import Picture
 from efi_lightning.core.problem import Problem
 from efi_lightning.core.progress import stage
 from efi_lightning.core.residuals import Residuals
-from efi_lightning.families.general.checks import check_space
-from efi_lightning.families.general.entry import problem_of
+from efi_lightning.inference.equation.entry import problem_of
+from efi_lightning.inference.search.checks import check_space
 from efi_lightning.models.goodness import implied_scores, information, maximum_likelihood
 from efi_lightning.models.hints import check_start, checked_bounds
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from efi_lightning.core.design import Equation, Limits
-from efi_lightning.families.ranges.laws import Observed
-from efi_lightning.families.ranges.steps import kaplan_meier
+from efi_lightning.inference.kaplan_meier import kaplan_meier
+from efi_lightning.inference.laws.base import Observed
 
 
 def recorded_like(data: Equation, y: Tensor, rng: np.random.Generator) -> Equation:

@@ -9,11 +9,11 @@ from efi_lightning.core.design import Equation, Reading
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.problem import Problem
 from efi_lightning.core.validation import check_flag, check_number
-from efi_lightning.families.classification.density import LogitDensity
-from efi_lightning.families.classification.links import Link
-from efi_lightning.families.classification.penalised import PenalisedProblem
-from efi_lightning.families.classification.pilot import maximise
-from efi_lightning.families.classification.problem import ClassificationProblem
+from efi_lightning.inference.classification.density import LogitDensity
+from efi_lightning.inference.classification.links import Link
+from efi_lightning.inference.classification.penalised import PenalisedProblem
+from efi_lightning.inference.classification.pilot import maximise
+from efi_lightning.inference.classification.problem import ClassificationProblem
 from efi_lightning.models.base import Model
 
 STEPS = 25  # Newton's method needs about ten, unless the coefficients are running off

@@ -11,9 +11,9 @@ from efi_lightning.core.design import Design, Reading
 from efi_lightning.core.problem import Problem
 from efi_lightning.core.residuals import Residuals
 from efi_lightning.core.validation import check_number
-from efi_lightning.families.regression.large import LARGE_CELLS, LargeRegression, estimate_by_blocks
-from efi_lightning.families.regression.pilot import Regression, least_squares
-from efi_lightning.families.regression.problem import RegressionProblem
+from efi_lightning.inference.regression.large import LARGE_CELLS, LargeRegression, estimate_by_blocks
+from efi_lightning.inference.regression.pilot import Regression, least_squares
+from efi_lightning.inference.regression.problem import RegressionProblem
 from efi_lightning.models.additive import AdditiveEquation, AdditiveModel
 from efi_lightning.models.goodness import explained, information, normal_log_likelihood
 

@@ -13,13 +13,13 @@ from efi_lightning.core.errors import InputError
 from efi_lightning.core.outcome import Outcome
 from efi_lightning.core.problem import Problem, Unsolvable
 from efi_lightning.core.validation import check_choice
-from efi_lightning.families.classification.links import Binary, Link
-from efi_lightning.families.classification.problem import IMPUTING_DRAWS
-from efi_lightning.families.deferred import Separated
-from efi_lightning.families.ranges.counts import Binomial
-from efi_lightning.families.ranges.likelihood import Curve
-from efi_lightning.families.ranges.linear import LinearRegression
-from efi_lightning.families.weighted import Peak
+from efi_lightning.inference.classification.links import Binary, Link
+from efi_lightning.inference.classification.problem import IMPUTING_DRAWS
+from efi_lightning.inference.laws.counts import Binomial
+from efi_lightning.inference.problems import Separated
+from efi_lightning.inference.target.density import Peak
+from efi_lightning.inference.target.likelihood import Curve
+from efi_lightning.inference.target.linear import LinearRegression
 from efi_lightning.models.classifier import RIDGE_CURE, RIDGE_WARNING, UNIDENTIFIED, Classifier
 from efi_lightning.models.ranged import Ranged, scale_notice
 

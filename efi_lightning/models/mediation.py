@@ -17,9 +17,9 @@ from efi_lightning.core.errors import InputError
 from efi_lightning.core.problem import Problem
 from efi_lightning.core.residuals import Residuals
 from efi_lightning.core.validation import check_flag
-from efi_lightning.families.regression.multivariate import correlated_noise, moments, one_by_one
-from efi_lightning.families.regression.pilot import Regression, RegressionFit, least_squares
-from efi_lightning.families.regression.problem import RegressionProblem
+from efi_lightning.inference.regression.multivariate import correlated_noise, moments, one_by_one
+from efi_lightning.inference.regression.pilot import Regression, RegressionFit, least_squares
+from efi_lightning.inference.regression.problem import RegressionProblem
 from efi_lightning.models.base import Model, single_draw
 from efi_lightning.models.goodness import information, regression_log_likelihood
 from efi_lightning.models.linear import Linear

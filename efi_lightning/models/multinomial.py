@@ -14,17 +14,17 @@ from efi_lightning.core.errors import InputError
 from efi_lightning.core.problem import ExactOnly, Problem, Unsolvable
 from efi_lightning.core.residuals import Residuals
 from efi_lightning.core.validation import check_flag
-from efi_lightning.families import separation
-from efi_lightning.families.classification.jeffreys import LogitTarget
-from efi_lightning.families.classification.links import Gumbel, Link, Rivals, with_reference
-from efi_lightning.families.classification.pilot import margins, maximise
-from efi_lightning.families.classification.problem import impute_labels
-from efi_lightning.families.cone import find_cone
-from efi_lightning.families.crowding import warn_of_drift
-from efi_lightning.families.deferred import Concluding, Deferred, Separated
-from efi_lightning.families.openings import open_ends
-from efi_lightning.families.ranges.laws import draw_scores
-from efi_lightning.families.ranges.problem import score_quantiles
+from efi_lightning.inference.boundary import separation
+from efi_lightning.inference.boundary.cone import find_cone
+from efi_lightning.inference.boundary.openings import open_ends
+from efi_lightning.inference.classification.jeffreys import LogitTarget
+from efi_lightning.inference.classification.links import Gumbel, Link, Rivals, with_reference
+from efi_lightning.inference.classification.pilot import margins, maximise
+from efi_lightning.inference.classification.problem import impute_labels
+from efi_lightning.inference.crowding import warn_of_drift
+from efi_lightning.inference.engine.ranges import score_quantiles
+from efi_lightning.inference.laws.base import draw_scores
+from efi_lightning.inference.problems import Concluding, Deferred, Separated
 from efi_lightning.models.base import single_draw
 from efi_lightning.models.classifier import RIDGE_CURE, RIDGE_WARNING, STEPS, UNIDENTIFIED, Classifier
 from efi_lightning.models.ranged import best_fit, ratios_of

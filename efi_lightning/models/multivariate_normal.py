@@ -13,9 +13,9 @@ from torch.distributions import Normal
 from efi_lightning.core.design import Design, Reading
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.problem import Problem
-from efi_lightning.families.regression.multivariate import correlated_noise, moments, one_by_one
-from efi_lightning.families.regression.pilot import least_squares
-from efi_lightning.families.regression.problem import RegressionProblem
+from efi_lightning.inference.regression.multivariate import correlated_noise, moments, one_by_one
+from efi_lightning.inference.regression.pilot import least_squares
+from efi_lightning.inference.regression.problem import RegressionProblem
 from efi_lightning.models.base import Model
 from efi_lightning.models.goodness import information, regression_log_likelihood
 

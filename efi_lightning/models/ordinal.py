@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from efi_lightning.core.design import Design, Reading
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.validation import check_choice
-from efi_lightning.families.ranges.laws import Law
-from efi_lightning.families.ranges.ordered import Cumulative
+from efi_lightning.inference.laws.base import Law
+from efi_lightning.inference.laws.cumulative import Cumulative
 from efi_lightning.models.ranged import Ranged
 
 MOST_LEVELS = 40

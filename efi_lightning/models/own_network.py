@@ -10,8 +10,8 @@ from torch import nn
 
 from efi_lightning.core.design import Design
 from efi_lightning.core.errors import InputError
-from efi_lightning.families.networks.own import OwnLayers
-from efi_lightning.families.networks.pilot import Own
+from efi_lightning.inference.networks.own import OwnLayers
+from efi_lightning.inference.networks.pilot import Own
 from efi_lightning.models.forms.networked import Networked
 
 

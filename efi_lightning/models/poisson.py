@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from efi_lightning.core.design import Design, Reading
 from efi_lightning.core.validation import check_choice
-from efi_lightning.families.ranges import counts
-from efi_lightning.families.ranges.laws import Law
+from efi_lightning.inference.laws import counts
+from efi_lightning.inference.laws.base import Law
 from efi_lightning.models.ranged import Ranged, scale_notice
 
 

@@ -13,15 +13,15 @@ from efi_lightning.core.errors import InputError
 from efi_lightning.core.problem import Problem
 from efi_lightning.core.residuals import Residuals
 from efi_lightning.core.suggest import counted, listing
-from efi_lightning.families.deferred import LastWord
-from efi_lightning.families.ranges import pilot
-from efi_lightning.families.ranges.curved import curved_problem
-from efi_lightning.families.ranges.laws import Law, draw_scores
-from efi_lightning.families.ranges.likelihood import Curve, Table
-from efi_lightning.families.ranges.linear import LinearRegression
-from efi_lightning.families.ranges.pieces import survey_near
-from efi_lightning.families.ranges.search import curve_starts, start_at
-from efi_lightning.families.weighted import Height, climb
+from efi_lightning.inference import pipeline as pilot
+from efi_lightning.inference.boundary.pieces import survey_near
+from efi_lightning.inference.curved import curved_problem
+from efi_lightning.inference.laws.base import Law, draw_scores
+from efi_lightning.inference.problems import LastWord
+from efi_lightning.inference.search.first_guess import curve_starts, start_at
+from efi_lightning.inference.target.density import Height, climb
+from efi_lightning.inference.target.likelihood import Curve, Table
+from efi_lightning.inference.target.linear import LinearRegression
 from efi_lightning.models.base import Model, single_draw
 from efi_lightning.models.censoring import recorded_like
 

@@ -10,8 +10,8 @@ from torch.distributions import StudentT
 from efi_lightning.core.design import Design
 from efi_lightning.core.problem import Problem
 from efi_lightning.core.validation import check_number
-from efi_lightning.families.regression.pilot import Regression, least_squares, student_t, student_t_maximum
-from efi_lightning.families.regression.problem import RegressionProblem
+from efi_lightning.inference.regression.pilot import Regression, least_squares, student_t, student_t_maximum
+from efi_lightning.inference.regression.problem import RegressionProblem
 from efi_lightning.models.goodness import information
 from efi_lightning.models.linear import LinearMean
 

@@ -12,8 +12,8 @@ from efi_lightning.core.design import Design, Reading
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.pictures import Picture
 from efi_lightning.core.validation import check_choice
-from efi_lightning.families.ranges.numbers import Lifetime
-from efi_lightning.families.ranges.standard import of_link
+from efi_lightning.inference.laws.location_scale import Lifetime
+from efi_lightning.inference.laws.standard import of_link
 from efi_lightning.models.ranged import Ranged
 from efi_lightning.models.survival_curves import survival_picture
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from efi_lightning.core.design import Equation
 from efi_lightning.core.intervals import tail_probabilities
 from efi_lightning.core.pictures import Picture, Series
-from efi_lightning.families.ranges.steps import staircase
+from efi_lightning.inference.kaplan_meier import staircase
 
 MOST_GROUPS = 6
 THIRDS = ("worst third", "middle third", "best third")

@@ -12,9 +12,9 @@ from efi_lightning.core.errors import InputError
 from efi_lightning.core.pictures import Picture
 from efi_lightning.core.problem import Problem
 from efi_lightning.core.suggest import quoted
-from efi_lightning.families.networks.drawn import Drawn
-from efi_lightning.families.networks.pictures import along_each
-from efi_lightning.families.networks.treatment import ARMS, treatment
+from efi_lightning.inference.networks.drawn import Drawn
+from efi_lightning.inference.networks.pictures import along_each
+from efi_lightning.inference.networks.treatment import ARMS, treatment
 from efi_lightning.models.unknown import Theta, UnknownFunction, fresh_noise
 
 _SHAPE = "model=treatment needs the treatment first and then the covariates, as in y ~ treated + net(age, weight)."

@@ -10,8 +10,8 @@ from torch.distributions import constraints
 from efi_lightning.core.design import Design, Reading
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.problem import Problem
-from efi_lightning.families.regression.pilot import Regression, least_squares
-from efi_lightning.families.regression.problem import RegressionProblem
+from efi_lightning.inference.regression.pilot import Regression, least_squares
+from efi_lightning.inference.regression.problem import RegressionProblem
 from efi_lightning.models.additive import AdditiveModel
 from efi_lightning.models.goodness import information, regression_log_likelihood
 

@@ -10,7 +10,7 @@ from efi_lightning.core.design import Design, Equation
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.residuals import Residuals
 from efi_lightning.core.suggest import counted
-from efi_lightning.families.networks.drawn import Drawn
+from efi_lightning.inference.networks.drawn import Drawn
 from efi_lightning.models.base import Model
 
 Theta = Mapping[str, Tensor]

@@ -8,8 +8,8 @@ import torch
 from scipy import special, stats
 
 import efi_lightning as efi
-from efi_lightning.families.ranges.steps import kaplan_meier, turnbull
 from efi_lightning.formulas.prepare import prepare
+from efi_lightning.inference.kaplan_meier import kaplan_meier, turnbull
 from efi_lightning.models.forms import adapted
 from efi_lightning.models.linear import Linear
 from efi_lightning.models.survival import Survival

@@ -13,14 +13,14 @@ from efi_lightning.core.design import Design, Reading
 from efi_lightning.core.equation import GeneratingEquation
 from efi_lightning.core.problem import Problem
 from efi_lightning.core.residuals import Residuals
-from efi_lightning.families.general.pilot import pilot_of
-from efi_lightning.families.general.survey import run_survey
-from efi_lightning.families.ranges.curved import curved_problem
-from efi_lightning.families.ranges.generated import Generated
-from efi_lightning.families.ranges.laws import Observed, draw_scores
-from efi_lightning.families.ranges.likelihood import Table
-from efi_lightning.families.ranges.numbers import LocationScale
-from efi_lightning.families.ranges.standard import Gaussian, Tabulated
+from efi_lightning.inference.curved import curved_problem
+from efi_lightning.inference.equation.pilot import pilot_of
+from efi_lightning.inference.laws.base import Observed, draw_scores
+from efi_lightning.inference.laws.location_scale import LocationScale
+from efi_lightning.inference.laws.standard import Gaussian, Tabulated
+from efi_lightning.inference.search.survey import run_survey
+from efi_lightning.inference.target.generated import Generated
+from efi_lightning.inference.target.likelihood import Table
 from efi_lightning.models.base import Model
 from efi_lightning.models.censoring import recorded_like
 from efi_lightning.models.forms.varying import Varying, widened

@@ -13,10 +13,10 @@ from efi_lightning.core.pictures import Picture
 from efi_lightning.core.problem import Problem
 from efi_lightning.core.residuals import Residuals
 from efi_lightning.core.suggest import quoted
-from efi_lightning.families.networks.drawn import Drawn
-from efi_lightning.families.networks.pictures import along_each
-from efi_lightning.families.networks.pilot import Own
-from efi_lightning.families.networks.regression import listed, regression
+from efi_lightning.inference.networks.drawn import Drawn
+from efi_lightning.inference.networks.pictures import along_each
+from efi_lightning.inference.networks.pilot import Own
+from efi_lightning.inference.networks.regression import listed, regression
 from efi_lightning.models.base import Model
 from efi_lightning.models.linear import Linear
 from efi_lightning.models.logistic import Logistic

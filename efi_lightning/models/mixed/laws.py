@@ -13,10 +13,10 @@ from efi_lightning.core.errors import InputError
 from efi_lightning.core.pictures import Picture
 from efi_lightning.core.problem import Problem
 from efi_lightning.core.residuals import Residuals
-from efi_lightning.families.groups.entry import gaussian_target, is_gaussian, law_problem
-from efi_lightning.families.groups.layout import Layout
-from efi_lightning.families.groups.means import Curve
-from efi_lightning.families.groups.origin import moved
+from efi_lightning.inference.latent.entry import gaussian_target, is_gaussian, law_problem
+from efi_lightning.inference.predictors.layout import Layout
+from efi_lightning.inference.predictors.means import Curve
+from efi_lightning.inference.predictors.origin import moved
 from efi_lightning.models.base import Model, single_draw
 from efi_lightning.models.goodness import information
 from efi_lightning.models.mixed import pictures

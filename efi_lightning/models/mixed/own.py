@@ -16,8 +16,8 @@ from efi_lightning.core.per import Shared
 from efi_lightning.core.pictures import Picture
 from efi_lightning.core.problem import Problem
 from efi_lightning.core.residuals import Residuals
-from efi_lightning.families.groups.entry import joint_problem
-from efi_lightning.families.groups.own import OwnRows
+from efi_lightning.inference.latent.entry import joint_problem
+from efi_lightning.inference.latent.own import OwnRows
 from efi_lightning.models.base import Model, single_draw
 from efi_lightning.models.goodness import implied_scores
 from efi_lightning.models.mixed import pictures

@@ -10,8 +10,8 @@ from torch import Tensor
 from efi_lightning.core.design import NEW_GROUP, NO_GROUP, Equation
 from efi_lightning.core.intervals import tail_probabilities
 from efi_lightning.core.pictures import Picture, Series
-from efi_lightning.families.groups import checks
-from efi_lightning.families.groups.layout import Effect, Layout
+from efi_lightning.inference.predictors import identifiability as checks
+from efi_lightning.inference.predictors.layout import Effect, Layout
 from efi_lightning.models.base import Model
 
 MOST_INTERVALS, MOST_CURVES, MOST_POINTS, MOST_STUDIES = 40, 8, 100, 60

@@ -5,10 +5,10 @@ import math
 import torch
 
 from efi_lightning.core.design import Equation
-from efi_lightning.families.groups.layout import Effect, correlation_name
-from efi_lightning.families.ranges.counts import Binomial
-from efi_lightning.families.ranges.laws import Law
-from efi_lightning.families.ranges.standard import Extreme, Gaussian, Logistic, of_link
+from efi_lightning.inference.laws.base import Law
+from efi_lightning.inference.laws.counts import Binomial
+from efi_lightning.inference.laws.standard import Extreme, Gaussian, Logistic, of_link
+from efi_lightning.inference.predictors.layout import Effect, correlation_name
 
 VARIANCES = {Gaussian: 1.0, Logistic: math.pi**2 / 3, Extreme: math.pi**2 / 6}
 

@@ -1,1 +1,0 @@
-"""Any continuous equation that is monotone in its noise."""

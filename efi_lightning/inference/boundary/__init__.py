@@ -1,0 +1,1 @@
+"""Open ends: where the data put no bound on a parameter."""

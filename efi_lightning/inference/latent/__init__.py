@@ -1,0 +1,1 @@
+"""Integrating out latent terms: random effects, known errors in the response, and errors in predictors."""

@@ -1,0 +1,175 @@
+"""The fiducial density of a linear mixed model, `y = Xβ + Σ Z_j sd_j w_j + σz`.
+
+It is the likelihood of (θ, w), flat in β, in each sd and correlation and in log σ, times the volume of the vectors
+`[X, Z_1 w_1, …, Z_k w_k, y]`. The points hold the ratios `sd_j / σ` and the correlations. All else has a closed form.
+"""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from efi_lightning.core.errors import InputError
+from efi_lightning.inference.latent import blocks
+from efi_lightning.inference.latent.blocks import Lower
+from efi_lightning.inference.latent.elimination import FrozenElimination, Outer, SparseElimination, eliminate
+from efi_lightning.inference.latent.products import Products
+from efi_lightning.inference.latent.target import Mode, Target, Weighed
+from efi_lightning.inference.predictors.layout import Layout, Spread, correlations, half_line
+from efi_lightning.inference.regression.pilot import RegressionFit
+
+LARGEST_RATIO = 3e5  # of a spread to its unit: past it, the sums of squares are lost in rounding
+START = 1.0
+
+
+class Drawn(NamedTuple):
+    """All the unknowns, in the user's units. `log_prob` lacks the fiducial Jacobian."""
+
+    log_prob: Tensor
+    spread: Spread
+    coefficients: Tensor
+    scales: list[Tensor]
+    sigma: Tensor
+    effects: list[Tensor]
+
+
+class GaussianTarget(Target):
+    """Its parameters are the coefficients, the layout's names, and σ unless that is known.
+
+    Args:
+        fit: The least-squares fit with no effects, on rows scaled to have noise of one size.
+        scaling: (row,), what each row was multiplied by.
+    """
+
+    def __init__(self, layout: Layout, fit: RegressionFit, scaling: Tensor) -> None:
+        self.layout, self.fit, self.rows = layout, fit, len(scaling)
+        self.columns, self._log_scaling = len(fit.coefficients), float(scaling.log().sum())
+        # With σ unknown y has unit length, as the Jacobian needs.
+        self.length = 1.0 if fit.known_scale else float(fit.latent.norm())
+        fixed = torch.cat([fit.basis, fit.latent[None] / self.length]).T
+        self.products = Products(layout, [effect.x * scaling for effect in layout.effects], fixed)
+        self.elimination = eliminate(self.products)
+        self.freedom = self.rows - self.columns - len(layout.effects)
+        self._sizes = [self.elimination.size, *(layout.groups[at] for at in layout.lead), int(not fit.known_scale)]
+        self.hidden, self.cells = sum(self._sizes), self.elimination.cells
+        self.differentiable = self.elimination.differentiable
+
+    def find_mode(self, response: str) -> None:
+        start = torch.zeros(len(self.layout.names), dtype=torch.float64)
+        start[: len(self.layout.effects)] = START
+        self.centre, self.covariance = self.climb(self._height, start)
+        if float(half_line(self.centre[: len(self.layout.effects)])[0].max()) > LARGEST_RATIO:
+            raise InputError(
+                f"The groups account for '{response}' all but perfectly, so there is next to no noise within them to "
+                "draw intervals from. If it is constant within each group, keep one row a group and drop that term."
+            )
+
+    def frozen(self) -> Self | None:
+        """The same density with proposals that are far cheaper, where a factorisation is dear."""
+        if not isinstance(self.elimination, SparseElimination) or not self.elimination.crossing:
+            return None
+        other = copy.copy(self)
+        other.elimination = FrozenElimination(self.elimination, self.spread(self.centre[None]))
+        other.cells = other.elimination.cells
+        return other
+
+    def spread(self, points: Tensor) -> Spread:
+        return self.layout.spread(points, self.products.units)
+
+    def _marginal(self, points: Tensor) -> tuple[Spread, Lower, Outer, Tensor]:
+        """With β, σ and the effects integrated out, and no Jacobian."""
+        spread = self.spread(points)
+        root, outer = self.elimination.solve(spread)
+        log_root = self.elimination.log_root(spread, root, outer)
+        misfit = outer.squares if self.fit.known_scale else self.freedom * outer.squares.log()
+        return spread, root, outer, spread.log_weight - log_root - misfit / 2
+
+    def _height(self, points: Tensor) -> Tensor:
+        spread, _, _, height = self._marginal(points)
+        return height + spread.rough_jacobian
+
+    def noise(self, count: int, rng: np.random.Generator) -> Tensor:
+        noise = super().noise(count, rng)
+        if not self.fit.known_scale:
+            squares = rng.chisquare(self.freedom, count) / self.freedom
+            noise[:, -1] = torch.from_numpy(np.log(squares) * math.sqrt(self.freedom / 2))
+        return noise
+
+    def noise_log_prob(self, noise: Tensor) -> Tensor:
+        if self.fit.known_scale:
+            return super().noise_log_prob(noise)
+        log_squares = noise[:, -1] / math.sqrt(self.freedom / 2)
+        return super().noise_log_prob(noise[:, :-1]) + self.freedom / 2 * (log_squares - log_squares.exp())
+
+    def draw(self, points: Tensor, noise: Tensor) -> Drawn:
+        spread, root, outer, log_prob = self._marginal(points)
+        outer_noise, *lead_noise, last = noise.split(self._sizes, dim=-1)
+        sigma = noise.new_ones(len(noise), 1)
+        if not self.fit.known_scale:
+            sigma = (outer.squares[:, None] / self.freedom).sqrt() * (-last / math.sqrt(2 * self.freedom)).exp()
+        values = outer.draw(sigma * outer_noise)
+        if outer.excess is not None:
+            log_prob = log_prob - outer.excess(sigma * outer_noise, values) / (2 * sigma[:, 0] ** 2)
+        effects, shift = self._effects(root, values, [sigma * part for part in lead_noise])
+        unit = self.fit.sigma * self.length
+        coefficients = self.fit.coefficients + self.length * shift @ self.fit.whitening
+        scales = [unit * sigma * scale for scale in spread.scales]
+        return Drawn(log_prob, spread, coefficients, scales, unit * sigma, effects)
+
+    def _effects(self, root: Lower, outer: Tensor, noise: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
+        """In the user's units, and the coefficients in the elimination's."""
+        lead = blocks.backward(root, [*map(torch.add, self.elimination.lead_scores(root, outer), noise)])
+        effects, shift = self.elimination.arrange(lead, outer)
+        return [self.fit.sigma * self.length * effect for effect in effects], shift
+
+    def mode(self) -> Mode:
+        """Its `free` is the coefficients and σ as they are reported."""
+        drawn = self.draw(self.centre[None], self.centre.new_zeros(1, self.hidden))
+        wide = [
+            drawn.sigma * scale for scale in self.layout.wide_scales(self.centre, self.covariance, self.products.units)
+        ]
+        free = torch.cat([drawn.coefficients, drawn.sigma], dim=-1)[0]
+        return Mode(free, drawn.effects, drawn.scales, wide, self.centre[None, len(wide) :])
+
+    def effects_given(self, parameters: Tensor, rng: np.random.Generator) -> Tensor:
+        coefficients, own = parameters[:, : self.columns], parameters[:, self.columns :]
+        unit = self.fit.sigma * self.length
+        sigma = torch.ones_like(own[:, :1]) if self.fit.known_scale else own[:, -1:] / unit
+        spread = self.layout.spread_of(own)
+        root, outer = self.elimination.solve(
+            spread._replace(scales=[scale / (unit * sigma) for scale in spread.scales])
+        )
+        shift = torch.linalg.solve(self.length * self.fit.whitening, coefficients - self.fit.coefficients, left=False)
+        rest, *lead, _ = (sigma * self.noise(len(own), rng)).split(self._sizes, dim=-1)
+        values = outer.draw(torch.cat([rest[:, self.columns :], self.elimination.noise_for(outer, shift)], dim=-1))
+        return self.layout.named(self._effects(root, values, lead)[0])
+
+    def evaluate(self, points: Tensor, noise: Tensor) -> Weighed:
+        drawn, unknown = self.draw(points, noise), not self.fit.known_scale
+        volume = self.products.log_volume([*map(torch.div, drawn.effects, drawn.scales)], self.columns + unknown)
+        parameters = [drawn.coefficients, *drawn.scales, *correlations(drawn.spread.roots), *[drawn.sigma] * unknown]
+        return Weighed(drawn.log_prob + volume, torch.cat(parameters, dim=-1), self.layout.named(drawn.effects))
+
+    def log_likelihood(self) -> float:
+        """At its maximum over all parameters."""
+
+        # β is maximised over and not integrated out, so the determinant is that of a model without it.
+        bare = eliminate(Products(self.layout, self.products.columns, self.fit.latent[:, None] / self.length))
+
+        def height(points: Tensor) -> Tensor:
+            spread = self.spread(points)
+            squares = self.elimination.solve(spread)[1].squares
+            misfit = squares if self.fit.known_scale else self.rows * (1 + (squares / self.rows).log())
+            return -bare.log_root(spread, *bare.solve(spread)) - misfit / 2
+
+        # A maximum at a spread of zero lies infinitely far out, and the slight pull stops the search near it.
+        top, _ = self.climb(lambda points: height(points) - 1e-5 * points.square().sum(-1), self.centre, 0.01)
+        return (
+            float(height(top[None]))
+            + self._log_scaling
+            - self.rows * math.log(math.sqrt(2 * math.pi) * self.fit.sigma * self.length)
+        )

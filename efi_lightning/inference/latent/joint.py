@@ -1,0 +1,161 @@
+"""The fiducial density of any likelihood whose rows are independent given the effects.
+
+The pilot fits a linear mixed model to the likelihood. That model's normal law then only *proposes* the parameters and
+effects, at each value of the spreads. Every proposal is weighed by the true likelihood, so nothing is approximated.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from efi_lightning.inference.latent import blocks
+from efi_lightning.inference.latent.blocks import Lower
+from efi_lightning.inference.latent.elimination import FrozenElimination, Outer, SparseElimination
+from efi_lightning.inference.latent.nodes import lattice_nodes, recentred
+from efi_lightning.inference.latent.pilot import Pilot
+from efi_lightning.inference.latent.target import Target, Weighed
+from efi_lightning.inference.predictors.layout import Spread, correlations
+
+FIRST_NODES = 4
+MOST_NODES, MOST_CELLS = 32, 2**14  # either limit will do: on few rows, more nodes still cost less than gradients
+STEADY = 0.3  # the variance of a log weight at a fixed point
+MOST_POINTS = 40
+REPEATS = 48
+
+
+class Located(NamedTuple):
+    """The linear model's law at each point, and the noise that gives the point's parameters under it."""
+
+    spread: Spread
+    root: Lower
+    outer: Outer
+    standard: Tensor
+
+
+class Placed(NamedTuple):
+    """All the unknowns, with several candidates for each leading group.
+
+    Attributes:
+        effects: Each is (node, point, group) if it leads, and otherwise (point, group).
+        by_group: (node, point, leading group), the log density of a group's effects and rows.
+        common: (point,), the rest of the log density, but for the fiducial Jacobian.
+    """
+
+    spread: Spread
+    free: Tensor
+    effects: list[Tensor]
+    by_group: Tensor
+    common: Tensor
+
+
+class JointTarget(Target):
+    """The points are the spreads' coordinates, and then the standardised parameters of the rows' law.
+
+    Its parameters are those of the rows' law, and then the layout's names.
+    """
+
+    def __init__(self, pilot: Pilot) -> None:
+        self.rows, self.layout, self.units, self.free = pilot.rows, pilot.layout, pilot.units, pilot.free
+        self.elimination = pilot.elimination
+        if isinstance(self.elimination, SparseElimination):
+            self.elimination = FrozenElimination(self.elimination, self.layout.spread(pilot.centre[None], self.units))
+        size = len(self.free)
+        self.centre = torch.cat([pilot.centre, pilot.centre.new_zeros(size)])
+        self.covariance = torch.block_diag(pilot.covariance, torch.eye(size, dtype=torch.float64))
+        self._index = self.layout.effects[self.layout.lead[0]].index
+        self._sizes = [self.elimination.size - size, *(self.layout.groups[at] for at in self.layout.lead)]
+        self.hidden, self.nodes = sum(self._sizes), FIRST_NODES ** min(2, len(self.layout.lead))
+        self._careful = False
+        self._least_cells = self.cells = 2 * len(self._index) + self.elimination.cells
+
+    def _locate(self, points: Tensor) -> Located:
+        own, standard = points.split([len(self.layout.names), len(self.free)], dim=-1)
+        spread = self.layout.spread(own, self.units)
+        return Located(spread, *self.elimination.solve(spread), standard)
+
+    def _place(self, located: Located, rest: Tensor, nodes: Sequence[Tensor]) -> Placed:
+        """`rest` is the noise of the outer effects, and `nodes` that of each leading one, (node, point, group)."""
+        layout, elimination, (spread, root, outer, standard) = self.layout, self.elimination, located
+        values = outer.draw(torch.cat([rest, standard], dim=-1))
+        scores = elimination.lead_scores(root, values)
+        effects, shift = elimination.arrange(blocks.backward(root, [*map(torch.add, scores, nodes)]), values)
+        free, priors = self.free + shift, self.rows.log_priors(spread, effects)
+        by_row = self.rows.log_prob(free, spread.scales, layout.by_row(effects))
+        by_group = sum(priors[at] for at in layout.lead).scatter_add(-1, self._index.expand_as(by_row), by_row)  # type: ignore[union-attr]
+        common = spread.log_weight - elimination.log_root(spread, root, outer) + rest.square().sum(-1) / 2
+        return Placed(spread, free, effects, by_group, common + sum(priors[at].sum(-1) for at in layout.rest))
+
+    def _weighed(self, placed: Placed, effects: list[Tensor], log_prob: Tensor) -> Weighed:
+        spread, rows = placed.spread, self.rows
+        jacobian = rows.log_jacobian(placed.free, spread.scales, self.layout.by_row(effects))
+        scales = [spread.scales[at] for at in self.layout.scaled]
+        parameters = torch.cat([rows.parameters(placed.free, scales), *correlations(spread.roots)], dim=-1)
+        return Weighed(log_prob + jacobian, parameters, self.layout.named(rows.reported(spread.scales, effects)))
+
+    def _single(self, points: Tensor, noise: Tensor) -> tuple[Placed, Tensor]:
+        rest, *lead = noise.split(self._sizes, dim=-1)
+        placed = self._place(self._locate(points), rest, [part[None] for part in lead])
+        return placed, placed.common + placed.by_group[0].sum(-1) + noise[:, self._sizes[0] :].square().sum(-1) / 2
+
+    def guide(self, points: Tensor, noise: Tensor) -> Tensor:
+        placed, log_prob = self._single(points, noise)
+        effects = self.layout.by_row([values[0] if values.dim() == 3 else values for values in placed.effects])
+        return log_prob + self.rows.steering(placed.free, placed.spread, effects)
+
+    def evaluate(self, points: Tensor, noise: Tensor) -> Weighed:
+        placed, log_prob = self._single(points, noise)
+        return self._weighed(
+            placed, [values[0] if values.dim() == 3 else values for values in placed.effects], log_prob
+        )
+
+    def propose(self, points: Tensor, rng: np.random.Generator) -> Weighed:
+        return self._weighed(*self._integrate(self._locate(points), self.nodes, rng))
+
+    def effects_given(self, parameters: Tensor, rng: np.random.Generator) -> Tensor:
+        """For one grouping."""
+        spread = self.layout.spread_of(parameters[:, len(self.free) :])
+        root, outer = self.elimination.solve(spread)
+        standard = self.elimination.noise_for(outer, self.rows.free(parameters) - self.free)
+        return self.layout.named(self._integrate(Located(spread, root, outer, standard), 2 * self.nodes, rng)[1])
+
+    def _integrate(self, located: Located, nodes: int, rng: np.random.Generator) -> tuple[Placed, list[Tensor], Tensor]:
+        """Over each leading group's effects, keeping one node. The error is so small that the groups can be many."""
+        shape = (len(located.standard), self._sizes[1])
+        rest = torch.from_numpy(rng.standard_normal((shape[0], self._sizes[0])))
+        places, log_weights = lattice_nodes(nodes, len(self.layout.lead), shape, rng)
+        if self._careful:
+            places, change = recentred(lambda some: self._place(located, rest, some).by_group, places)
+            log_weights += change
+        placed = self._place(located, rest, places)
+        heights = (placed.by_group + log_weights).nan_to_num_(-math.inf)
+        top = heights.amax(0)
+        mass = (heights - top).clamp_(min=-600).exp_().cumsum(0)
+        chosen = (mass[:-1] < mass[-1] * torch.from_numpy(rng.random(shape))).sum(0, keepdim=True)
+        effects = [values.gather(0, chosen)[0] if values.dim() == 3 else values for values in placed.effects]
+        return placed, effects, placed.common + (top + mass[-1].log()).sum(-1)
+
+    def found(self) -> bool:
+        """Whether the pilot has ended where the density is not zero."""
+        points = self.centre.expand(FIRST_NODES, -1)
+        return bool(self.propose(points, np.random.default_rng(0)).log_prob.isfinite().any())
+
+    def take_care(self) -> None:
+        self._careful = True
+
+    def ready(self, rng: np.random.Generator) -> bool:
+        """Add nodes until the weights are steady, or until that no longer helps."""
+        if len(self.centre) > MOST_POINTS:
+            return False
+        points, last = self.centre.expand(REPEATS, -1), math.inf
+        while self.nodes <= MOST_NODES or self.nodes * len(self._index) <= MOST_CELLS:
+            self.cells = max(self._least_cells, self.nodes * len(self._index))
+            variance = float(torch.cat([self.propose(part, rng).log_prob for part in self.chunks(points)]).var())
+            if variance < STEADY or (variance > 0.8 * last and variance < 4 * STEADY):
+                return True
+            self.nodes, last = 2 * self.nodes, variance
+        self.cells = self._least_cells
+        return False

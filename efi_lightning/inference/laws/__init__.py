@@ -1,0 +1,1 @@
+"""The law of one row's response, given its predictors."""

@@ -1,0 +1,58 @@
+"""Problems that start from their density, and make the engine's buffers only if the engine is to run."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+
+from efi_lightning.core.bias import Comparison
+from efi_lightning.core.diagnostics import Diagnostics
+from efi_lightning.core.outcome import Outcome
+from efi_lightning.core.problem import ExactOnly, Problem
+from efi_lightning.inference.target.density import WeightedDensity
+
+LastWord = Callable[[Outcome], None]
+"""A part of `Problem.conclude`."""
+
+STEP_SIZE = 0.6
+
+
+class Concluding(Problem):
+    """Its conclusion and its imputed noise are given to it."""
+
+    last_words: Sequence[LastWord] = ()
+    noise: np.ndarray | None = None
+
+    def noise_quantiles(self) -> np.ndarray | None:
+        return self.noise
+
+    def conclude(self, outcome: Outcome) -> None:
+        for last_word in self.last_words:
+            last_word(outcome)
+
+
+class Separated(Concluding, ExactOnly):
+    """The likelihood has no maximum, and Z leaves θ a set with no end. The weight still makes the density proper."""
+
+
+class Deferred(Concluding):
+    """`build` makes the problem that the engine runs on."""
+
+    step_size = STEP_SIZE
+
+    def __init__(self, density: WeightedDensity, build: Callable[[], Problem]) -> None:
+        super().__init__(density.target.names, len(density.peak.free), density.rows)
+        self.density, self._build = density, build
+        self._built: list[Problem] = []
+
+    def for_engine(self) -> Problem:
+        if not self._built:
+            with torch.inference_mode(False), torch.no_grad():
+                built = self._build()
+            built.density, built.bounds = self.density, self.bounds
+            built.doubts, built.warnings = self.doubts, self.warnings
+            self._built.append(built)
+        return self._built[0]
+
+    def compare(self, draws: np.ndarray, diagnostics: Diagnostics) -> Comparison | None:
+        return self.for_engine().compare(draws, diagnostics)

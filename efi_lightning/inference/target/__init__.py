@@ -1,0 +1,1 @@
+"""The log likelihood, its weight, and the map to the reported parameters."""
