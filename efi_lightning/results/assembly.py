@@ -4,7 +4,7 @@ import copy
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,20 +18,25 @@ from efi_lightning.models.base import Model
 from efi_lightning.models.forms import adapted
 from efi_lightning.results import findings, hypotheses, prediction, quantities
 from efi_lightning.results.curve import fitted_curve
-from efi_lightning.results.fingerprint import Fingerprint, model_of, served_model
-from efi_lightning.results.fit import Fit
+from efi_lightning.results.fingerprint import Fingerprint
 from efi_lightning.results.law import Law, Theta
 from efi_lightning.results.provenance import Provenance
+from efi_lightning.results.record import FitRecord
 from efi_lightning.results.scatter import Scatter
+from efi_lightning.results.serving import model_of, served_model
 from efi_lightning.results.typical import typical_draw
+
+Kind = TypeVar("Kind", bound=FitRecord)
 
 _PICTURE_DRAWS = 2000
 _READ_AGAIN = ("missing", "text", "case")  # the other options describe a file, and a run's rows are parsed already
 
 
-def assemble(outcome: Outcome, prepared: Prepared, model: Model, config: Mapping[str, Any], command: str | None) -> Fit:
+def assemble(
+    kind: type[Kind], outcome: Outcome, prepared: Prepared, model: Model, config: Mapping[str, Any], command: str | None
+) -> Kind:
     served, design = adapted(model, prepared.design), prepared.design
-    fit = Fit(
+    fit = kind(
         parameters=tuple(outcome.names),
         method=outcome.method,
         reasons=list(outcome.reasons),
@@ -76,7 +81,7 @@ def assemble(outcome: Outcome, prepared: Prepared, model: Model, config: Mapping
     return fit
 
 
-def recover(fit: Fit) -> None:
+def recover(fit: FitRecord) -> None:
     """Give a run that was saved without its findings those that its rows and its model still allow."""
     if fit.frame is None or not fit.law.usable:
         return
@@ -94,7 +99,7 @@ def recover(fit: Fit) -> None:
     fit.renumbered = True
 
 
-def _judge_quantities(fit: Fit) -> None:
+def _judge_quantities(fit: FitRecord) -> None:
     """An empty row misleads nobody, but a row of poor numbers would, so only that costs the fit its trust."""
     trusted, ratios = fit.trusted, []
     for name in fit.law.derived:
@@ -113,7 +118,7 @@ def _judge_quantities(fit: Fit) -> None:
         fit.warnings.append(problem)
 
 
-def _ask_model(fit: Fit, prepared: Prepared, model: Model) -> list[str]:
+def _ask_model(fit: FitRecord, prepared: Prepared, model: Model) -> list[str]:
     """Fill in the findings and the residuals. Returns the doubts about the model."""
     design, law, warnings = prepared.design, fit.law, []
     found = fit.findings = findings.Findings(
@@ -148,7 +153,7 @@ def _doubts(law: Law, prepared: Prepared, model: Model, theta: Theta, residuals:
 
 
 @contextmanager
-def _optional(fit: Fit, part: str) -> Iterator[None]:
+def _optional(fit: FitRecord, part: str) -> Iterator[None]:
     """A user's equation may fail on new rows or new values, which must not cost them the draws."""
     try:
         yield

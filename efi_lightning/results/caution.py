@@ -11,6 +11,6 @@ def warn(message: str | None) -> None:
     if message is None:
         return
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__package__") == __package__:
+    while frame is not None and str(frame.f_globals.get("__package__")).startswith("efi_lightning"):
         frame, level = frame.f_back, level + 1
     warnings.warn(printable(message), stacklevel=level)

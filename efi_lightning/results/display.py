@@ -3,15 +3,13 @@
 import math
 import re
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
 from efi_lightning.core.wording import MISSING, fixed, p_value_text, percent, printable, rounded, rounded_interval
 from efi_lightning.results import tables
-
-if TYPE_CHECKING:
-    from efi_lightning.results.fit import Fit
+from efi_lightning.results.record import FitRecord
 
 _STATISTICS = {
     "r_squared": ("R²", 3),
@@ -26,13 +24,13 @@ class Cells(NamedTuple):
     rows: list[list[str]]
 
 
-def model_name(fit: "Fit") -> str:
+def model_name(fit: FitRecord) -> str:
     """The name of the model's class."""
     node = fit.settings.model
     return re.split(r"[.:]", str(node.get("file") or node.get("object") or node.get("_target_")))[-1]
 
 
-def facts(fit: "Fit") -> str:
+def facts(fit: FitRecord) -> str:
     """One line on what was fitted, and how."""
     chains, draws = fit.shape
     name = model_name(fit).replace("NegativeBinomial", "Negative binomial")
@@ -43,7 +41,7 @@ def facts(fit: "Fit") -> str:
     )
 
 
-def verdict(fit: "Fit") -> tuple[str, str]:
+def verdict(fit: FitRecord) -> tuple[str, str]:
     """The verdict in a word or two, and in a sentence."""
     if fit.trusted:
         return "Trusted", "The draws passed every check. The intervals assume that the model suits the data."
@@ -55,10 +53,10 @@ def p_cell(p_value: float, resolution: float) -> str:
     return MISSING if math.isnan(p_value) else p_value_text(p_value, resolution).removeprefix("p ").removeprefix("= ")
 
 
-def summary_cells(fit: "Fit") -> Cells:
+def summary_cells(fit: FitRecord) -> Cells:
     """The summary, rounded to what its uncertainty supports, with each p-value against zero."""
     level, rows = percent(fit.level), []
-    for row in fit.summary().itertuples():
+    for row in fit.description.itertuples():
         estimate, lower, upper = rounded_interval(row.estimate, row.lower, row.upper)
         numbers = [estimate, rounded(row.sd, row.sd), lower, upper, fixed(row.ess, 0), fixed(row.r_hat, 3)]
         p_value = p_cell(*tables.against_zero([row.Index], fit.law, fit.description["ess"], fit.found))
@@ -75,7 +73,7 @@ def interval_cells(title: str, names: Iterable[Any], table: pd.DataFrame, level:
     return Cells([title, "estimate", f"{percent(level)} lower", f"{percent(level)} upper", *["p-value"] * tested], rows)
 
 
-def ratio_cells(fit: "Fit") -> list[Cells]:
+def ratio_cells(fit: FitRecord) -> list[Cells]:
     """A table for each kind of ratio, which heads its first column."""
     if not (fit.law.usable and fit.found.ratios):
         return []
@@ -83,7 +81,7 @@ def ratio_cells(fit: "Fit") -> list[Cells]:
     return [interval_cells(str(kind), table.index, table, fit.level) for kind, table in kinds]
 
 
-def term_cells(fit: "Fit") -> Cells | None:
+def term_cells(fit: FitRecord) -> Cells | None:
     """The tests of terms, unless they would only repeat those of single coefficients."""
     if not fit.law.usable or all(len(names) == 1 for names in fit.found.terms.values()):
         return None
@@ -92,26 +90,26 @@ def term_cells(fit: "Fit") -> Cells | None:
     return Cells(["term", "coefficients", "p-value"], rows)
 
 
-def statistics(fit: "Fit") -> list[tuple[str, str]]:
+def statistics(fit: FitRecord) -> list[tuple[str, str]]:
     known = [
         (*_STATISTICS.get(name, (name.replace("_", " "), 3)), value) for name, value in fit.found.statistics.items()
     ]
     return [(words, fixed(value, decimals)) for words, decimals, value in known]
 
 
-def references(fit: "Fit") -> str | None:
+def references(fit: FitRecord) -> str | None:
     levels = [f"{level} for {factor}" for factor, level in fit.found.references.items()]
     return printable(f"Reference level{'s' * (len(levels) > 1)}: {'; '.join(levels)}.") if levels else None
 
 
-def test_lines(fit: "Fit") -> list[str]:
+def test_lines(fit: FitRecord) -> list[str]:
     """A line for each of the model's own tests, and for each that was asked for."""
     asked = {test.hypothesis: repr(test) for test in fit.requested_tests}
     own = [f"{name}: {p_value_text(p, fit.resolution)}" for name, p in fit.tests.items() if name not in asked]
     return [printable(line) for line in [*own, *asked.values()]]
 
 
-def imputed_line(fit: "Fit") -> str | None:
+def imputed_line(fit: FitRecord) -> str | None:
     if fit.imputed is None:
         return None
     counts = fit.imputed["predicted"].value_counts().sort_index()
@@ -119,7 +117,7 @@ def imputed_line(fit: "Fit") -> str | None:
     return printable(f"Missing labels imputed: {classes or 'none'}.")
 
 
-def extra_results(fit: "Fit") -> list[str]:
+def extra_results(fit: FitRecord) -> list[str]:
     """The lines that follow the tables in the terminal and in a notebook."""
     goodness = ", ".join(f"{words} = {value}" for words, value in statistics(fit))
     return [line for line in (references(fit), goodness, *test_lines(fit), imputed_line(fit)) if line]

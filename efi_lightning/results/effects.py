@@ -16,15 +16,15 @@ from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import quoted
 from efi_lightning.formulas.columns import level_name
 from efi_lightning.results import p_values
-from efi_lightning.results.fingerprint import served_model
 from efi_lightning.results.law import Sample, Theta
 from efi_lightning.results.prediction import outputs, predicted, row_chunks
 from efi_lightning.results.quantities import spread
+from efi_lightning.results.record import FitRecord
+from efi_lightning.results.serving import served_model
 
 if TYPE_CHECKING:
     from efi_lightning.formulas.prepare import Encoder
     from efi_lightning.models.base import Model
-    from efi_lightning.results.fit import Fit
 
 _DRAWS = 4000
 COLUMNS = ["predictor", "kind", "estimate", "sd", "lower", "upper", "p_value", "resolution"]
@@ -38,7 +38,7 @@ _STEP = 1e-4
 Part = tuple[Equation, np.ndarray]
 
 
-def effects_of(fit: "Fit", level: float) -> tuple[pd.DataFrame, list[str]]:
+def effects_of(fit: FitRecord, level: float) -> tuple[pd.DataFrame, list[str]]:
     """The table, and what it leaves out. The fit keeps those at its own level."""
     if fit.known_effects is not None and level == fit.level:
         return fit.known_effects

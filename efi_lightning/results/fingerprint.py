@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from efi_lightning.config.components import build
 from efi_lightning.core.design import Design
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.wording import printable
@@ -16,7 +15,6 @@ from efi_lightning.results.law import Law
 
 if TYPE_CHECKING:
     from efi_lightning.formulas.prepare import Encoder, Prepared
-    from efi_lightning.results.fit import Fit
 
 _ROWS = 8
 _DRAWS = 2
@@ -67,32 +65,3 @@ class Fingerprint:
             rows = encoder.encode(pd.DataFrame(self.cells))[0]
         means = adapted(model, rows).predict(rows, law.sample(_DRAWS).theta, "mean", np.random.default_rng(0))
         return means.detach().cpu().numpy()
-
-
-def served_model(fit: "Fit", given: Model | None, design: Design) -> Model:
-    """The model that predicts for these rows, once it is known to be the one that was fitted."""
-    model = model_of(fit, given)
-    if fit.fingerprint is not None and (given is not None or fit.loaded_from is not None):
-        fit.fingerprint.check(model, design, fit.encoder, fit.law)
-    return adapted(model, design)
-
-
-def model_of(fit: "Fit", given: Model | None = None) -> Model:
-    """Only a built-in model is made from the config, so that a run cannot name code to run."""
-    if given is None and fit.loaded_from is None and fit.model is not None:
-        return fit.model
-    node, given = fit.settings.model, fit.model if given is None else given
-    if "_target_" in node:
-        built = build(dict(node), "model")
-        if given is not None and not (type(given) is type(built) and (given == built or vars(given) == vars(built))):
-            raise InputError(f"This run was fitted with the built-in model {built!r}. Leave out model=.")
-        return built
-    if given is None:
-        raise InputError(
-            f"This run was fitted with your own model ({printable(node.get('file') or node.get('object'))}), and "
-            "a saved run never runs code by itself. Name the model again: efi.load(folder, model=YourModel()) in "
-            "Python, or model=FILE.py:Class on the command line."
-        )
-    if isinstance(given, str | type):
-        raise InputError("model must be an instance of your model, as in model=YourModel().")
-    return given

@@ -1,8 +1,7 @@
 """The result of a fit, and the questions that can be asked of it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,29 +10,24 @@ import pandas as pd
 
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.outcome import Outcome
-from efi_lightning.formulas.encoder import Encoder
 from efi_lightning.models.base import Model
 from efi_lightning.results import effects, hypotheses, p_values, prediction, quantities, tables
 from efi_lightning.results.caution import warn
-from efi_lightning.results.curve import Curve
-from efi_lightning.results.findings import Findings
-from efi_lightning.results.fingerprint import Fingerprint, served_model
-from efi_lightning.results.law import Law, Quantity
-from efi_lightning.results.provenance import Provenance
-from efi_lightning.results.settings import FitSettings
+from efi_lightning.results.law import Quantity
+from efi_lightning.results.record import SUMMARY_COLUMNS, FitRecord
+from efi_lightning.results.serving import served_model
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from efi_lightning.formulas.prepare import Prepared
 
-_SUMMARY_COLUMNS = ["estimate", "sd", "lower", "upper", "ess", "r_hat"]
 # Enough that thinning, and the fresh noise of a new observation, each move a width by less than 1%.
 _PREDICTION_DRAWS = 16_000
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class Fit:
+class Fit(FitRecord):
     """What `efi.fit` and `efi.load` return.
 
     Attributes:
@@ -51,33 +45,6 @@ class Fit:
         checkpoint: The sampler's state, which `save` writes as `checkpoints/last.ckpt`.
     """
 
-    parameters: tuple[str, ...]
-    method: str
-    reasons: list[str]
-    warnings: list[str]
-    notices: list[str]
-    sampling_seconds: float
-    details: dict[str, Any]
-    config: dict[str, Any]
-    provenance: Provenance
-    tests: dict[str, float] = field(default_factory=dict)
-    imputed: pd.DataFrame | None = None
-    frame: pd.DataFrame | None = None
-    checkpoint: dict[str, Any] | None = None
-
-    # The other fields are shared with storage and the report, and are no part of the public interface.
-    law: Law
-    encoding: dict[str, Any]
-    findings: Findings | None = None
-    residual_table: pd.DataFrame | None = None
-    renumbered: bool = False
-    known_effects: tuple[pd.DataFrame, list[str]] | None = None
-    noise: np.ndarray | None = None
-    curve: Curve | None = None
-    fingerprint: Fingerprint | None = None
-    model: Model | None = None
-    loaded_from: Path | None = None
-
     @classmethod
     def from_outcome(
         cls, outcome: Outcome, prepared: "Prepared", model: Model, config: Mapping[str, Any], command: str | None = None
@@ -85,15 +52,7 @@ class Fit:
         """Join the engine's draws to the data and model that they came from."""
         from efi_lightning.results.assembly import assemble
 
-        return assemble(outcome, prepared, model, config, command)
-
-    @property
-    def trusted(self) -> bool:
-        return not self.reasons
-
-    @property
-    def level(self) -> float:
-        return float(self.settings.level)
+        return assemble(cls, outcome, prepared, model, config, command)
 
     @property
     def draws(self) -> pd.DataFrame:
@@ -101,29 +60,14 @@ class Fit:
         index = pd.MultiIndex.from_product([range(size) for size in self.shape], names=["chain", "draw"])
         return pd.DataFrame({name: values.ravel() for name, values in self.values.items()}, index=index)
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The number of chains, and of draws in each."""
-        return self.law.shape
-
-    @property
-    def resolution(self) -> float:
-        """The smallest two-sided p-value that the draws of every parameter can resolve."""
-        return p_values.resolution(self.least_ess, self.law.size)
-
-    @property
-    def statistics(self) -> dict[str, float]:
-        """Those of `r_squared`, `adjusted_r_squared`, `log_likelihood` and `aic` that have a meaning."""
-        return dict(self._required().statistics)
-
     def summary(self, level: float | None = None) -> pd.DataFrame:
         """A row for each parameter and derived quantity.
 
         The estimate is the median, `lower` and `upper` are quantiles with equal tails, and `ess` is the smaller of
         the bulk and tail effective sample sizes. An end that the data do not bound is infinite.
         """
-        table = self.description if level is None else self._describe(self.values, self._level(level))
-        return table[_SUMMARY_COLUMNS].copy()
+        table = self.description if level is None else self.describe(self.values, self._level(level))
+        return table[SUMMARY_COLUMNS].copy()
 
     def interval(self, expression: str, level: float | None = None) -> tuple[float, float]:
         """The equal-tailed confidence interval for a parameter or for any expression of the parameters."""
@@ -150,14 +94,14 @@ class Fit:
 
     def terms(self) -> pd.DataFrame:
         """For each term, the `p_value` for its `df` coefficients all being zero. At `resolution` it is a bound."""
-        self._required()
+        self.required()
         self._warn_if_untrusted()
         return self.term_table.copy()
 
     def ratios(self, level: float | None = None) -> pd.DataFrame:
         """Odds, rate, time and hazard ratios, and intraclass correlations, for the models that have them."""
         self._warn_if_untrusted()
-        return tables.ratios(self.law, self._required(), self._level(level))
+        return tables.ratios(self.law, self.required(), self._level(level))
 
     def groups(self, level: float | None = None) -> pd.DataFrame:
         """Each group's random effects with their intervals, indexed by (effect, group)."""
@@ -180,7 +124,7 @@ class Fit:
 
         The score is the residual on the standard normal scale: a randomised quantile residual for counts and classes.
         """
-        self._required()
+        self.required()
         if self.residual_table is None:
             raise InputError("This fit has no residuals: they need one response in each row, and finite draws.")
         self._warn_if_untrusted()
@@ -245,7 +189,7 @@ class Fit:
 
     def save(self, folder: str | Path, overwrite: bool = False) -> Path:
         """Write a run folder that `efi.load` opens. A folder that holds anything is refused without `overwrite`."""
-        from efi_lightning.results.storage import save
+        from efi_lightning.results.saving import save
 
         return save(self, folder, overwrite)
 
@@ -258,57 +202,6 @@ class Fit:
         from efi_lightning.results.report import notebook_html
 
         return notebook_html(self)
-
-    # The rest serves the other modules of this package.
-
-    @property
-    def settings(self) -> FitSettings:
-        return FitSettings.of(self.config)
-
-    @property
-    def found(self) -> Findings:
-        """The findings, or none at all for a run that was saved without them."""
-        return self.findings or Findings()
-
-    @cached_property
-    def encoder(self) -> Encoder:
-        return Encoder.from_json(self.encoding)
-
-    @cached_property
-    def values(self) -> dict[str, np.ndarray]:
-        return {name: quantity.draws for name, quantity in self.law.quantities.items()}
-
-    @cached_property
-    def description(self) -> pd.DataFrame:
-        """The summary, with the bulk and tail effective sizes apart."""
-        return self._describe(self.values, self.level)
-
-    @cached_property
-    def term_table(self) -> pd.DataFrame:
-        return tables.terms(self.law, self.description["ess"], self.found)
-
-    @cached_property
-    def ratio_table(self) -> pd.DataFrame:
-        return tables.ratios(self.law, self.found, self.level)
-
-    @cached_property
-    def least_ess(self) -> float:
-        return float(self.description["ess"].iloc[: len(self.parameters)].min())
-
-    @cached_property
-    def requested_tests(self) -> list[hypotheses.HypothesisTest]:
-        """The answers to the `test` setting."""
-        parsed = (hypotheses.parse(request, self.parameters, self.law.derived) for request in self.settings.test or ())
-        return [hypotheses.run(each, self.law, self.found.limits) for each in parsed]
-
-    def _required(self) -> Findings:
-        if self.findings is None:
-            needed = "its rows.parquet" + " and efi.load(folder, model=YourModel())" * self.settings.own_model
-            raise InputError(f"This run was saved by an earlier release, so the answer needs {needed}. Or fit again.")
-        return self.findings
-
-    def _describe(self, draws: Mapping[str, np.ndarray], level: float) -> pd.DataFrame:
-        return quantities.describe(draws, level, diverged=not self.law.usable)
 
     def _level(self, level: float | None) -> float:
         """The level that a public method was given, or else the fit's own."""
@@ -323,7 +216,7 @@ class Fit:
         """The description of a quantity, after telling the caller of any doubt about its draws."""
         if self.law.usable and (problem := quantities.undefined(name, quantity.draws)):
             raise InputError(problem)
-        description = self._describe({name: quantity.draws}, level).iloc[0]
+        description = self.describe({name: quantity.draws}, level).iloc[0]
         if self.trusted:
             warn(quantities.poorly_mixed(name, description, self.least_ess))
         return description

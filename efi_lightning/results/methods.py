@@ -1,14 +1,11 @@
 """What was done, in the words of a paper's methods section."""
 
 import re
-from typing import TYPE_CHECKING
 
 from efi_lightning.core.suggest import counted
 from efi_lightning.core.wording import fixed, percent
 from efi_lightning.results.display import model_name
-
-if TYPE_CHECKING:
-    from efi_lightning.results.fit import Fit
+from efi_lightning.results.record import FitRecord
 
 CITATION = (
     "Liang, F., Kim, S. and Sun, Y. Extended Fiducial Inference: Toward an Automated Process of Statistical "
@@ -38,7 +35,7 @@ _KNOWN_ERROR, _RANGE = re.compile(r"\bmeasured\s*\("), re.compile(r"\b(censored|
 _SOFTWARE = {"efi-lightning": "EFI Lightning", "python": "Python", "torch": "PyTorch", "lightning": "Lightning"}
 
 
-def model_words(fit: "Fit") -> str:
+def model_words(fit: FitRecord) -> str:
     """Such as `linear regression`."""
     name = model_name(fit)
     left, _, right = fit.settings.formula.partition("~")
@@ -57,11 +54,11 @@ def model_words(fit: "Fit") -> str:
     return " with ".join([words, " and ".join(parts)]) if parts else words
 
 
-def paragraph(fit: "Fit") -> str:
+def paragraph(fit: FitRecord) -> str:
     return " ".join(filter(None, [*_model(fit), *_inference(fit)]))
 
 
-def _model(fit: "Fit") -> list[str]:
+def _model(fit: FitRecord) -> list[str]:
     settings, rows = fit.settings, fit.provenance
     words = model_words(fit)
     options = [text.format(settings.model[key]) for key, text in _OPTIONS.items() if settings.model.get(key)]
@@ -84,7 +81,7 @@ def _model(fit: "Fit") -> list[str]:
     ]
 
 
-def _inference(fit: "Fit") -> list[str]:
+def _inference(fit: FitRecord) -> list[str]:
     versions = fit.provenance.versions
     product, *others = (f"{name} {versions.get(package, '')}".strip() for package, name in _SOFTWARE.items())
     sampler = (

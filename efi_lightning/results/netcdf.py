@@ -1,5 +1,6 @@
 """`draws.nc`: one (chain, draw) variable for each quantity, in the `posterior` group that ArviZ reads."""
 
+import io
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -16,7 +17,9 @@ _RESERVED = {*_DIMENSIONS, "", "."}
 
 def write_draws(draws: Draws, path: Path) -> None:
     # Through xarray, which adds the coordinates last, a thousand variables would take ten times as long.
-    with h5netcdf.File(path, "w") as file:
+    # The file is made in memory, because HDF5 crashes the process when a write to its own file fails.
+    content = io.BytesIO()
+    with h5netcdf.File(content, "w") as file:
         group = file.create_group("posterior")
         group.attrs["inference_library"] = "efi-lightning"
         for dimension, size in zip(_DIMENSIONS, next(iter(draws.values())).shape, strict=True):
@@ -24,6 +27,7 @@ def write_draws(draws: Draws, path: Path) -> None:
             group.create_variable(dimension, (dimension,), data=np.arange(size))
         for name, variable in _variable_names(draws).items():
             group.create_variable(variable, _DIMENSIONS, data=draws[name]).attrs["long_name"] = printable(name)
+    path.write_bytes(content.getbuffer())
 
 
 def read_draws(names: Sequence[str], path: Path) -> dict[str, np.ndarray]:

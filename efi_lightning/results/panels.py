@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,9 +11,7 @@ from matplotlib.figure import Figure
 from efi_lightning.core.wording import fixed, printable, rounded_interval
 from efi_lightning.results.canvas import MUTED, PALE, WIDTH, colour, folded, literal, sheet
 from efi_lightning.results.quantities import quantiles
-
-if TYPE_CHECKING:
-    from efi_lightning.results.fit import Fit
+from efi_lightning.results.record import FitRecord
 
 TRACE_CHAINS = 4
 _TRACE_POINTS = 150
@@ -24,7 +21,7 @@ _NAME_WIDTH = 34
 _LINEAR_DECADES = 3
 
 
-def intervals(fit: "Fit", names: Sequence[str]) -> Figure:
+def intervals(fit: FitRecord, names: Sequence[str]) -> Figure:
     """Each interval and its central half. Rows have their own scales, since units differ, and share the zero."""
     labels = [folded(name, _NAME_WIDTH) for name in names]
     heights = np.array([0.13 + _LINE_HEIGHT * (label.count("\n") + 1) for label in labels])
@@ -59,7 +56,7 @@ def intervals(fit: "Fit", names: Sequence[str]) -> Figure:
     return figure
 
 
-def confidence(fit: "Fit", names: Sequence[str]) -> Figure:
+def confidence(fit: FitRecord, names: Sequence[str]) -> Figure:
     """For each value of a quantity, the level at which it enters the interval: 0 at the median, 1 far from it."""
     figure, axes, panels = _panels(names, columns=3, height=0.95, footer=0.3)
     tail = min(0.002, (1 - fit.level) / 8)
@@ -92,7 +89,7 @@ def confidence(fit: "Fit", names: Sequence[str]) -> Figure:
     return figure
 
 
-def traces(fit: "Fit", names: Sequence[str]) -> Figure:
+def traces(fit: FitRecord, names: Sequence[str]) -> Figure:
     """The first few chains of each quantity, thinned."""
     figure, axes, panels = _panels(names, columns=2, height=0.7, footer=0.3)
     lines, colours = [], []

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -11,9 +10,7 @@ from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import nearest
 from efi_lightning.results import charts, panels
 from efi_lightning.results.curve import LARGEST_DRAWN
-
-if TYPE_CHECKING:
-    from efi_lightning.results.fit import Fit
+from efi_lightning.results.record import FitRecord
 
 _BY_QUANTITY = {"intervals": panels.intervals, "confidence": panels.confidence, "traces": panels.traces}
 _LACKING = {
@@ -23,7 +20,7 @@ _LACKING = {
 }
 
 
-def plot(fit: "Fit", kind: str, parameters: Sequence[str] | None = None) -> Figure:
+def plot(fit: FitRecord, kind: str, parameters: Sequence[str] | None = None) -> Figure:
     if kind in (own := kinds(fit)):
         return own[kind]()
     if kind in _LACKING:
@@ -40,7 +37,7 @@ def plot(fit: "Fit", kind: str, parameters: Sequence[str] | None = None) -> Figu
     return _BY_QUANTITY[kind](fit, names)
 
 
-def kinds(fit: "Fit") -> dict[str, Callable[[], Figure]]:
+def kinds(fit: FitRecord) -> dict[str, Callable[[], Figure]]:
     """What draws each plot of the whole fit that it has."""
     found: dict[str, Callable[[], Figure]] = {}
     if fit.curve is not None:
@@ -55,10 +52,10 @@ def kinds(fit: "Fit") -> dict[str, Callable[[], Figure]]:
     return found | {picture.name: partial(charts.picture, picture) for picture in fit.found.pictures}
 
 
-def drawable(fit: "Fit", names: Sequence[str]) -> list[str]:
+def drawable(fit: FitRecord, names: Sequence[str]) -> list[str]:
     """The names that have an interval."""
     return [name for name in names if not np.isnan(fit.description.at[name, "sd"])]
 
 
-def has_noise(fit: "Fit") -> bool:
+def has_noise(fit: FitRecord) -> bool:
     return fit.noise is not None and fit.noise.size > 0 and bool((np.abs(fit.noise) < LARGEST_DRAWN).all())

@@ -8,11 +8,11 @@ from efi_lightning.core.wording import fixed, percent
 from efi_lightning.results import display, methods, sheets, tables
 from efi_lightning.results.display import Cells
 from efi_lightning.results.page import image, render
+from efi_lightning.results.record import FitRecord
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from efi_lightning.results.fit import Fit
 
 # The table of estimates holds every quantity. These bound the rest, and with it the page's size and time.
 _MOST_PLOTTED = 72
@@ -23,7 +23,7 @@ _MOST_GROUPS = 120
 _INTERVALS_A_FIGURE = 24
 
 
-def report_html(fit: "Fit") -> str:
+def report_html(fit: FitRecord) -> str:
     summary = display.summary_cells(fit)
     name = methods.model_words(fit)
     return render(
@@ -49,16 +49,16 @@ def report_html(fit: "Fit") -> str:
     )
 
 
-def notebook_html(fit: "Fit") -> str:
+def notebook_html(fit: FitRecord) -> str:
     more = {"facts": display.facts(fit), "extra_results": display.extra_results(fit)}
     return render("notebook.html", **_overview(fit), summary=display.summary_cells(fit), **more)
 
 
-def _overview(fit: "Fit") -> dict[str, Any]:
+def _overview(fit: FitRecord) -> dict[str, Any]:
     return {"fit": fit, "verdict": display.verdict(fit), "ratios": display.ratio_cells(fit)}
 
 
-def _effects(fit: "Fit") -> Cells | None:
+def _effects(fit: FitRecord) -> Cells | None:
     if (table := sheets.quick_effects(fit)) is None:
         return None
     words = {"slope": "slope in {}", "mean": "mean at {}", "difference": "{}"}
@@ -72,7 +72,7 @@ def _effects(fit: "Fit") -> Cells | None:
     return display.interval_cells("effect", names, table, fit.level)
 
 
-def _groups(fit: "Fit") -> Cells | None:
+def _groups(fit: FitRecord) -> Cells | None:
     if not fit.law.usable or not 0 < sum(len(vector.labels) for vector in fit.law.unlisted.values()) <= _MOST_GROUPS:
         return None
     table = tables.groups(fit.law, fit.level)
@@ -81,10 +81,10 @@ def _groups(fit: "Fit") -> Cells | None:
     )
 
 
-def _plots(fit: "Fit") -> dict[str, Any]:
+def _plots(fit: FitRecord) -> dict[str, Any]:
     from efi_lightning.results import panels, plots
 
-    def images(draw: Callable[["Fit", Sequence[str]], "Figure"], names: list[str], each: int) -> list[str]:
+    def images(draw: Callable[[FitRecord, Sequence[str]], "Figure"], names: list[str], each: int) -> list[str]:
         return [image(draw(fit, names[first : first + each])) for first in range(0, len(names), each)]
 
     def first(most: int) -> list[str]:
@@ -108,7 +108,7 @@ def _plots(fit: "Fit") -> dict[str, Any]:
     }
 
 
-def _diagnostics(fit: "Fit") -> list[tuple[str, str]]:
+def _diagnostics(fit: FitRecord) -> list[tuple[str, str]]:
     table, (chains, draws) = fit.description, fit.shape
     found = [
         ("method", "extended fiducial inference" if fit.method == "efi" else "exact fiducial density"),

@@ -1,22 +1,21 @@
 """The tables of a run folder, as CSV files for those who work from the command line."""
 
-from typing import TYPE_CHECKING
-
 import pandas as pd
 
 from efi_lightning.results import effects, hypotheses, tables
-
-if TYPE_CHECKING:
-    from efi_lightning.results.fit import Fit
+from efi_lightning.results.record import SUMMARY_COLUMNS, FitRecord
 
 NAMES = ("summary", "tests", "terms", "effects", "ratios", "groups", "residuals", "imputed")
 _MOST_RESIDUALS = 20_000  # text is slow to write, and residuals.parquet has them all
 
 
-def sheets(fit: "Fit") -> dict[str, pd.DataFrame]:
+def sheets(fit: FitRecord) -> dict[str, pd.DataFrame]:
     """Each table that this fit has, by name. Its index is its first column."""
     law, residuals = fit.law, fit.residual_table
-    found = {"summary": fit.summary(), "tests": hypotheses.table(fit.requested_tests).set_index("hypothesis")}
+    found = {
+        "summary": fit.description[SUMMARY_COLUMNS],
+        "tests": hypotheses.table(fit.requested_tests).set_index("hypothesis"),
+    }
     if law.usable:
         found["terms"] = fit.term_table
         found["ratios"] = fit.ratio_table
@@ -30,7 +29,7 @@ def sheets(fit: "Fit") -> dict[str, pd.DataFrame]:
     return {name: table for name, table in found.items() if len(table)}
 
 
-def quick_effects(fit: "Fit") -> pd.DataFrame | None:
+def quick_effects(fit: FitRecord) -> pd.DataFrame | None:
     """The table of effects, if it is known or takes little time."""
     if fit.known_effects is None and fit.frame is not None and fit.law.usable:
         try:

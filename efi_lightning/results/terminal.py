@@ -3,7 +3,6 @@
 import io
 import sys
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 from rich import box
 from rich.cells import cell_len
@@ -13,20 +12,18 @@ from rich.text import Text
 
 from efi_lightning.core.wording import printable
 from efi_lightning.results import display
-
-if TYPE_CHECKING:
-    from efi_lightning.results.fit import Fit
+from efi_lightning.results.record import FitRecord
 
 _NARROWEST_NAMES = 16
 _COLUMN_GAP = 3
 
 
-def print_fit(fit: "Fit") -> None:
+def print_fit(fit: FitRecord) -> None:
     """Print the table and the verdict on standard output. Notices belong on standard error, and are left out."""
     _show(fit, Console(file=sys.stdout, force_jupyter=False))
 
 
-def fit_text(fit: "Fit") -> str:
+def fit_text(fit: FitRecord) -> str:
     """What `print_fit` prints, without colour."""
     buffer = io.StringIO()
     _show(fit, Console(file=buffer, force_terminal=False, force_jupyter=False))
@@ -55,7 +52,7 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]], console: C
     console.print(table, crop=False)
 
 
-def _show(fit: "Fit", console: Console) -> None:
+def _show(fit: FitRecord, console: Console) -> None:
     def say(text: str, style: str = "") -> None:
         console.print(_text(text, console, style), soft_wrap=True)
 

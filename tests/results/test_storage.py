@@ -9,7 +9,7 @@ import torch
 from omegaconf import OmegaConf
 
 from efi_lightning.core.errors import InputError
-from efi_lightning.results import report, storage
+from efi_lightning.results import report, saving, storage
 from efi_lightning.results.netcdf import read_draws, write_draws
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -118,7 +118,7 @@ def test_a_failed_save_changes_nothing(fit, copied, tmp_path, monkeypatch):
         raise OSError(28, "No space left on device")
 
     before = contents(tmp_path)
-    monkeypatch.setattr(storage, "write_draws", full_disk)
+    monkeypatch.setattr(saving, "write_draws", full_disk)
     for folder in (copied, tmp_path / "new"):
         with pytest.raises(InputError, match="No space left"):
             fit.save(folder, overwrite=True)
@@ -141,7 +141,7 @@ def test_checkpoints_are_written_and_carried_along(saved, tmp_path, no_report):
         assert torch.load(folder / "checkpoints/last.ckpt", weights_only=True)["latent"].tolist() == [0, 1, 2]
 
 
-@pytest.mark.parametrize("name", ["run.json", "state.json", "draws.nc", "config.yaml", "rows.parquet"])
+@pytest.mark.parametrize("name", ["run.json", "state.json", "draws.nc", "config.yaml"])
 def test_a_file_that_is_cut_short_is_refused(copied, name):
     (copied / name).write_bytes((copied / name).read_bytes()[:20])
     with pytest.raises(InputError, match="damaged"):
@@ -173,3 +173,24 @@ def test_nothing_in_a_run_is_executed(copied, table, tmp_path, model):
     with pytest.raises(InputError):
         storage.load(copied).predict(table)
     assert not marker.exists()
+
+
+@pytest.mark.parametrize("name", ["rows.parquet", "residuals.parquet"])
+def test_the_rest_loads_without_a_table_that_is_cut_short(fit, copied, name):
+    (copied / name).write_bytes((copied / name).read_bytes()[:200])
+    with pytest.warns(UserWarning, match=f"{name}' is damaged"):
+        loaded = storage.load(copied)
+    assert loaded.interval("x") == fit.interval("x")
+    assert (loaded.frame is None) == (name == "rows.parquet") != (loaded.residual_table is None)
+
+
+def test_a_file_that_is_too_large_is_one_error(fit, tmp_path):
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limits[1]))
+    try:
+        with pytest.raises(OSError, match="Cannot write the results in .*: File too large"):
+            storage.write_results(fit, tmp_path, report=False)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not list(tmp_path.iterdir())
