@@ -13,11 +13,12 @@ from efi_lightning.core.suggest import listing, nearest, quoted
 from efi_lightning.formulas.beyond import SIGN
 from efi_lightning.formulas.syntax import typed
 from efi_lightning.tables.cells import is_number, is_word
+from efi_lightning.tables.frames import in_natural_order
 from efi_lightning.tables.limits import MAX_LEVELS
 from efi_lightning.tables.table import Table
 
 _DATE = re.compile(
-    r"(\d{1,4}([-/.]\d{1,2}[-/.]|[-/ ][A-Za-z]{3,9}[-/ ])\d{1,4}|[A-Za-z]{3,9} \d{1,2}, \d{4}|\d{1,2}:\d\d(:\d\d)?)"
+    r"(\d{1,4}([-/.]\d{1,2}[-/.]|[-/ ][A-Za-z]{3,9}[-/ ])\d{1,4}|[A-Za-z]{3,9} \d{1,2}, \d{4}|\d+:\d\d(:\d\d)?)"
     r"([ T].*)?"
 )
 _AMOUNT = re.compile(r"[-+(]?[$€£¥] ?[-+]?[\d.,]+\)?|[-+]?[\d.,]+ ?[%$€£¥]|\([\d.,]+\)|[\d.,]+-")
@@ -142,8 +143,7 @@ class Columns:
         if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype != object:
             return _recoded(codes, levels, list(dict.fromkeys(levels)))
         levels = self._settle_case(name, levels, np.bincount(codes[codes >= 0], minlength=len(levels)))
-        numbered = all(re.fullmatch(r"-?\d+(\.\d+)?", level) for level in levels)
-        return _recoded(codes, levels, sorted(dict.fromkeys(levels), key=float if numbered else None))
+        return _recoded(codes, levels, in_natural_order(list(dict.fromkeys(levels))))
 
     def _settle_case(self, name: str, levels: list[str], counts: np.ndarray) -> list[str]:
         if self.table.options.case == "keep":
@@ -192,6 +192,8 @@ def find_level(text: str, levels: Sequence[str], any_case: bool = False) -> str 
     if text in levels:
         return text
     matches = [level for level in levels if _number(level) == _number(text)]
+    if not matches:  # Fits of earlier releases name a level of single precision by all its digits.
+        matches = [level for level in levels if _number(level) == float(np.float32(_number(text)))]
     if not matches and any_case:
         folded = text.casefold()
         matches = [level for level in levels if level.casefold() in (folded, *_TRUTHS.get(folded, ()))]

@@ -3,7 +3,7 @@
 import ast
 import copy
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -22,6 +22,7 @@ from efi_lightning.formulas.responses import frequencies_of
 from efi_lightning.formulas.right import right_side
 from efi_lightning.formulas.syntax import parse, unique
 from efi_lightning.formulas.terms import Term
+from efi_lightning.tables.columns import other_spellings
 from efi_lightning.tables.table import Source, Table, read_table
 
 _DAMAGE = (KeyError, TypeError, ValueError, AttributeError, IndexError)
@@ -48,6 +49,7 @@ class Encoder:
         limits: What `remembered_limits` keeps of the response's limits.
         fixed: The parameters that the fit held at known values.
         frequencies: The fit's frequencies.
+        absorbed: The groupings whose random intercept was left out, because it is sigma.
     """
 
     formula: str
@@ -66,6 +68,7 @@ class Encoder:
     limits: dict[str, Any] | None = None
     fixed: dict[str, float] | None = None
     frequencies: str | None = None
+    absorbed: list[str] = field(default_factory=list)
 
     @property
     def predictors(self) -> tuple[str, ...]:
@@ -141,6 +144,7 @@ class Encoder:
         if given.get("text") == self.text:
             del given["text"]
         table = read_table(source, True, **inherited | given)
+        table.rename(other_spellings([*parsed.predictors, *parsed.optional, *self.columns], table.frame.columns))
         table.keep_as_written(only_categories([parsed], self.reading))
         treatment = next((term for term in parsed.terms.fixed if term), ()) if self.reading.treatment else ()
         untreated = self._stand_in(treatment, table)
@@ -195,7 +199,8 @@ class Encoder:
 
     @cached_property
     def _parsed(self) -> ParsedEquation:
-        return parse_formula(self.formula, self.reading, self.columns, self.weights, self.frequencies)[0]
+        parsed = parse_formula(self.formula, self.reading, self.columns, self.weights, self.frequencies)[0]
+        return parsed.without_groups(self.absorbed)
 
 
 def remembered_limits(limits: Limits | None) -> dict[str, Any] | None:

@@ -1,7 +1,9 @@
 """The values of a formula's factors: columns, arithmetic, transforms and categories."""
 
 import ast
+import copy
 import inspect
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -29,6 +31,7 @@ from efi_lightning.formulas.calls import (
 )
 from efi_lightning.formulas.columns import Columns, chosen_level, in_order, level_name
 from efi_lightning.formulas.functions import CONSTANTS, function_name, is_condition, operation
+from efi_lightning.formulas.repeated import learned_state
 from efi_lightning.tables.limits import MAX_CELLS, MAX_DEGREE
 
 _ONE_COLUMN: dict[str, Callable[..., Any]] = {
@@ -79,6 +82,7 @@ class Factors:
     training: bool
     remembers: bool = True
     notices: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def on(self, rows: np.ndarray) -> "Factors":
         """The same, on those of its rows at which `rows` holds."""
@@ -210,12 +214,14 @@ class Factors:
                 f"Column {quoted(name)} must hold {was}, as it did in the fit, but "
                 f"{self.columns.where([True])} has {quoted(level_name(column.iloc[0]))}."
             )
+        if self.training and column.dtype.kind == "m":
+            self.notices.append(f"The durations in {quoted(name)} count days.")
         if self.columns.is_date(name):
             column = column.dt.tz_localize(None) - pd.Timestamp(self.learned.origin)
         return (column / _DAY).to_numpy(np.float64) if column.dtype.kind == "m" else self.columns.numbers(name)
 
     def _compared(self, node: ast.expr, relation: type[ast.cmpop], text: str) -> np.ndarray:
-        """Compare a date with a date, or a category with one of its levels."""
+        """Compare a date or a duration with its like, or a category with one of its levels."""
         name, values = label(node), self.labels(node)
         compare = operation(ast.Compare(node, [relation()], [node]))[0]
         as_category = ast.Call(ast.Name("C"), [node], [])
@@ -227,6 +233,12 @@ class Factors:
                     f"{quoted(name)} holds dates, so compare it with one such as '2024-03-31', not {quoted(text)}."
                 )
             places = ((values.dt.tz_localize(None) - pd.Timestamp(text)) / _DAY).to_numpy(np.float64)
+        elif values.dtype.kind == "m":
+            if not re.search("[:a-z]", text) or pd.isna(length := pd.to_timedelta(text, errors="coerce")):
+                raise InputError(
+                    f"{quoted(name)} holds durations, so compare it with one such as '36:30:00', not {quoted(text)}."
+                )
+            places = ((values - length) / _DAY).to_numpy(np.float64)
         elif not self.training and label(as_category) not in self.learned.levels:
             raise InputError(f"Column {quoted(name)} must hold dates, such as 2024-03-31, as it did in the fit.")
         else:
@@ -264,6 +276,10 @@ class Factors:
             )
             self._check_settings(node, x, given.arguments, state)
             with np.errstate(all="ignore"):
+                if self.training and self.columns.frequencies is not None:
+                    settings = copy.copy(given)
+                    settings.apply_defaults()
+                    state |= learned_state(name, x, self.columns.frequencies, settings.arguments)
                 values = function(*given.args, **given.kwargs, _state=state)
         except InputError:
             raise

@@ -3,13 +3,14 @@
 import ast
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from efi_lightning.core.design import Reading
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import counted, listing, nearest, quoted
 from efi_lightning.formulas import syntax
 from efi_lightning.formulas.calls import arguments, columns_in, columns_of, label, numeric_columns
+from efi_lightning.formulas.dialects import refuse_other_dialects
 from efi_lightning.formulas.functions import CONSTANTS, function_name
 from efi_lightning.formulas.left import Left, parse_left
 from efi_lightning.formulas.terms import BARS, GroupTerm, Terms, parse_terms
@@ -51,6 +52,17 @@ class ParsedEquation:
         return 0 if reading.left == "counts" or self.left.kind == "trials" or self.frequencies else 1
 
     @property
+    def trees(self) -> list[ast.expr]:
+        """Everything that is evaluated."""
+        parts = [part for side in self.sides for part in (*side.factors, *side.groupings)]
+        return [*self.left.parts, *parts, *self.extras, *filter(None, [self.expression])]
+
+    def without_groups(self, names: Collection[str]) -> "ParsedEquation":
+        """The same, less the random intercepts of these groupings."""
+        kept = [term for term in self.terms.groups if term.name not in names or term.effects != [()]]
+        return replace(self, terms=replace(self.terms, groups=kept))
+
+    @property
     def extras(self) -> list[ast.expr]:
         """The numbers that describe a row without being part of its mean."""
         given = [self.left.given[name] for name in ("n", "se") if name in self.left.given]
@@ -65,6 +77,7 @@ def parse_formula(
     parts = [part for part in syntax.split(formula, ";") if part.strip()]
     for part in parts:
         require_backticks(part, columns)
+    refuse_other_dialects(formula, columns)
     sides, own = _without_parameters([_sides(part, reading) for part in parts], reading, columns)
     if len(sides) < reading.equations or (len(sides) > reading.equations and not reading.more_equations):
         least = "at least " * reading.more_equations

@@ -121,11 +121,10 @@ _ELSEWHERE = {
     "rounded": _ON_THE_LEFT.format("rounded(y, 0.5) ~ x"),
 }
 
-# What other packages' formulas have, and what does that job here.
+# Functions of other languages, and what does their job here. `dialects.py` has the terms of other packages.
 _INSTEAD = {
-    **dict.fromkeys(("s", "ns", "cr", "te", "rcs"), " For a smooth curve, write bs(x, df=5) or net(x)."),
-    **dict.fromkeys(("Error", "cluster", "frailty"), " For rows that share a group, add a random effect, (1 | group)."),
-    **dict.fromkeys(("mean", "sd", "std"), " To centre or scale a column, write center(x) or scale(x)."),
+    **dict.fromkeys(("mean", "sd", "std"), "To centre or scale a column, write center(x) or scale(x)."),
+    **dict.fromkeys(("as.Date", "date", "ymd"), "Write a date in quotes, as in date >= '2024-03-31'."),
 }
 
 
@@ -200,8 +199,9 @@ def _call(node: ast.Call, name: str, other_functions: Iterable[str]) -> tuple[Op
     known = sorted([*FUNCTIONS, *FUNCTIONS_OF_SEVERAL, *SHORTHANDS, *other_functions])
     spelled = node.func.id  # type: ignore[attr-defined]
     if name not in (*FUNCTIONS, *FUNCTIONS_OF_SEVERAL, *SHORTHANDS):
+        if name in _INSTEAD:
+            raise InputError(f"{quoted(spelled)} is not an allowed function. {_INSTEAD[name]}")
         hint = nearest(name, [*known, *SPELLINGS, *_ELSEWHERE], within=False)
-        hint = _INSTEAD.get(name) or hint
         if not hint and len(node.args) == 1 and isinstance(node.args[0], ast.BinOp):
             hint = f" For a product, write {spelled} * (...)."
         raise InputError(f"{quoted(spelled)} is not an allowed function.{hint} The functions: {', '.join(known)}.")

@@ -3,7 +3,8 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,22 @@ import torch
 from efi_lightning.core.design import Design, Equation, Reading
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import closest, counted, listing, quoted
+from efi_lightning.formulas.calls import label
 from efi_lightning.formulas.columns import Columns, level_name
+from efi_lightning.formulas.dated import refuse_dates_as_numbers
 from efi_lightning.formulas.encoder import Encoder, remembered_limits
+from efi_lightning.formulas.explaining import explaining
 from efi_lightning.formulas.factors import Factors, Learned
 from efi_lightning.formulas.formula import ParsedEquation, only_categories, parse_formula
 from efi_lightning.formulas.groupings import describe_groups
+from efi_lightning.formulas.letter_case import respelled
+from efi_lightning.formulas.redundant import refuse_fixed_groups, terms_that_are_sigma
 from efi_lightning.formulas.responses import response_fields
 from efi_lightning.formulas.right import raw_columns, right_side
 from efi_lightning.formulas.rows import used_rows
+from efi_lightning.formulas.slips.codes import missing_codes
+from efi_lightning.formulas.slips.errors import mistaken_errors
+from efi_lightning.formulas.slips.tallies import counts_as_weights
 from efi_lightning.formulas.subset import selected_rows
 from efi_lightning.formulas.syntax import unique
 from efi_lightning.tables.table import ROW_NAMES, Source, Table, read_table
@@ -41,6 +50,8 @@ class Prepared:
         data_hash: SHA-256 of the used values, whatever format they came in.
         positions: The place of each used row in the source.
         source: The source's rows without its columns, which is enough to name them.
+        warnings: Signs that a column means something else than it is taken for.
+        losses: What was said of the rows that were left out.
     """
 
     design: Design
@@ -53,6 +64,8 @@ class Prepared:
     data_hash: str
     positions: np.ndarray
     source: Table
+    warnings: list[str] = field(default_factory=list)
+    losses: list[str] = field(default_factory=list)
 
     @property
     def labels(self) -> pd.Index:
@@ -62,6 +75,10 @@ class Prepared:
     def where(self, row: int) -> str:
         """Name a row of the design so that the user can find it."""
         return self.source.where(int(self.positions[row]))
+
+    def explaining(self) -> AbstractContextManager[None]:
+        """Within this, a model's refusal also tells what may have led to it."""
+        return explaining(self.losses, self.warnings)
 
 
 def prepare(
@@ -76,23 +93,44 @@ def prepare(
 ) -> Prepared:
     """Read a table, choose the rows to use, and build and check the design."""
     table = read_table(source, **(read_options or {}))
+    table.rename(respelled(formula, [weights, frequencies, subset], reading, list(table.frame.columns)))
     available = list(table.frame.columns)
     equations = parse_formula(formula, reading, available, weights, frequencies)
-    kept, notices = (np.ones(len(table.frame), dtype=bool), []) if subset is None else selected_rows(subset, table)
+    everything = np.ones(len(table.frame), dtype=bool)
+    kept, chosen, notices = (everything, [], []) if subset is None else selected_rows(subset, table)
     names = unique(name for parsed in equations for name in (*parsed.outcomes, *parsed.predictors, *parsed.optional))
     table.keep_as_written(only_categories(equations, reading))
     table.require(names)
-    rows = used_rows(table, kept, names, equations, reading)
+    refuse_dates_as_numbers((tree for parsed in equations for tree in parsed.trees), table.frame)
+    losses = [] if kept.all() else list(chosen)
+    with explaining(losses, []):
+        rows = used_rows(table, kept, names, equations, reading)
+    losses += rows.losses
     factors = Factors(rows.columns, Learned(), training=True)
+    factors.warnings += [*rows.warnings, *missing_codes(rows.columns, _measurements(equations, names))]
     dates = [rows.columns[name].dt.tz_localize(None).min() for name in names if rows.columns.is_date(name)]
     if dates := [date for date in dates if not pd.isna(date)]:
         factors.learned.origin = str(min(dates).date())
     extras = [raw_columns(parsed, factors) if reading.right == "columns" else [] for parsed in equations]
-    design = tuple(_equation(parsed, reading, factors, more) for parsed, more in zip(equations, extras, strict=True))
-    design = tuple(replace(equation, fixed=dict(fixed or {})) for equation in design)
+    with explaining(losses, factors.warnings):
+        design = tuple(
+            replace(_equation(parsed, reading, factors, more), fixed=dict(fixed or {}))
+            for parsed, more in zip(equations, extras, strict=True)
+        )
+    absorbed = terms_that_are_sigma(equations[0], design[0])
+    design = (_without_groups(design[0], absorbed), *design[1:])
+    factors.warnings += counts_as_weights(equations[0], design[0], rows.columns)
+    factors.warnings += [warning for parsed in equations for warning in mistaken_errors(parsed, rows.columns)]
 
     first, options, learned = design[0], table.options, factors.learned
-    notices = [*table.notices, *notices, *(line for parsed in equations for line in parsed.notices), *rows.notices]
+    notices = [*table.notices, *chosen, *notices, *(line for parsed in equations for line in parsed.notices)]
+    notices += rows.losses
+    if frequencies is not None:
+        notices.append(f"The {counted(len(rows.frame), 'row')} stand for {rows.columns.count():,}.")
+    notices += [
+        f"Each group of {quoted(name)} has one row, so (1 | {name}) is the spread between rows, reported as sigma."
+        for name in absorbed
+    ]
     notices += [*factors.notices, *describe_groups(first.groups, factors)]
     if learned.dates:
         notices.append(f"The dates in {listing(learned.dates)} count days since {learned.origin}.")
@@ -114,6 +152,7 @@ def prepare(
         dates=table.date_order(names),
         weights=weights,
         frequencies=frequencies,
+        absorbed=absorbed,
         limits=remembered_limits(first.limits),
         fixed=dict(fixed) if fixed else None,
     )
@@ -126,9 +165,11 @@ def prepare(
         rows_dropped=rows.dropped,
         gaps=rows.gaps,
         notices=unique(notices),
-        data_hash=_hash(rows.frame),
+        data_hash=_hash(rows.frame, table),
         positions=rows.columns.positions,
         source=table,
+        warnings=unique(factors.warnings),
+        losses=losses,
     )
 
 
@@ -144,7 +185,25 @@ def _equation(parsed: ParsedEquation, reading: Reading, factors: Factors, extras
             f"The mean has the parameters {listing(equation.unknowns)}, but only {counted(len(equation.y), 'row')} "
             "can be used. Use more rows or fewer parameters."
         )
+    if reading.right != "columns":
+        refuse_fixed_groups(parsed, equation)
     return equation
+
+
+def _measurements(equations: list[ParsedEquation], names: list[str]) -> list[str]:
+    """The used columns but those that only label or count rows, among which 999 is nothing odd."""
+    nodes = [node for parsed in equations for side in parsed.sides for node in side.groupings]
+    others = {label(node) for node in (*nodes, equations[0].frequencies, equations[0].weights) if node}
+    return [name for name in names if name not in others]
+
+
+def _without_groups(equation: Equation, names: list[str]) -> Equation:
+    """The same, less the random intercepts of these groupings, whose labels then name the rows."""
+    gone = [group for group in equation.groups if group.name in names and group.names == ("Intercept",)]
+    if not gone:
+        return equation
+    kept = tuple(group for group in equation.groups if not any(group is other for other in gone))
+    return replace(equation, groups=kept, labels=tuple(gone[0].levels[place] for place in gone[0].index.tolist()))
 
 
 def _row_labels(columns: Columns) -> tuple[str, ...]:
@@ -164,16 +223,20 @@ def _likely_typos(equation: Equation, unused: list[str]) -> list[str]:
     ]
 
 
-def _hash(frame: pd.DataFrame) -> str:
+def _hash(frame: pd.DataFrame, table: Table) -> str:
     digest = hashlib.sha256()
     for name in sorted(frame.columns):
         column, levels = frame[name], []
         if column.dtype.kind in "iufb":
             values = column.to_numpy(np.float64, na_value=np.nan) + 0.0  # -0.0 and 0.0 are one value
             values[np.isnan(values)] = np.nan
+            if name in table.single:  # as they were stored, which is what the runs of earlier releases have hashed
+                values = values.astype(np.float32)
         else:
             values, distinct = pd.factorize(column)
             levels = [level_name(level) for level in distinct]
+            if name in table.resorted:  # earlier releases coded these in another order, so their chains are not ours
+                levels.append("")
         digest.update(json.dumps([name, len(column), levels]).encode())
         digest.update(values.astype("<f8").tobytes())
     return digest.hexdigest()

@@ -46,7 +46,7 @@ def limits_of(left: Left, reading: Reading, factors: Factors) -> tuple[np.ndarra
     kind, step, name = left.kind, None, quoted(left.names[0])
     if kind == "censored":
         time = factors.numbers(left.given["time"])
-        ends = _Ends.of(time, np.where(events(left.given["event"], factors), time, np.inf))
+        ends = _Ends.of(time, np.where(events(left.given["time"], left.given["event"], time, factors), time, np.inf))
     elif kind == "between":
         ends = _between(left, factors)
     elif kind == "limited":

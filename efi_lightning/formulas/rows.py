@@ -12,8 +12,9 @@ from efi_lightning.formulas.beyond import read_limits
 from efi_lightning.formulas.calls import category, columns_in, columns_of, label
 from efi_lightning.formulas.columns import Columns
 from efi_lightning.formulas.factors import Factors, Learned
-from efi_lightning.formulas.formula import ParsedEquation
+from efi_lightning.formulas.formula import ParsedEquation, only_categories
 from efi_lightning.formulas.responses import frequencies_of
+from efi_lightning.formulas.slips.gaps import lost_to_gaps
 from efi_lightning.tables.table import Table, read_table
 
 
@@ -25,13 +26,15 @@ class Rows:
         frame: Their used columns, with cells such as `<0.5` as they were written.
         gaps: The number of gaps in each used column that has any.
         dropped: How many rows had a gap.
+        losses: A sentence for each kind of row that was dropped.
     """
 
     columns: Columns
     frame: pd.DataFrame
     gaps: dict[str, int]
     dropped: int
-    notices: list[str]
+    losses: list[str]
+    warnings: list[str]
 
 
 def used_rows(
@@ -58,10 +61,12 @@ def used_rows(
     described = ", ".join(f"{count:,} in {quoted(name)}" for name, count in gaps.items())
     used, total = kept.copy(), int(kept.sum())
     used[kept] = ~absent.any(axis=1).to_numpy(bool)
+    dropped = total - int(used.sum())
     if not used.any():
         raise InputError(f"No rows are left: each of the {total:,} has a gap in a used column ({described}).")
-    dropped = total - int(used.sum())
     notices = [f"Dropped {counted(dropped, 'row')} of {total:,} with a gap: {described}."] if dropped else []
+    doubt = lost_to_gaps(table, gaps, dropped / total, only_categories(equations, reading))
+    warnings = [f"{notices[0]} {doubt}"] if doubt else []
     if first.frequencies is not None:
         counts = frequencies_of(first.frequencies, Factors(Columns(table, used), Learned(), training=True))
         notices += _drop(used, counts == 0, f"whose frequency {quoted(label(first.frequencies))} is 0")
@@ -79,8 +84,7 @@ def used_rows(
     columns = Columns(table, used, sides)
     if first.frequencies is not None:
         columns.frequencies = frequencies_of(first.frequencies, Factors(columns, Learned(), training=True))
-        notices.append(f"The {counted(len(columns), 'row')} stand for {columns.count():,}.")
-    return Rows(columns, written.loc[used, names], gaps, dropped, notices)
+    return Rows(columns, written.loc[used, names], gaps, dropped, notices, warnings)
 
 
 def _drop(used: np.ndarray, empty: np.ndarray, reason: str) -> list[str]:

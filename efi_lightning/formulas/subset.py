@@ -9,6 +9,7 @@ from efi_lightning.core.suggest import counted, quoted
 from efi_lightning.formulas import syntax
 from efi_lightning.formulas.calls import arguments, columns_in, label
 from efi_lightning.formulas.columns import Columns
+from efi_lightning.formulas.dated import refuse_dates_as_numbers
 from efi_lightning.formulas.factors import Factors, Learned
 from efi_lightning.formulas.formula import require_backticks
 from efi_lightning.formulas.functions import function_name, is_condition
@@ -20,14 +21,16 @@ _GAP_TESTS = {"is.na": True, "isna": True, "isnan": True, "notna": False}
 _UNKNOWN = 0.5
 
 
-def selected_rows(subset: str, table: Table) -> tuple[np.ndarray, list[str]]:
-    """Which rows to keep, and the notices that say so."""
+def selected_rows(subset: str, table: Table) -> tuple[np.ndarray, list[str], list[str]]:
+    """Which rows to keep, the notices that say so, and those on how its columns were read."""
     try:
         text = syntax.checked_text(subset, "condition")
         require_backticks(text, list(table.frame.columns))
         tree = syntax.parse_factor(syntax.TOKEN.sub(lambda token: "==" if token[0] == "=" else token[0], text))
+        refuse_dates_as_numbers([tree], table.frame)
         everything = Columns(table, np.ones(len(table.frame), dtype=bool))
-        truth = _truth(tree, Factors(everything, Learned(), training=True, remembers=False))
+        factors = Factors(everything, Learned(), training=True, remembers=False)
+        truth = _truth(tree, factors)
     except InputError as error:
         raise InputError(f"subset: {error}") from None
     kept, unknown = truth == 1, int((truth == _UNKNOWN).sum())
@@ -36,7 +39,7 @@ def selected_rows(subset: str, table: Table) -> tuple[np.ndarray, list[str]]:
     notices = [f"Kept {counted(int(kept.sum()), 'row')} of {len(kept):,}, where {text}."]
     if unknown:
         notices.append(f"Left out {counted(unknown, 'row')} for which a missing value leaves the subset open.")
-    return kept, notices
+    return kept, notices, factors.notices
 
 
 def _truth(node: ast.expr, factors: Factors) -> np.ndarray:

@@ -18,6 +18,11 @@ from efi_lightning.tables.table import no_such_column
 _SYMBOL = re.compile(r"([^\W\d]|alpha|beta|gamma|delta|theta|kappa|lambda|mu|tau|phi|rho)_?\d*", re.IGNORECASE)
 
 
+def is_symbol(name: str) -> bool:
+    """Whether a name is one that people give to parameters, such as `b1` or `beta`."""
+    return _SYMBOL.fullmatch(name) is not None
+
+
 def unknowns_in(tree: ast.expr, columns: Collection[str]) -> list[str]:
     return [name for name in syntax.names_in(tree) if name not in columns and name not in (*CONSTANTS, *TRUTHS)]
 
@@ -42,15 +47,15 @@ def is_expression(text: str, columns: Sequence[str], taken: Collection[str], wit
     used = {*syntax.names_in(tree), *taken}
     unused = [name for name in columns if name not in used]
     for name in unknowns:
-        if closest(name, unused, within=False) and (shaped or not _reads_as_terms(text, columns)):
+        if closest(name, unused, within=False) and (shaped or not reads_as_terms(text, columns)):
             raise _neither(name, columns)
     if not shaped:
         return False
     beyond_terms = not all(map(_is_product, mixed))
-    if all(map(_SYMBOL.fullmatch, unknowns)) and not _stems(unknowns) & _stems(columns):
+    if all(map(is_symbol, unknowns)) and not _stems(unknowns) & _stems(columns):
         plain = len(unknowns) > 1 or beyond_terms
     else:
-        plain = beyond_terms and (len(unknowns) > 1 or not _reads_as_terms(text, columns))
+        plain = beyond_terms and (len(unknowns) > 1 or not reads_as_terms(text, columns))
     if not plain:
         raise _neither(unknowns[0], columns)
     return True
@@ -94,7 +99,7 @@ def _stems(names: Collection[str]) -> set[str]:
     return {name.rstrip("0123456789").casefold() for name in names if name[-1:].isdigit()}
 
 
-def _reads_as_terms(text: str, columns: Sequence[str]) -> bool:
+def reads_as_terms(text: str, columns: Sequence[str]) -> bool:
     try:
         parse_terms(text, columns, (), [])
     except InputError:

@@ -21,9 +21,11 @@ from efi_lightning.tables.layout import Grid
 from efi_lightning.tables.limits import MAX_FILE_BYTES
 from efi_lightning.tables.options import ReadOptions
 
-_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError)
+DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, NotImplementedError)
 _SCRATCH = "efi-unpacked-"
-_BESIDE_THE_TABLE = re.compile(r"(.*/)?(\.|__MACOSX/|readme|licen[cs]e).*|.*(/|\.(md|pdf|docx?|png|jpe?g|names))", re.I)
+_BESIDE_THE_TABLE = re.compile(r"(.*/)?(\.|__MACOSX/).*|.*(/|\.(md|pdf|docx?|png|jpe?g|names))", re.I)
+# README_data.txt and LICENSE-MIT, but not licensed_drivers.txt or license_plates.csv.
+_NOTES = re.compile(r"(.*/)?(read_?me|licen[cs]e|copying)(([-_ ][^/.]*)?(\.(txt|rst|html?|1st))?)", re.I)
 _DOCUMENTS = {
     "word/document.xml": "a Word document",
     "ppt/presentation.xml": "a PowerPoint presentation",
@@ -42,7 +44,7 @@ def zip_members(path: Path, start: bytes) -> list[str]:
             if sum(member.file_size for member in archive.infolist()) > MAX_FILE_BYTES:
                 raise _too_large()
             return archive.namelist()
-    except _DAMAGE as error:
+    except DAMAGE as error:
         raise InputError(f"It is not a readable .xlsx, .ods or .zip file ({error}). Save or copy it again.") from None
 
 
@@ -53,6 +55,11 @@ def _read_zip(path: Path, options: ReadOptions) -> Grid | Stored:
             refuse(_DOCUMENTS[member])
         tables = [name for name in names if not _BESIDE_THE_TABLE.fullmatch(name)]
         chosen = [name for name in tables if options.sheet in (name, PurePosixPath(name).name)]
+        notes = [name for name in tables if _NOTES.fullmatch(name)]
+        # Where nothing else is there, license_plates.txt is the table.
+        tables = [name for name in tables if name not in notes] or [
+            name for name in notes if re.search("[-_ ]", PurePosixPath(name).name)
+        ]
         if len(chosen) == 1:
             tables, options = chosen, replace(options, sheet=None)
         if not tables:
@@ -84,7 +91,7 @@ def _read_unpacked(
             with opener() as packed, inner.open("wb") as file:
                 while file.tell() <= MAX_FILE_BYTES and (part := packed.read(1 << 20)):
                     file.write(part)
-        except _DAMAGE as error:
+        except DAMAGE as error:
             raise InputError(f"It cannot be unpacked ({error}). It may be damaged or cut short.") from None
         if inner.stat().st_size > MAX_FILE_BYTES:
             raise _too_large()

@@ -17,6 +17,10 @@ from efi_lightning.tables.options import ReadOptions
 
 MISSING: tuple[str, ...] = ("", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "null", "?", "#N/A", "#NA", "<NA>", ".")
 MISSING += ("#DIV/0!", "#VALUE!", "#NUM!", "#REF!", "#NAME?", "#NULL!", "#NV", "\\N")
+MISSING += ("#SPILL!", "#CALC!", "#FIELD!", "#BLOCKED!", "#CONNECT!", "#BUSY!", "#UNKNOWN!", "#GETTING_DATA", "#ERROR!")
+# The commonest of them as a German, French, Spanish, Italian, Portuguese or Dutch spreadsheet exports them.
+MISSING += ("#WERT!", "#ZAHL!", "#BEZUG!", "#VALEUR!", "#NOMBRE!", "#NOM?", "#N/D", "#¡VALOR!", "#¡DIV/0!", "#¡REF!")
+MISSING += ("#¡NUM!", "#VALORE!", "#RIF!", "#VALOR!", "#NÚM!", "#N/B", "#WAARDE!", "#DEEL/0!", "Err:502")
 # Among words these may be levels ("None", "-" beside "+", sodium), so they are gaps only among numbers.
 _MISSING_NUMBER = {spelling.lower() for spelling in MISSING}
 _MISSING_NUMBER |= {"none", "-", "--", "---", "\u2013", "\u2014", "..", "...", "missing", "n.a.", "n.a", "-nan"}
@@ -36,9 +40,18 @@ def _number_pattern(decimal: str, thousands: str | None = None) -> str:
 NUMBER = re.compile(f"{_number_pattern('.')}|{_number_pattern(',')}")
 
 
+# The full-width forms of East Asian keyboards. NFKC would also turn 10² into 102.
+_WIDE = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | {0x3000: 0x20}
+
+
+def narrowed(text: str) -> str:
+    """Text with its full-width digits, signs and letters in their usual forms."""
+    return text if text.isascii() else text.translate(_WIDE).strip()
+
+
 def is_number(cell: str) -> bool:
     """Whether a trimmed cell is a number under either decimal mark."""
-    return NUMBER.match(cell) is not None
+    return NUMBER.match(narrowed(cell)) is not None
 
 
 def is_word(cell: str) -> bool:
@@ -78,7 +91,7 @@ class Parsed:
         decimal: The decimal mark that the cells prove.
         grouped: Whether thousands separators were removed.
         written: The text of a column that was read as amounts or as dates.
-        form: Which of those it was: dates, money, percent or brackets.
+        form: Which of those it was: dates, money, percent, brackets or full-width.
         wary: Whether 1.234 may well be a thousand and more here, as it is before a euro sign.
         order: The order of day and month, when it mattered.
         doubt: Why the column cannot be used, as the words that follow its name.
@@ -115,9 +128,23 @@ def parse_column(cells: pa.ChunkedArray, options: ReadOptions, verbatim: bool = 
         if parsed := _dates(filled, options) or _amounts(filled, options):
             written = _text(cells)
             return replace(parsed, values=written if parsed.doubt else parsed.values, written=written)
+    if parsed := _full_width(cells, distinct, options):
+        return parsed
     if pc.all(pc.is_in(lowered, pa.array(["true", "false"]))).as_py():
         return Parsed(pc.equal(pc.utf8_lower(cells), "true").to_pandas().astype("boolean"))
     return Parsed(_text(cells))
+
+
+def _full_width(cells: pa.ChunkedArray, distinct: pa.Array, options: ReadOptions) -> Parsed | None:
+    """Numbers or dates of which some are typed in full-width characters."""
+    odd = distinct.filter(pc.invert(pc.string_is_ascii(distinct)))
+    if not pc.any(pc.match_substring_regex(odd, "[\uff0b-\uff19]")).as_py():
+        return None
+    usual = pa.array([narrowed(cell) for cell in distinct.to_pylist()], pa.string())
+    parsed = parse_column(usual.take(pc.index_in(cells, distinct)), options)
+    if parsed.values is not None and parsed.values.dtype == object:
+        return None
+    return replace(parsed, written=_text(cells), form=parsed.form or "full-width")
 
 
 def _dates(cells: pa.ChunkedArray, options: ReadOptions) -> Parsed | None:

@@ -1,7 +1,8 @@
 """A table's columns, named and each read as far as its own cells allow, and then settled together."""
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -10,8 +11,9 @@ import pyarrow as pa
 
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import counted, listing, nearest, quoted
-from efi_lightning.tables.cells import Parsed, as_cell, parse_column
+from efi_lightning.tables.cells import Parsed, as_cell, narrowed, parse_column
 from efi_lightning.tables.options import ReadOptions, mark_name
+from efi_lightning.tables.single import shortest_decimals
 
 ROW_NAMES = "rownames"
 
@@ -21,9 +23,51 @@ def no_such_column(name: str, columns: list[str]) -> str:
     return f"The table has no column {quoted(name)}.{nearest(name, columns)} Its columns are {listing(columns)}."
 
 
+def other_spellings(names: Iterable[str], columns: Collection[str]) -> dict[str, str]:
+    """For each header that is one of the names but for letter case or width, that name, if no other can be meant."""
+
+    def by_form(spellings: Iterable[str]) -> dict[str, set[str]]:
+        found = defaultdict(set)
+        for spelling in spellings:
+            found[narrowed(spelling).casefold()].add(spelling)
+        return found
+
+    headers = by_form(columns)
+    return {
+        min(headers[form]): min(typed)
+        for form, typed in by_form(names).items()
+        if len(typed) == len(headers[form]) == 1 and typed != headers[form]
+    }
+
+
+def for_columns(options: ReadOptions, columns: list[str]) -> ReadOptions:
+    """The options, with the columns that they list spelled as the header has them."""
+    lists = {}
+    for key in ("text", "fill"):
+        headers = {name: header for header, name in other_spellings(getattr(options, key), columns).items()}
+        lists[key] = tuple(headers.get(name, name) for name in getattr(options, key))
+        for name in lists[key]:
+            if name not in columns:
+                raise InputError(f"read.{key}: {no_such_column(name, columns)}")
+    return replace(options, text=lists["text"], fill=lists["fill"])
+
+
+def is_single(column: pd.Series) -> bool:
+    """Whether it holds floats of less than double precision."""
+    return column.dtype.kind == "f" and getattr(column.dtype, "numpy_dtype", column.dtype).itemsize < 8
+
+
+def _doubles(column: pd.Series) -> np.ndarray:
+    if not is_single(column):
+        return column.to_numpy(np.float64, na_value=np.nan)
+    return shortest_decimals(column.to_numpy(getattr(column.dtype, "numpy_dtype", column.dtype), na_value=np.nan))
+
+
 def typed_column(column: pd.Series, options: ReadOptions, verbatim: bool = False) -> Parsed:
     """Read a column of a frame. Its text follows the rules for a file's."""
     if isinstance(column.dtype, pd.CategoricalDtype):
+        if is_single(levels := column.cat.categories.to_series()):
+            column = column.cat.rename_categories(_doubles(levels))
         gaps = [level for level in column.cat.categories if str(level) in options.missing]
         return Parsed(column.cat.remove_categories(gaps))
     kind = column.dtype.kind
@@ -31,12 +75,14 @@ def typed_column(column: pd.Series, options: ReadOptions, verbatim: bool = False
         return Parsed(column.astype("boolean"))
     if kind in "iuf" and not verbatim:
         whole = kind != "f" and not column.hasnans
-        values = column.to_numpy(f"{kind}8") if whole else column.to_numpy(np.float64, na_value=np.nan)
+        values = column.to_numpy(f"{kind}8") if whole else _doubles(column)
         return Parsed(pd.Series(values, copy=False))
     if kind in "mM":
         stored = pa.array(column).to_pandas(date_as_object=False) if isinstance(column.dtype, pd.ArrowDtype) else column
         zoned = isinstance(stored.dtype, pd.DatetimeTZDtype)
         return Parsed(stored.dt.tz_convert(None) if zoned else stored)
+    if is_single(column):
+        column = pd.Series(_doubles(column))
     if not isinstance(column.dtype, pd.StringDtype):
         column = column.astype(object).map(lambda value: as_cell(value, options), na_action="ignore").astype(object)
     cells = pa.array(column, pa.string(), from_pandas=True)
@@ -72,9 +118,6 @@ def column_names(header: list[str], options: ReadOptions) -> tuple[list[str], di
         while name in names:
             name = f"{name} ({index})"
         names[name] = None
-    for name in options.text:
-        if name not in names:
-            raise InputError(f"read.text: {no_such_column(name, list(names))}")
     return list(names), doubts
 
 

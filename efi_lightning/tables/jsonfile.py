@@ -19,6 +19,14 @@ _OPENING = re.compile(rb'(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?\s*(\[\s*[\[{]|\{\s*")
 _NAMED = re.compile(rb"\s*[\[{/`]")
 # No line of JSON starts as a comment or a Markdown fence does.
 _AROUND = re.compile(r"^\ufeff?(?:[ \t]*(?://|```).*)?", re.MULTILINE)
+_UNITS = (
+    ("s", "seconds", 1),
+    ("ms", "milliseconds", 10**3),
+    ("us", "microseconds", 10**6),
+    ("ns", "nanoseconds", 10**9),
+)
+_EPOCHS, _RECENT = (1e8, 4.2e9), 3e8  # in seconds from 1970: 3 and 133 years, and 1979
+_DATE_NAME = re.compile(r"(?i)(^|[\W_])(date|datetime|timestamp)($|[\W_])|_at$")
 _NO_TABLE = 'It is JSON, but not a table. Write a list of records, as in [{"x": 1, "y": 2.5}, ...].'
 
 
@@ -39,7 +47,30 @@ def _read(path: Path, options: ReadOptions) -> Stored:
     except RecursionError:
         raise InputError(_NO_TABLE) from None
     guessed = ["Windows-1252 (set read.encoding if letters look wrong)"] if encoding == "cp1252" else []
-    return Stored(frame.infer_objects(), ["JSON" if single else "JSON lines", *guessed, *detected])
+    frame = frame.infer_objects()
+    return Stored(frame, ["JSON" if single else "JSON lines", *guessed, *detected], _read_epochs(frame, options))
+
+
+def _read_epochs(frame: pd.DataFrame, options: ReadOptions) -> list[str]:
+    """JSON has no dates, and pandas writes them as a count from 1970. Turn those that are plainly such into dates."""
+    notices = []
+    for place, (name, column) in enumerate(frame.items()):
+        if column.dtype.kind not in "if" or name in options.text or not (largest := column.abs().max()) > _EPOCHS[0]:
+            continue
+        values = column.dropna().to_numpy()
+        for unit, word, size in _UNITS:
+            if not _EPOCHS[0] < largest / size < _EPOCHS[1] or (values % 1).any():
+                continue
+            if not (values % (86_400 * size)).any() or _DATE_NAME.search(str(name)):
+                frame.isetitem(place, pd.to_datetime(column, unit=unit))
+                example = f"{int(values[0])} is {str(frame.iloc[:, place].dropna().iloc[0]).removesuffix(' 00:00:00')}"
+                notices.append(f"Read {quoted(name)} as dates, in {word} since 1970: {example}.")
+            elif unit == "ms" and values.min() > _RECENT * size:
+                notices.append(
+                    f"Column {quoted(name)} is read as numbers, but may be times in {word} since 1970. If so, save it "
+                    'with to_json(date_format="iso").'
+                )
+    return notices
 
 
 def _values(text: str) -> list[Any]:

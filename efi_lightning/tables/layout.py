@@ -32,6 +32,7 @@ class Grid:
         lines: The line of the file that each row came from.
         detected: Phrases that say what was found.
         separator: A text file's. None for a sheet, whose numbers are stored as numbers.
+        hidden: The lines that a sheet does not show.
     """
 
     header: list[str]
@@ -39,6 +40,7 @@ class Grid:
     lines: np.ndarray
     detected: list[str] = field(default_factory=list)
     separator: str | None = None
+    hidden: list[int] = field(default_factory=list)
 
 
 def is_comment(cells: Sequence[str]) -> bool:

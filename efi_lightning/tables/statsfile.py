@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from efi_lightning.core.errors import InputError
@@ -17,6 +18,12 @@ from efi_lightning.tables.options import ReadOptions, clean_name
 
 # Before Stata 13 a file starts with its release, its byte order, and the bytes 1 and 0.
 _STATA = re.compile(rb"<stata_dta>|[\x68-\x73][\x01\x02]\x01\x00")
+_STATA_EPOCH = pd.Timestamp("1960-01-01").as_unit("s")
+_STATA_PERIODS = {"weeks": 7, "months": 30.4, "quarters": 91.3, "half-years": 182.6}  # in days
+# SPSS holds both as seconds, and dates from 14 October 1582.
+_SPSS_DATES = ("DATE", "ADATE", "EDATE", "JDATE", "SDATE", "QYR", "MOYR", "WKYR", "DATETIME", "YMDHMS")
+_SPSS_DURATIONS = ("TIME", "DTIME", "MTIME")
+_SPSS_SECONDS_TO_1970 = 12_219_379_200
 
 
 def _read_stata(path: Path, options: ReadOptions) -> Stored:
@@ -27,9 +34,40 @@ def _read_stata(path: Path, options: ReadOptions) -> Stored:
             with pd.read_stata(path, iterator=True, compression=None) as reader:
                 label_sets = reader.value_labels()
             labels = _stata_labels(path, frame, label_sets)
+            notices = _stata_periods(path, frame)
     except Exception as error:  # a damaged file fails in struct, NumPy or pandas, each with its own errors
         raise InputError(f"It is not a readable Stata file ({error}).") from None
-    return _labelled(frame, labels, "Stata", options)
+    stored = _labelled(frame, labels, "Stata", options)
+    stored.notices += notices
+    return stored
+
+
+def _stata_periods(path: Path, frame: pd.DataFrame) -> list[str]:
+    """Give years, months and other periods back the numbers that Stata holds, in place of their first days.
+
+    pandas does not tell a column's format, so that is seen from the number behind one of its dates.
+    """
+    notices, periods = [], []
+    for name, dates in frame.select_dtypes("datetime").items():
+        telling = np.flatnonzero(dates.notna() & (dates != _STATA_EPOCH))
+        if not len(telling):
+            continue
+        with pd.read_stata(path, iterator=True, compression=None) as reader:
+            number = reader.read(telling[0] + 1, convert_dates=False, convert_categoricals=False)[name].iloc[-1]
+        date = dates.iloc[telling[0]]
+        days = (date.to_datetime64() - _STATA_EPOCH.to_datetime64()) / np.timedelta64(1, "D")
+        if abs(number - days) < 1 or abs(number) > 1e6 * abs(days):
+            continue  # days or milliseconds
+        periods.append(name)
+        if (int(number), 1) != (date.year, date.dayofyear):
+            unit = min(_STATA_PERIODS, key=lambda unit: abs(np.log(abs(days / number) / _STATA_PERIODS[unit])))
+            notices.append(f"Column {quoted(name)} counts {unit} since the start of 1960, as it does in Stata.")
+    if periods:
+        numbers = pd.read_stata(
+            path, columns=periods, convert_dates=False, convert_categoricals=False, compression=None
+        )
+        frame[periods] = numbers
+    return notices
 
 
 def _stata_labels(path: Path, codes: pd.DataFrame, label_sets: Mapping[str, Any]) -> dict[str, dict[Any, str]]:
@@ -63,16 +101,25 @@ def _read_spss(path: Path, options: ReadOptions) -> Stored:
     try:
         _, about = pyreadstat.read_sav(str(path), metadataonly=True)
         refuse_oversize(about.number_rows or 0, about.number_columns or 0)
-        frame, about = pyreadstat.read_sav(str(path), encoding=options.encoding)
+        # Its own conversion turns a duration into a time of day, which wraps at 24 hours.
+        frame, about = pyreadstat.read_sav(str(path), encoding=options.encoding, disable_datetime_conversion=True)
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
         raise InputError(f"It is not a readable SPSS file ({error}).") from None
-    return _labelled(pd.DataFrame(frame), about.variable_value_labels, "SPSS", options)
+    frame = pd.DataFrame(frame)
+    for name, form in about.original_variable_types.items():
+        kind = (form or "").rstrip("0123456789.")
+        if kind in (*_SPSS_DATES, *_SPSS_DURATIONS):
+            seconds = frame[name].to_numpy(np.float64) - _SPSS_SECONDS_TO_1970 * (kind in _SPSS_DATES)
+            frame[name] = np.round(1e6 * seconds).astype("datetime64[us]" if kind in _SPSS_DATES else "timedelta64[us]")
+    return _labelled(frame, about.variable_value_labels, "SPSS", options)
 
 
 def _labelled(frame: pd.DataFrame, labels: Mapping[str, Any], program: str, options: ReadOptions) -> Stored:
     """Replace codes by labels where each value has one. A scale with labels only at its ends stays a number."""
     whole, notices = [], []
     for name, words in labels.items():
+        if frame[name].dtype.kind in "mM":
+            continue
         column = frame[name].mask(frame[name] == "")
         gaps = [code for code in column.dropna().unique() if {_code(code), words.get(code)} & set(options.missing)]
         frame[name] = column = column.mask(column.isin(gaps))

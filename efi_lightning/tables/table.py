@@ -3,7 +3,7 @@
 import os
 import re
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -11,13 +11,24 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import counted, listing, nearest, quoted
-from efi_lightning.tables.cells import Parsed, parse_column
-from efi_lightning.tables.columns import ROW_NAMES, column_names, no_such_column, settle, some_rows, typed_column
+from efi_lightning.tables.cells import Parsed, narrowed, parse_column, trimmed
+from efi_lightning.tables.columns import (
+    ROW_NAMES,
+    column_names,
+    for_columns,
+    is_single,
+    no_such_column,
+    settle,
+    some_rows,
+    typed_column,
+)
+from efi_lightning.tables.filling import filled
 from efi_lightning.tables.formats import Stored, read_file
-from efi_lightning.tables.frames import as_frame
+from efi_lightning.tables.frames import RESORTED, as_frame
 from efi_lightning.tables.layout import Grid, tidy
 from efi_lightning.tables.limits import MAX_FILE_BYTES
 from efi_lightning.tables.options import ReadOptions, clean_name
@@ -40,6 +51,8 @@ class Table:
         hint: What to try when a column is not found.
         converted: The columns of text that were read as amounts or dates.
         records: For a file with no lines, each row's number from 1.
+        single: The columns that were stored in single precision.
+        resorted: The columns whose stored order of levels was only that of their first rows, and was not kept.
     """
 
     frame: pd.DataFrame
@@ -50,6 +63,8 @@ class Table:
     hint: str = ""
     converted: dict[str, Parsed] = field(default_factory=dict)
     records: np.ndarray | None = None
+    single: frozenset[str] = frozenset()
+    resorted: frozenset[str] = frozenset()
 
     @property
     def notices(self) -> list[str]:
@@ -67,7 +82,8 @@ class Table:
             row = int(np.argmax(values.notna().to_numpy()))
             what, value = f"{order or ''} dates".strip(), str(values.iat[row]).removesuffix(" 00:00:00")
         else:
-            row = int(np.nanargmin(values.to_numpy(float)))
+            wide = written.map(narrowed, na_action="ignore").ne(written) & values.notna() if form == "full-width" else 0
+            row = int(np.argmax(wide) if np.any(wide) else np.nanargmin(values.to_numpy(float)))
             what, value = "numbers", f"{values.iat[row]:.15g}"
         return f"Read {listing(names)} as {what}: {quoted(written.iat[row])} is {value}."
 
@@ -87,6 +103,18 @@ class Table:
                 raise InputError(no_such_column(name, list(self.frame.columns)) + self.hint)
             if name in self.doubts:
                 raise InputError(self.doubts[name])
+
+    def rename(self, names: Mapping[str, str]) -> None:
+        """Call some columns as the user does, and say so."""
+        if not names:
+            return
+        self.frame = self.frame.rename(columns=names)
+        self.doubts = {names.get(name, name): doubt for name, doubt in self.doubts.items()}
+        self.converted = {names.get(name, name): column for name, column in self.converted.items()}
+        self.single, self.resorted = (frozenset(map(names.get, old, old)) for old in (self.single, self.resorted))
+        self.options = for_columns(self.options, list(self.frame.columns))
+        pairs = ", ".join(f"{quoted(header)} as {quoted(name)}" for header, name in names.items())
+        self.found.append(f"Read the column{'s' * (len(names) > 1)} {pairs}.")
 
     def keep_as_written(self, names: Iterable[str]) -> None:
         """Turn amounts and dates back into their text, for columns that serve as categories."""
@@ -155,6 +183,8 @@ def _from_grid(grid: Grid, options: ReadOptions, whole: bool) -> Table:
         raise InputError("It has no rows of data.")
     header = grid.header or [""] * len(grid.columns)
     names, doubts = column_names(header, options)
+    options = for_columns(options, names)
+    empty = {name: pc.equal(trimmed(grid.columns[names.index(name)]), "").to_numpy() for name in options.fill}
     # Each column's text is released as soon as it is parsed.
     parsed = {name: parse_column(grid.columns.pop(0), options, name in options.text) for name in names}
     table = Table(pd.DataFrame(index=pd.RangeIndex(len(grid.lines))), [], options, doubts, grid.lines)
@@ -162,7 +192,12 @@ def _from_grid(grid: Grid, options: ReadOptions, whole: bool) -> Table:
         table.hint = " No header was found: name the columns with read.names=[...], or give its line with read.header."
     elif len(names) == 1 or grid.lines[0] > 2:
         table.hint = f" Detected: {', '.join(grid.detected)}. read.separator and read.header change that."
-    grid.detected += _fill(table, parsed, grid.separator, whole)
+    grid.detected += _fill(table, parsed, grid.separator, whole, empty)
+    if grid.hidden and table.lines is not None and (hidden := np.isin(table.lines, grid.hidden)).any():
+        table.found.append(
+            f"The sheet hides or filters out {counted(int(hidden.sum()), 'row')} of the data, the first being "
+            f"{table.where(int(hidden.argmax()))}. They are read like the others. To leave them out, use subset=."
+        )
     table.frame.index = pd.RangeIndex(len(table.frame))
     if not grid.header and not options.names:
         grid.detected.append(f"columns named V1 to V{len(names)} (read.names names them)")
@@ -174,11 +209,14 @@ def _from_frame(frame: pd.DataFrame, options: ReadOptions, whole: bool, file: St
         raise InputError("The table has no rows of data.")
     header = [" ".join(map(str, name)) if isinstance(name, tuple) else name for name in frame.columns]
     names, doubts = column_names([clean_name(name) for name in header], options)
+    options = for_columns(options, names)
     given = {name: frame.iloc[:, index].reset_index(drop=True) for index, name in enumerate(names)}
     parsed = {name: typed_column(column, options, name in options.text) for name, column in given.items()}
     table = Table(pd.DataFrame(index=frame.index), [*file.notices] if file else [], options, doubts)
     table.records = np.arange(1, len(frame) + 1) if file else None
-    _fill(table, parsed, None, whole)
+    table.single = frozenset(name for name, column in given.items() if is_single(column))
+    table.resorted = frozenset(map(clean_name, frame.attrs.get(RESORTED, ())))
+    _fill(table, parsed, None, whole, {name: _empty(given[name]) for name in options.fill})
     numbers = [
         name
         for name, values in table.frame.items()
@@ -189,8 +227,17 @@ def _from_frame(frame: pd.DataFrame, options: ReadOptions, whole: bool, file: St
     return table
 
 
-def _fill(table: Table, parsed: dict[str, Parsed], separator: str | None, whole: bool) -> list[str]:
-    """Give a table that has only its row labels its columns, less any footer. Returns phrases for what was found."""
+def _empty(column: pd.Series) -> np.ndarray:
+    return (column.isna() | (column.astype(object) == "" if column.dtype.kind == "O" else False)).to_numpy(bool)
+
+
+def _fill(
+    table: Table, parsed: dict[str, Parsed], separator: str | None, whole: bool, empty: dict[str, np.ndarray]
+) -> list[str]:
+    """Give a table that has only its row labels its columns, less any footer. Returns phrases for what was found.
+
+    `empty` marks the empty cells of each column of read.fill.
+    """
     options, index = table.options, table.frame.index
     if not whole:
         cells = view(parsed, index, table.lines, options, separator)
@@ -202,11 +249,14 @@ def _fill(table: Table, parsed: dict[str, Parsed], separator: str | None, whole:
             kept[: np.flatnonzero(kept[: cut.rows[0]])[-1]] = True  # Empty rows among the data are gaps, and stay.
             parsed = {name: some_rows(column, kept, options, name in options.text) for name, column in parsed.items()}
             parsed = {name: column for name, column in parsed.items() if not _is_margin(name, column)}
-            index = index[kept]
+            index, empty = index[kept], {name: cells[kept] for name, cells in empty.items()}
             table.lines, table.records = (None if rows is None else rows[kept] for rows in (table.lines, table.records))
     elif table.lines is not None:
         labels = summary_labels(view(parsed, index, table.lines, options, separator))
         parsed = {name: _without_labels(column, labels, options, name) for name, column in parsed.items()}
+    for name in (name for name in empty if name in parsed):
+        parsed[name], count = filled(parsed[name], empty[name])
+        table.found.append(f"Filled {counted(count, 'empty cell')} of {quoted(name)} from above.")
     columns, doubts, detected = settle(parsed, options, separator)
     table.frame = pd.DataFrame(columns, copy=False).set_axis(index)
     table.doubts |= doubts

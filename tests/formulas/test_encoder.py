@@ -52,7 +52,7 @@ def test_an_intercept_alone_needs_no_column(frame):
         ("y ~ g", {"g": ["a", "d"]}, "level 'd' in row 1.*never saw"),
         ("y ~ C(k)", {"k": [3.0]}, "level '3'"),
         ("y ~ I(g == 'a')", {"g": ["d"]}, "level 'd'"),
-        ("y ~ x", {"X": [1]}, "no column 'x'. Did you mean 'X'"),
+        ("y ~ x", {"x1": [1]}, "no column 'x'. Its columns are 'x1'"),
         ("y ~ x", {"x": ["high"]}, "must hold numbers.*'high'"),
         ("y ~ log(x)", {"x": [1, 0]}, "not finite in row 1"),
         ("y ~ bs(x, df=4)", {"x": [99]}, "row 0.* has 99"),

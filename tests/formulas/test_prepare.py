@@ -148,7 +148,7 @@ def test_levels_that_differ_in_case(frame):
         ("y ~ 2*x", TERMS, r"I\(\.\.\.\)"),
         ("y ~ masse é (g)", TERMS, r"backticks: `masse é \(g\)`"),
         ("y ~ `masse e (g)`", TERMS, r"Did you mean 'masse é \(g\)'"),
-        ("y ~ log(Flag)", TERMS, "no column 'Flag'. Did you mean 'flag'"),
+        ("y ~ log(flags)", TERMS, "no column 'flags'. Did you mean 'flag'"),
         ("y ~ lgo(x)", TERMS, "'lgo' is not an allowed function"),
         ("y ~ a * x + (x || g)", MEAN, "Random effects"),
         ("y = x", TERMS, "response ~ predictors"),
