@@ -1,49 +1,67 @@
 """The words of each doubt about the model: what was seen, what it does to the intervals, and what to try."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from torch.distributions import Normal, StudentT
 
-from efi_lightning.core.design import Equation
+from efi_lightning.core.design import Equation, Grouping
 from efi_lightning.core.suggest import quoted
-from efi_lightning.formulas.syntax import typed
+from efi_lightning.formulas import syntax
+from efi_lightning.formulas.calls import label
+from efi_lightning.formulas.formula import ParsedEquation
+from efi_lightning.formulas.functions import function_name
+from efi_lightning.formulas.prepare import Prepared
+from efi_lightning.formulas.slips.restarts import regrouped
 from efi_lightning.models.base import Model
+
+_ON_ROWS = {"weights", "frequencies", "fixed"}  # features that leave the kind of model as it is
+_SPREAD = re.compile(r"(?:.*:)?(sigma|shape)(?:[:\[].*)?")
 
 
 @dataclass(frozen=True)
 class Advice:
-    """Only cures that the model at hand can take are named.
+    """Only cures that the model at hand can take, and that its formula does not have yet, are named.
 
     Attributes:
-        logged: The response under a logarithm, if it is a positive number that has none yet.
+        log: How to take the logarithm of the response, if it is a positive number that has none yet.
         terms: The right side is a sum of terms.
         plain: The response is a number with normal or Student's noise added, seen exactly.
         heavy: The noise has heavy tails, so that no row can pull the fit far.
-        uneven: The ways in which the noise may be let to differ between rows, with {} for a predictor.
+        noise: The parameter of the law that says how far rows scatter, if one is estimated and can take a formula.
+        scaled: The size of all the noise is estimated, so the residuals cannot be too large or too small.
         other_law: What to try when the noise does not follow its law.
     """
 
-    logged: str | None
+    parsed: ParsedEquation
+    equation: Equation
+    log: str | None
     terms: bool
     plain: bool
     heavy: bool
-    uneven: tuple[str, ...]
+    noise: str | None
+    scaled: bool
     other_law: str
     poisson: bool
-    trials: bool
     network: bool
-    grouped: bool
+    in_ranges: bool
 
     @classmethod
-    def of(cls, model: Model, equation: Equation, in_ranges: bool) -> "Advice":
-        reading, noise, response = model.reading, getattr(model, "noise", None), equation.responses[0]
-        numbers = reading.left == "number" and not in_ranges
+    def of(cls, model: Model, prepared: Prepared, in_ranges: bool) -> "Advice":
+        equation, reading, noise = prepared.design[0], model.reading, getattr(model, "noise", None)
+        response, exact = equation.responses[0], reading.left == "number" and not in_ranges and equation.error is None
         built_in = reading.right in ("terms", "expression")
-        plain = numbers and built_in and isinstance(noise, Normal | StudentT) and not equation.features - {"weights"}
-        loggable = numbers and bool((equation.y > 0).all()) and not response.startswith(("log(", "log10(", "log2("))
-        poisson = reading.left == "counts" and equation.trials is None and "shape" not in model.names((equation,))
+        plain = exact and built_in and isinstance(noise, Normal | StudentT) and not equation.features - _ON_ROWS
+        log = None
+        if exact and bool((equation.y > 0).all()) and not response.startswith(("log(", "log10(", "log2(")):
+            logged = f"log({syntax.show(prepared.encoder.parsed.left.responses[0])})"
+            log = f"{logged} as the response" + " together with log(...) around the right side" * bool(equation.mean)
+        free = [name for name in model.names(prepared.design) if name not in equation.fixed]
+        spreads = [found[1] for name in free if (found := _SPREAD.fullmatch(name)) and name not in equation.unknowns]
+        poisson = reading.left == "counts" and equation.trials is None and not spreads and "shape" not in equation.fixed
+        one_equation = len(prepared.design) == 1 and reading.right not in ("groups", "columns")
         other_law = "Look for a missing predictor"
         if poisson:
             other_law = "Try model=negative_binomial, or look for a missing predictor"
@@ -54,75 +72,120 @@ class Advice:
         elif reading.right == "columns":
             other_law = "Try another law for the noise, or look for a missing predictor"
         return cls(
-            logged=f"log({response if '(' in response else typed(response)})" if loggable else None,
+            parsed=prepared.encoder.parsed,
+            equation=equation,
+            log=None if reading.right == "columns" else log,
             terms=equation.mean is None and reading.right != "columns",
             plain=plain,
             heavy=isinstance(noise, StudentT),
-            uneven=("weights=",) * (plain or "weights" in model.handles)
-            + ("a formula for the noise, such as '; sigma ~ {}'",) * (plain or "submodels" in model.handles),
+            noise=spreads[0] if spreads and one_equation else None,
+            scaled="sigma" in spreads and equation.error is None,
             other_law=f"{other_law}.",
             poisson=poisson,
-            trials=equation.trials is not None,
-            grouped=bool(equation.groups),
             network=not model.identified and not in_ranges,
+            in_ranges=in_ranges,
         )
 
-    def bend(self, name: str | None, in_order: bool, alone: bool, positive: bool) -> str:
+    def bend(self, name: str | None, in_order: bool, crossed: str | None, positive: bool) -> str:
+        """`crossed` is an interaction that the residuals call for."""
+        interaction = crossed and f"adding the interaction {crossed}"
         if name is None:
-            seen, cure = "the fitted values", _try("an interaction", self._log)
+            cure = _try(interaction, self.log) or self.other_law
         elif self.network:
-            seen = quoted(name)
             cure = "The network may be too smooth there: add a term for what it misses, or more rows."
+        elif name in self.equation.errors and self.terms:
+            cure = "Try a curve in it, with model=nonlinear."
         elif self.terms:
-            x, more = typed(name), "" if alone else ", or an interaction with another predictor"
-            seen = quoted(name)
-            cure = f"Try a curved term, such as I({x}**2){f', log({x})' * positive} or bs({x}, df=4){more}."
+            cure = _try(*self._curves(name, positive), interaction)
         else:
-            seen, cure = quoted(name), "Try another equation, or a `start` if the curve misses the data altogether."
+            cure = "Try another equation, or a `start` if the curve misses the data altogether."
+        seen = "the fitted values" if name is None else quoted(name)
         other = " The rows come in that order, so correlation along the row order could do the same." * in_order
         return (
             f"The residuals bend along {seen}: the fit misses a pattern, so its estimates may be biased. {cure}{other}"
         )
 
-    def spread(self, name: str | None, ratio: float, likeliest: str) -> str:
+    def _curves(self, name: str, positive: bool) -> list[str]:
+        """Terms in a predictor that bend more than those that it has."""
+        x = syntax.typed(name)
+        own = [term[0] for term in self.parsed.terms.fixed if len(term) == 1 and syntax.names_in(term[0])[:1] == [name]]
+        shown, width = list(map(syntax.show, own)), sum(len(self.equation.terms.get(label(node), ())) for node in own)
+        spline = f"bs({x}, df={width + 3})"
+        if not own:
+            return [f"adding {x} or {spline}"]
+        spline += f" in place of {' + '.join(shown)}"
+        if any(function_name(node) in ("poly", "bs") for node in own) or width > 2:
+            return [spline]
+        power = f"I({x}**{2 if width == 1 else 3})"
+        new = [term for term in (power, *[f"log({x})"] * positive) if syntax.show(syntax.parse(term)) not in shown]
+        return [*[f"adding {' or '.join(new)}"] * bool(new), spline]
+
+    def spread(self, name: str | None, grows: bool, ratio: float | None, likeliest: str) -> str:
         """`likeliest` is the predictor to name in a formula for the noise, if the noise follows the mean."""
-        ways = [way.format(typed(name or likeliest)) for way in self.uneven]
-        cure = _try(self._log if name is None and ratio > 1 else None, *ways) or self.other_law
+        column, own = name or likeliest, self.parsed.parameters.get(self.noise or "")
+        formula = None
+        if self.noise and own is None and column in self.parsed.predictors:
+            formula = f"a formula for the noise, such as '; {self.noise} ~ {syntax.typed(column)}'"
+        elif own is not None and not any(column in syntax.names_in(factor) for factor in own.factors):
+            formula = f"adding {syntax.typed(column)} to the formula of {self.noise}"
+        weights = ("weights=" if self.equation.weights is None else "other weights") if self.plain else None
+        cure = _try(self.log if name is None and grows else None, weights, formula) or self.other_law
         if self.network:
             cure = "Let the noise vary, by adding '; sigma ~ net(...)' to the formula."
+        ends = ("highest", "lowest") if grows else ("lowest", "highest")
+        figure = ratio and (
+            f": the residuals' scores are {_rough(ratio)} times as spread in its {ends[0]} third as in its {ends[1]}"
+        )
         return (
-            f"The noise {'grows' if ratio > 1 else 'shrinks'} with {'the mean' if name is None else quoted(name)}: it "
-            f"is about {_rough(max(ratio, 1 / max(ratio, 1e-6)))} times as large at one end as at the other, beyond "
-            f"what the model allows. So some intervals are too short and others too long. {cure}"
+            f"The noise {'grows' if grows else 'shrinks'} with {'the mean' if name is None else quoted(name)}, beyond "
+            f"what the model allows{figure or ''}. So some intervals are too short and others too long. {cure}"
         )
 
-    def order(self, correlation: float) -> str:
+    def order(self, correlation: float | None) -> str:
+        figure = "" if correlation is None else f" ({correlation:.2f} between neighbouring rows)"
         return (
-            f"The residuals are correlated along the row order ({correlation:.2f} between neighbouring rows), so the "
-            "intervals are probably too short. If the rows are a time series, try a term for the trend or season, or "
-            "average them over longer periods."
-        ) + " If they come in batches, try a random effect, such as (1 | batch)." * (not self.grouped)
+            f"The residuals are correlated along the row order{figure}, so the intervals are probably too short. If "
+            "the rows are a time series, try a term for the trend or season, or average them over longer periods."
+        ) + " If they come in batches, try a random effect, such as (1 | batch)." * (not self.equation.groups)
 
-    def scale(self, sd: float) -> str:
-        if sd < 1:
+    def cells(self, group: Grouping, parent: str, both_random: bool) -> str:
+        term = f"(1 | {syntax.typed(parent)}:{syntax.typed(group.name)})"
+        cure = f"{quoted(group.name)} start again in each {quoted(parent)}, {regrouped(group, parent)}"
+        if both_random:
+            cure = f"one start again under each of the other, write {term} in place of that one's term"
+        return (
+            f"Rows that share both {quoted(group.name)} and {quoted(parent)} are more alike than the model allows, so "
+            f"the intervals are probably too short. If the labels of {cure}. If a label means the same throughout, "
+            f"add {term}."
+        )
+
+    def scale(self, large: bool, sd: float | None) -> str:
+        equation, given = self.equation, ""
+        if equation.error is not None:
+            given = "Check the standard errors that you gave. "
+        elif not self.in_ranges or "sigma" in equation.fixed:
+            given = "Check any noise level that you gave, such as model.sigma. "
+        if not large:
+            size = "smaller than" if sd is None else f"only {sd:.2g} times as large as"
             return (
-                f"The residuals are only {sd:.2g} times as large as the model allows, so the intervals are too long. "
-                "Check any noise level that you gave, and whether rows were smoothed or repeated."
+                f"The residuals are {size} the model allows, so the intervals are too long. "
+                f"{given}See whether rows were smoothed or repeated."
             )
-        cure = "Check any noise level that you gave, such as model.sigma." if self.plain else self.other_law
+        cure = given.strip() or self.other_law
         if self.poisson:
             cure = "The counts are overdispersed: try model=negative_binomial."
-        if self.trials:
-            cure = "The counts are overdispersed: try a random effect with one group for each row."
-        return f"The residuals are {sd:.2g} times as large as the model allows, so the intervals are too short. {cure}"
+        if equation.trials is not None:
+            cure = "The counts are overdispersed: number the rows in a column, such as row, and add (1 | row)."
+        size = "larger than" if sd is None else f"{sd:.2g} times as large as"
+        return f"The residuals are {size} the model allows, so the intervals are too short. {cure}"
 
     def shape(self, scores: np.ndarray) -> str:
         standard = (scores - scores.mean()) / scores.std()
         skew, tails = np.mean(standard**3), np.mean(standard**4)
         seen = "skewed" if skew**2 > 0.1 * tails else "heavy-tailed" if tails > 3 else "short-tailed or lumpy"
         cure = self.other_law
-        if (self.plain or self.logged) and seen == "skewed" and skew > 0:
-            cure = _try(self._log, "a model for counts or times if the response is one")
+        if (self.plain or self.log) and seen == "skewed" and skew > 0:
+            cure = _try(self.log, "a model for counts or times if the response is one")
         elif self.plain and self.terms and seen == "heavy-tailed":
             cure = "Check for wrong rows, and try " + ("a smaller model.df." if self.heavy else "model=robust.")
         return (
@@ -130,7 +193,9 @@ class Advice:
             f"shows. The intervals assume that law. {cure}"
         )
 
-    def strays(self, rows: Sequence[str], sds: float, moved: float) -> str:
+    def strays(self, residuals: Mapping[str, float], sds: float, moved: float) -> str:
+        """`residuals` are by the rows' names."""
+        rows, values = list(residuals), ", ".join(f"{value:.3g}" for value in residuals.values())
         one, decides = len(rows) == 1, moved > 1 and not self.heavy
         it, verb_end, most = ("it", "s", "") if one else ("them", "", "up to ")
         subject = "One row" if one else f"{len(rows)} rows"
@@ -140,10 +205,11 @@ class Advice:
             else f"{subject} {'is an outlier' if one else 'are outliers'}"
         )
         pull = f", and move{verb_end} the estimates by {most}{_rough(moved)} standard errors" * decides
+        figure = f" {'Its residual is' if one else 'Their residuals are'} {values}." * ("nan" not in values)
         robust = ", or try model=robust" * (self.plain and self.terms and not self.heavy)
         return (
             f"{opening}: {', '.join(rows)} lie{verb_end} {most}{_rough(sds)} standard deviations from what the other "
-            f"rows predict{pull}. Check {it} for a mistake, and fit again without {it} (subset=){robust}."
+            f"rows predict{pull}.{figure} Check {it} for a mistake, and fit again without {it} (subset=){robust}."
         )
 
     def lone(self, row: str, name: str) -> str:
@@ -151,10 +217,6 @@ class Advice:
             f"One row decides the fit: {row} lies so far from the others in {quoted(name)} that it alone sets that "
             "coefficient. Check it for a mistake, and fit again without it (subset=)."
         )
-
-    @property
-    def _log(self) -> str | None:
-        return self.logged and f"{self.logged} as the response"
 
 
 def _try(*cures: str | None) -> str:

@@ -6,32 +6,36 @@ table is not doubted for a trifle. What one doubt explains is taken out before t
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import combinations, product
 
 import numpy as np
-import torch
-from scipy import special
+import pandas as pd
 from torch import Tensor
 
+from efi_lightning.checks import figures
 from efi_lightning.checks.advice import Advice
 from efi_lightning.checks.leftover import NONE, Evidence, Leftover, ranks
+from efi_lightning.checks.sample import MOST_NAMED, sample_of
 from efi_lightning.core.days import as_numbers, is_measured
 from efi_lightning.core.residuals import Residuals
+from efi_lightning.formulas.matrix import term_name
 from efi_lightning.formulas.prepare import Prepared
+from efi_lightning.formulas.slips.restarts import regrouped
+from efi_lightning.formulas.syntax import names_in, show
 from efi_lightning.models.base import Model
 
-# The chance of each false alarm. They add up to 3.5%.
+# The chance of each false alarm. They add up to 3.5%, and to 3.9% with random effects.
 ROW, BEND, SPREAD, SPREAD_ALONG, ORDER, SHAPE, SCALE = 0.007, 0.008, 0.006, 0.002, 0.006, 0.004, 0.002
+CELLS = 0.004
 # The least that is visible: a share of the squares, a ratio of sds, a correlation, a gap in probability, an sd.
 VISIBLE_BEND, VISIBLE_SPREAD, VISIBLE_ORDER, VISIBLE_GAP, VISIBLE_SCALE = 0.005, 1.2, 0.1, 0.02, 1.12
 LONE_LEVERAGE = 0.98
 
-_MOST_ROWS, _RUN = 4000, 10  # a larger table is judged on runs of neighbouring rows
 _MOST_PREDICTORS = 12
-_MOST_NAMED = 3
-_MOST_NUDGED = 40
+_MOST_CROSSED = 40  # columns of an interaction that is tried
+_MOST_CELLS = 1000  # of a grouping and a factor, each of which is a dense column
 _LEAST_FREEDOM = 4
-_LARGEST_SCORE = 1e6
 
 
 @dataclass
@@ -43,115 +47,130 @@ class Doubts:
 
 
 def doubts(model: Model, prepared: Prepared, theta: Mapping[str, Tensor], residuals: Residuals) -> Doubts:
-    """From the residuals at one draw of θ, which is given as for `Model.residuals`."""
+    """From the residuals at one value of θ, which is given as for `Model.residuals`."""
     with np.errstate(all="ignore"):
         return _Inquiry(model, prepared, theta, residuals).run()
 
 
 class _Inquiry:
     def __init__(self, model: Model, prepared: Prepared, theta: Mapping[str, Tensor], residuals: Residuals) -> None:
-        self.model, self.prepared, self.theta = model, prepared, theta
-        self.scores, self.fitted = residuals.score.clip(-_LARGEST_SCORE, _LARGEST_SCORE), residuals.fitted
-        self.known = np.flatnonzero(np.isfinite(residuals.score))
+        self.model, self.prepared, self.residuals = model, prepared, residuals
+        self.equation = equation = prepared.design[0]
+        self.counts = (
+            np.ones(len(equation.x), int) if equation.frequencies is None else equation.frequencies.long().numpy()
+        )
         frame, self.predictors = prepared.frame, prepared.encoder.predictors
         self.columns = {
             name: as_numbers(frame[name])
             for name in self.predictors
             if is_measured(frame[name]) or frame[name].dtype.kind == "b"
         }
-        self.rows = self._chosen_rows()
+        self.sample = sample_of(model, equation, theta, residuals.score, ROW / 2)
+
+    @property
+    def rows(self) -> np.ndarray:
+        return self.sample.rows
 
     def run(self) -> Doubts:
         if len(self.rows) <= _LEAST_FREEDOM:
             return Doubts()
-        self.directions, random = self._directions()
-        self.least_sd = float(random)
-        self.advice = advice = Advice.of(self.model, self.prepared.design[0], random)
+        self.advice = advice = Advice.of(self.model, self.prepared, self.sample.random)
         whole = self.left = self._leftover()
         if whole.freedom < _LEAST_FREEDOM or whole.squares < 1e-12 * whole.freedom:
             return Doubts()
         lone = self._lone_row()
         strays = self._take_out_strays()
+        cells = self._cells()
         patterns, order = [*self._bend(), *self._spread()], list(self._order())
-        scale = (self.left if self.left.squares > self.left.freedom else whole).scale()
-        # Rows that are too large only with the strays among them are the strays' doing.
-        explained = self.left.squares <= self.left.freedom and scale.size > 1
-        if scale.chance < SCALE and not explained and not 1 / VISIBLE_SCALE**2 < scale.size < VISIBLE_SCALE:
-            patterns.append(advice.scale(scale.size))
+        patterns += self._scale(whole)
         shape = (whole if len(strays) > 1 else self.left).shape()
         # Any share of two classes can be fitted, so the shape of their scores is that of our own random draws.
-        shaped = len(self.prepared.design[0].levels) != 2
-        misshapen = shaped and not (patterns or order) and shape.chance < SHAPE and shape.size > VISIBLE_GAP
+        shaped = len(self.equation.levels) != 2
+        misshapen = shaped and not (patterns or order or cells) and shape.chance < SHAPE and shape.size > VISIBLE_GAP
         # Where the mean or the noise is wrong, some rows are bound to lie far out, and only the worst matter.
         strays = {row: (size, moved) for row, (size, moved) in strays.items() if moved > 1 or not patterns}
         found = Doubts(rows={row: self.prepared.where(row) for row in [*strays, *lone]})
         found.warnings += [advice.lone(found.rows[row], name) for row, name in lone.items() if row not in strays]
         if strays:
-            found.warnings.append(
-                advice.strays([found.rows[row] for row in strays], *np.max([*strays.values()], 0).tolist())
-            )
-        found.warnings += [advice.shape(whole.values)] if misshapen else patterns + order
+            named = {found.rows[row]: float(self.residuals.residual[row]) for row in strays}
+            found.warnings.append(advice.strays(named, *np.max([*strays.values()], 0).tolist()))
+        found.warnings += [advice.shape(whole.values)] if misshapen else [*filter(None, cells), *patterns, *order]
         return found
 
-    def _chosen_rows(self) -> np.ndarray:
-        known = self.known
-        most = max(_MOST_ROWS, 3 * len(self.prepared.design[0].names))
-        if len(known) <= most:
-            return known
-        starts = np.random.default_rng(0).permutation(len(known) // _RUN)[: most // _RUN] * _RUN
-        sizes = np.abs(self.scores[known])
-        farthest = np.argpartition(-sizes, _MOST_NAMED)[:_MOST_NAMED]
-        farthest = farthest[2 * len(known) * special.ndtr(-sizes[farthest]) < ROW / 2]
-        return known[np.union1d(starts[:, None] + np.arange(_RUN), farthest)]
-
-    def _directions(self) -> tuple[np.ndarray, bool]:
-        """(row, direction): the ways in which the fit can move. And whether the scores are drawn within ranges."""
-        equation = self.prepared.design[0].take(torch.from_numpy(self.rows))
-
-        def residuals(theta: Mapping[str, Tensor], seed: int = 0) -> Residuals:
-            found = self.model.residuals((equation,), theta, np.random.default_rng(seed))
-            assert found is not None
-            return found
-
-        here = residuals(self.theta)
-        random = np.mean(here.score != residuals(self.theta, seed=1).score) > 0.99
-        names = [name for name, value in self.theta.items() if value.dim() == 1]
-        if len(names) > _MOST_NUDGED or (equation.mean is None and self.model.reading.right != "columns"):
-            directions = equation.x.numpy()
-        else:
-            # The step is tiny because a parameter may be known to many digits, as a frequency or a date is.
-            nudged = ({**self.theta, name: self.theta[name] * (1 + 1e-7) + 1e-300} for name in names)
-            directions = np.column_stack([residuals(theta).fitted - here.fitted for theta in nudged])
-            directions = np.where(np.abs(directions) > 1e-13 * np.abs(here.fitted[:, None]), directions, 0)
-        if equation.weights is not None:
-            directions = directions * equation.weights.sqrt().numpy()[:, None]
-        return np.nan_to_num(directions, posinf=0, neginf=0), bool(random)
-
     def _leftover(self) -> Leftover:
-        return Leftover(self.scores[self.rows], self.directions, self.least_sd)
+        return Leftover(self.sample.scores, self.sample.directions, float(self.sample.random))
+
+    def _explain(self, columns: np.ndarray) -> None:
+        self.sample = replace(self.sample, directions=np.column_stack([self.sample.directions, columns]))
+        self.left = self._leftover()
 
     def _lone_row(self) -> dict[int, str]:
         """A row so far out along a predictor that the fit must pass through it, right or wrong."""
-        for name, x in self.columns.items() if len(self.known) >= 10 else ():
-            squares = np.square(x - x.mean())
+        for name, x in self.columns.items() if self.sample.total >= 10 else ():
+            squares = np.square(x - np.average(x, weights=self.counts))
             row = int(squares.argmax())
-            if 1 / len(x) + squares[row] / squares.sum() > LONE_LEVERAGE and name in self.prepared.design[0].names:
+            leverage = 1 / self.counts.sum() + squares[row] / (squares @ self.counts)
+            if leverage > LONE_LEVERAGE and name in self.equation.names:
                 pinned = self.left.leverage[self.rows == row] > LONE_LEVERAGE
-                if self.prepared.design[0].mean is None and pinned.all():
+                if self.equation.mean is None and pinned.all():
                     return {row: name}
         return {}
 
     def _take_out_strays(self) -> dict[int, tuple[float, float]]:
         """For each row that disagrees with the rest, by how many sds, and by how many errors it moves the fit."""
         strays: dict[int, tuple[float, float]] = {}
-        while len(strays) < _MOST_NAMED and self.left.freedom > _LEAST_FREEDOM:
-            place, evidence, moved = self.left.stray(len(self.known))
+        for _ in range(MOST_NAMED):
+            if self.left.freedom <= _LEAST_FREEDOM:
+                break
+            place, evidence, moved = self.left.stray(self.sample.total)
             if evidence.chance >= ROW:
                 break
-            strays[int(self.rows[place])] = evidence.size, moved * np.sqrt(len(self.rows) / len(self.known))
-            self.rows, self.directions = np.delete(self.rows, place), np.delete(self.directions, place, axis=0)
+            strays[int(self.rows[place])] = evidence.size, moved * np.sqrt(len(self.rows) / self.sample.total)
+            self.sample = self.sample.without(place)
             self.left = self._leftover()
         return strays
+
+    def _cells(self) -> list[str]:
+        """Whether a group's rows are alike only under one level of a factor, as when its label names several units.
+
+        The warning is empty if the names have given it already.
+        """
+        frame, groups = self.prepared.frame, {group.name: group for group in self.equation.groups}
+        units = [group for name, group in groups.items() if name in frame and group.parameter is None]
+        factors = [name for name, x in self.columns.items() if units and len(np.unique(x[self.rows])) == 2]
+        factors = list(dict.fromkeys([*self.prepared.encoder.factors, *factors, *(group.name for group in units)]))
+        tried = []
+        for group, name in product(units, factors[:_MOST_PREDICTORS]):
+            index, (codes, levels) = group.index.numpy()[self.rows], pd.factorize(frame[name].iloc[self.rows])
+            _, cell, sizes = np.unique(index * len(levels) + codes, return_inverse=True, return_counts=True)
+            count = len(sizes) - len(np.unique(index))
+            if count > 0 and len(sizes) < min(len(cell), _MOST_CELLS):
+                # This ranks them nearly as the F test would, which is dear enough to be made only once.
+                squares = np.square(np.bincount(cell, self.left.values)) @ (1 / sizes)
+                excess = (squares / self.left.squares * self.left.freedom - count) / np.sqrt(count)
+                tried.append((excess, group, name, cell))
+        if not tried:
+            return []
+        _, group, name, cell = max(tried, key=lambda entry: entry[0])
+        columns = np.eye(cell.max() + 1)[cell]
+        if self.left.added(columns).chance >= CELLS / len(tried):
+            return []
+        self._explain(columns)
+        said = any(regrouped(group, name) in warning for warning in self.prepared.warnings)
+        return ["" if said else self.advice.cells(group, name, both_random=name in groups)]
+
+    def _scale(self, whole: Leftover) -> list[str]:
+        scale = (self.left if self.left.squares > self.left.freedom else whole).scale()
+        large = scale.size > 1
+        # Rows that are too large only with the strays among them are the strays' doing.
+        if self.advice.scaled or (large and self.left.squares <= self.left.freedom):
+            return []
+        # The groups' directions are then only rough, and their effects take up a little more than is allowed for.
+        if not large and self.sample.random and self.equation.groups:
+            return []
+        if scale.chance >= SCALE or 1 / VISIBLE_SCALE**2 < scale.size < VISIBLE_SCALE:
+            return []
+        return [self.advice.scale(large, figures.size(self.residuals.score, self.counts, large))]
 
     def _suspects(self, values: np.ndarray, power: int) -> dict[str, np.ndarray]:
         """The predictors on the chosen rows. Of many, only those whose ranks to this power best follow `values`."""
@@ -163,7 +182,7 @@ class _Inquiry:
         return {name: columns[name] for name in sorted(columns, key=likeness.__getitem__)[-_MOST_PREDICTORS:]}
 
     def _varied_fitted(self) -> np.ndarray | None:
-        fitted = self.fitted[self.rows]
+        fitted = self.residuals.fitted[self.rows]
         return fitted if np.isfinite(fitted).all() and np.ptp(fitted) > 1e-9 * np.abs(fitted).max() else None
 
     def _bend(self) -> Iterator[str]:
@@ -180,10 +199,31 @@ class _Inquiry:
                     best, found = chance, (name, x, columns)
         if found is not None:
             name, x, columns = found
-            self.directions = np.column_stack([self.directions, columns])
-            self.left = self._leftover()
+            crossed = self._interaction(name)
+            self._explain(columns)
             in_order = _one_way(x) > 0.95 and len(np.unique(x)) > len(x) / 2
-            yield self.advice.bend(name, in_order, alone=len(self.predictors) == 1, positive=bool(x.min() > 0))
+            yield self.advice.bend(name, in_order, crossed, positive=bool(name and self.columns[name].min() > 0))
+
+    def _interaction(self, name: str | None) -> str | None:
+        """The product of two terms that the residuals most call for, if they call for one. One must hold `name`."""
+        equation, x = self.equation, self.equation.x.numpy()[self.rows]
+        terms = self.prepared.encoder.parsed.terms
+        single = [term for term in terms.fixed if len(term) == 1 and term_name(term) in equation.terms]
+        blocks = {
+            term[0]: x[:, [equation.names.index(column) for column in equation.terms[term_name(term)]]]
+            for term in single[:_MOST_PREDICTORS]
+            if term_name(term) not in terms.errors
+        }
+        found = []
+        for (one, first), (other, second) in combinations(blocks.items(), 2):
+            inputs = [set(names_in(factor)) & set(self.predictors) for factor in (one, other)]
+            wanted = inputs[0].isdisjoint(inputs[1]) and (name is None or name in inputs[0] | inputs[1])
+            if wanted and 0 < first.shape[1] * second.shape[1] <= _MOST_CROSSED:
+                # Centred, so that a far origin does not hide the product within its factors.
+                columns = (first - first.mean(0))[:, :, None] * (second - second.mean(0))[:, None]
+                found.append((self.left.added(columns.reshape(len(x), -1)).chance, f"{show(one)}:{show(other)}"))
+        chance, best = min(found, default=(1.0, None))
+        return best if chance * len(found) < 0.05 else None
 
     def _bends(self, x: np.ndarray) -> Iterator[tuple[float, Evidence, np.ndarray]]:
         """From the simplest bend to the most wiggly: its share of the chance, the evidence and the curves."""
@@ -196,7 +236,7 @@ class _Inquiry:
         yield 0.25, self.left.added(waves[:, :4]), waves[:, :4]
         yield 0.25, self.left.added(waves), waves
         # Rows in this order already are left to the test of order. Ties are shuffled, as a table may be sorted.
-        if _one_way(x) < 0.95:
+        if _one_way(x) < 0.95 and self.equation.frequencies is None:
             shuffled = np.random.default_rng(0).permutation(len(x))
             yield 0.1, self.left.neighbours(shuffled[np.argsort(x[shuffled], kind="stable")], VISIBLE_ORDER), waves
 
@@ -211,20 +251,25 @@ class _Inquiry:
         found = [(self.left.spread(x, VISIBLE_SPREAD), name) for name, x in columns.items()]
         along, name = min(found, default=(NONE, (*self.predictors, "x")[0]))
         if with_mean:
-            yield self.advice.spread(None, evidence.size, name)
+            yield self._uneven(None, self.residuals.fitted, evidence.size > 1, name)
         elif found and along.chance < SPREAD_ALONG / len(self.columns):
-            yield self.advice.spread(name, along.size, name)
+            yield self._uneven(name, self.columns[name], along.size > 1, name)
+
+    def _uneven(self, name: str | None, along: np.ndarray, grows: bool, likeliest: str) -> str:
+        return self.advice.spread(
+            name, grows, figures.thirds(self.residuals.score, self.counts, along, grows), likeliest
+        )
 
     def _order(self) -> Iterator[str]:
-        if self.left.freedom < _LEAST_FREEDOM:
+        if self.left.freedom < _LEAST_FREEDOM or self.equation.frequencies is not None:  # A tally has no order.
             return
         evidence = self.left.neighbours(np.arange(len(self.rows)), VISIBLE_ORDER)
         if evidence.chance < ORDER and not self._sorted_by_response():
-            yield self.advice.order(evidence.size)
+            yield self.advice.order(figures.correlation(self.residuals.score, VISIBLE_ORDER))
 
     def _sorted_by_response(self) -> bool:
         """Sorting a table by its response, wholly or within groups, makes neighbours alike and does no harm."""
-        equation = self.prepared.design[0]
+        equation = self.equation
         y, x = equation.y[:, 0].numpy(), equation.x.numpy()
         if np.count_nonzero(np.diff(y)) < max(2, len(equation.levels)) * 2:
             return True

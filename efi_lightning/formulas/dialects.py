@@ -64,6 +64,13 @@ _LAW_PARAMETERS = {
     **dict.fromkeys(("zi", "hu", "zoi", "ziformula"), "Zero inflation and hurdles are not supported."),
     "dispformula": "Write sigma ~ ..., or shape ~ ... for counts.",
 }
+# What is no call. {0}, {1} and so on are the pattern's groups.
+_SHAPES = {
+    r"\(([^()|]+)\|\s*(?P<tag>\w+)\s*\|([^()|]+)\)": "Effects that are correlated across formulas are not supported. "
+    "Write ({0} | {2}).",
+    r"~\s*(1\s*\|[^;~,]+)": "Write it in brackets after the other terms, as in y ~ x + ({0}).",
+    r"[^\W\d][\w.]*\$([\w.]+)": "Write {0} alone: every name is a column of the table.",
+}
 
 
 @dataclass(frozen=True)
@@ -90,15 +97,10 @@ def refuse_other_dialects(formula: str, columns: Collection[str]) -> None:
     bare = syntax.TOKEN.sub(
         lambda token: "_" * len(token[0]) if token["ticked"] or token["string"] else token[0], formula
     )
-    known = "|".join(map(re.escape, columns))
-    for pattern, cure in (
-        (rf"\(([^()|]+)\|(?!\s*(?:{known})\s*\|)\s*\w+\s*\|([^()|]+)\)", "Effects that are correlated across formulas are not supported. "
-         "Write ({0} | {1})."),
-        (r"~\s*(1\s*\|[^;~,]+)", "Write it in brackets after the other terms, as in y ~ x + ({0})."),
-        (r"[^\W\d][\w.]*\$([\w.]+)", "Write {0} alone: every name is a column of the table."),
-    ):  # fmt: skip
-        if found := re.search(pattern, bare):
-            parts = (formula[slice(*found.span(place + 1))].strip() for place in range(len(found.groups())))
+    for pattern, cure in _SHAPES.items():
+        found = re.search(pattern, bare)
+        if found and found.groupdict().get("tag") not in columns:
+            parts = (formula[slice(*found.span(place + 1))].strip() for place in range(found.re.groups))
             raise _refusal(formula[slice(*found.span())], cure.format(*parts))
 
 

@@ -73,17 +73,17 @@ class Encoder:
     @property
     def predictors(self) -> tuple[str, ...]:
         """The columns that new rows must have."""
-        return tuple(self._parsed.predictors)
+        return tuple(self.parsed.predictors)
 
     @property
     def optional(self) -> tuple[str, ...]:
         """The columns that new rows may have: groups, trials, weights, frequencies and known errors."""
-        return tuple(self._parsed.optional)
+        return tuple(self.parsed.optional)
 
     @property
     def offsets(self) -> tuple[str, ...]:
         """The predictors that stand only inside offset(...)."""
-        parsed = self._parsed
+        parsed = self.parsed
         others = [factor for side in parsed.sides for factor in side.factors if factor not in parsed.terms.offsets]
         elsewhere = columns_of([*others, *filter(None, [parsed.expression])], self.columns)
         return tuple(name for name in columns_of(parsed.terms.offsets, self.columns) if name not in elsewhere)
@@ -101,7 +101,7 @@ class Encoder:
     def references(self) -> dict[str, str]:
         """The level with which the others are compared, by the label of each factor that has one."""
         found = {}
-        for side in self._parsed.sides:
+        for side in self.parsed.sides:
             for node in (factor for term in side.fixed for factor in term if label(factor) in self.learned.levels):
                 name, levels = label(node), self.learned.levels[label(node)]
                 absent = [level for level in levels if not any(f"{name}[T.{level}]" in column for column in self.names)]
@@ -127,7 +127,7 @@ class Encoder:
                     raise TypeError("a list of names holds something else")
             if not set(encoder.extras) <= set(encoder.names):
                 raise ValueError("its raw columns are not among its columns")
-            _ = encoder._parsed
+            _ = encoder.parsed
         except _DAMAGE as error:
             raise _damaged(error) from None
         return encoder
@@ -136,7 +136,7 @@ class Encoder:
         self, source: Source, read_options: Mapping[str, Any] | None = None
     ) -> tuple[Design, np.ndarray, pd.Index]:
         """Return the design of the complete rows, which of the source's rows those are, and all the rows' labels."""
-        parsed = self._parsed
+        parsed = self.parsed
         inherited = {"missing": self.missing, "case": self.case, "dates": self.dates}
         inherited["text"] = [name for name in self.text if name in parsed.predictors]
         given = {key: value for key, value in (read_options or {}).items() if value is not None}
@@ -198,7 +198,8 @@ class Encoder:
         return replace(limits, floor=torch.full_like(unknown, floor), ceiling=torch.full_like(unknown, ceiling))
 
     @cached_property
-    def _parsed(self) -> ParsedEquation:
+    def parsed(self) -> ParsedEquation:
+        """The first equation, as it was fitted."""
         parsed = parse_formula(self.formula, self.reading, self.columns, self.weights, self.frequencies)[0]
         return parsed.without_groups(self.absorbed)
 

@@ -82,6 +82,7 @@ class Simulation:
             # A table that was read has lost its footer already.
             source, read = (source, question.read) if whole is frame else (whole, {**question.read, "footer": "keep"})
             self.first = _repeated(prepare(self.formula, source, model.reading, read, **self._rows))
+            self.first.notices.extend(f"Warning: {warning}" for warning in self.first.warnings)
         if self.recipe.outliers and (
             model.reading.left != "number" or len(self.first.design) > 1 or self.first.design[0].limits
         ):
