@@ -1,4 +1,6 @@
-"""Interactions in which a cell has no rows: the coefficients that this leaves undefined, and the rows to predict.
+"""Combinations of levels that have no rows: the coefficients that this leaves undefined, and the rows to predict.
+
+They are the empty cells of an interaction, or those between tied factors, such as strains within genotypes.
 
 A dropped column is a combination of the kept ones in every row of the fit. A new row can be predicted just when the
 same holds for it, since otherwise its mean would depend on which column had been dropped.
@@ -18,26 +20,21 @@ from efi_lightning.formulas.calls import columns_of, label
 from efi_lightning.formulas.columns import level_name
 from efi_lightning.formulas.factors import Factors
 from efi_lightning.formulas.matrix import term_name
-from efi_lightning.formulas.rank import triangle
+from efi_lightning.formulas.rank import Tie, ties, triangle
 from efi_lightning.formulas.terms import Term
 from efi_lightning.tables.limits import MAX_COLUMNS
 
 _EXACT = 1e-10
 
 
+class Unseen(InputError):
+    """A row to predict has a combination of values about which the fit knows nothing."""
+
+
 def without_empty_cells(equation: Equation, terms: list[Term], factors: Factors, key: str) -> Equation:
     """`key` names this right side among those of the fit."""
-    if factors.training:
-        dropped: dict[str, dict[str, float]] = {}
-        for place, term in enumerate(terms):
-            if len(term) > 1 and (gaps := _Gaps(term, factors)).lacking:
-                found = _undefined(equation, terms[: place + 1], factors, dropped)
-                # More than the cells can explain is collinearity of another kind, which the rank check refuses.
-                if found and len(found) <= gaps.lacking:
-                    dropped |= found
-                    factors.notices.append(gaps.notice(list(found)))
-        if dropped:
-            factors.learned.undefined[key] = dropped
+    if factors.training and (dropped := _find_undefined(equation, terms, factors)):
+        factors.learned.undefined[key] = dropped
     dropped = factors.learned.undefined.get(key, {})
     if not dropped:
         return equation
@@ -50,6 +47,43 @@ def without_empty_cells(equation: Equation, terms: list[Term], factors: Factors,
         names=tuple(equation.names[index] for index in kept),
         x=equation.x[:, kept].contiguous(),
         terms={term: names for term, names in members.items() if names},
+    )
+
+
+def _find_undefined(equation: Equation, terms: list[Term], factors: Factors) -> dict[str, dict[str, float]]:
+    nodes = {label(node): node for term in terms for node in term if factors.is_categorical(node)}
+    tied = list(ties({name: factors.categories(node).codes for name, node in nodes.items()})) if len(nodes) > 1 else []
+    if tied:  # The finer factor gives up the columns, wherever the formula has it.
+        depths = {name: len(factors.learned.levels[name]) for name in nodes}
+        terms = sorted(terms, key=lambda term: (len(term), sum(depths.get(label(node), 0) for node in term)))
+    dropped: dict[str, dict[str, float]] = {}
+    for place, term in enumerate(terms):
+        own = [tie for tie in tied if tie.fine in map(label, term)]
+        gaps = _Gaps(term, factors) if len(term) > 1 else None
+        if not own and not (gaps and gaps.lacking):
+            continue
+        found = _undefined(equation, terms[: place + 1], factors, dropped)
+        # More than the cells can explain is collinearity of another kind, which the rank check refuses. So is a factor
+        # that only repeats another.
+        if gaps and 0 < len(found) <= gaps.lacking:
+            dropped |= found
+            nested = [tie for tie in own if tie.nested and tie.coarse in map(label, term)]
+            factors.notices.append(_tie_notice(nested[0], list(found)) if nested else gaps.notice(list(found)))
+        elif own and 0 < len(found) < len(equation.terms[term_name(term)]):
+            dropped |= found
+            factors.notices.append(_tie_notice(own[-1], list(found)))
+    return dropped
+
+
+def _tie_notice(tie: Tie, dropped: list[str]) -> str:
+    fine, coarse = quoted(tie.fine), quoted(tie.coarse)
+    if tie.nested:
+        cause = f"{fine} is nested in {coarse}. If its levels are a sample of many, make it a random effect instead."
+    else:
+        cause = f"Some levels of {fine} and {coarse} occur only with each other, as a control's do."
+    return (
+        f"{cause} Dropped {listing(dropped, 4)}, which the data cannot tell from the other coefficients. Those of "
+        f"{coarse} then compare single cells, so read the tests of terms and the marginal means."
     )
 
 
@@ -162,13 +196,18 @@ def _refuse_unseen(
     for name, weights in dropped.items():
         parts = np.array([columns[name], *(-weight * columns[other] for other, weight in weights.items())])
         if (unseen := np.abs(parts.sum(axis=0)) > 1e-7 * np.abs(parts).sum(axis=0)).any():
-            term = next(term for term in terms if name in equation.terms.get(term_name(term), ()))
+            owners = {column: term for term in terms for column in equation.terms.get(term_name(term), ())}
+            term = owners[name]
+            involved = term if len(term) > 1 else [node for column in (name, *weights) for node in owners[column]]
             values = " and ".join(
                 f"{column} is {quoted(level_name(factors.columns[column].iloc[unseen.argmax()]))}"
-                for column in columns_of(term, factors.columns.table.frame.columns)
+                for column in columns_of(involved, factors.columns.table.frame.columns)
             )
-            raise InputError(
-                f"Cannot predict {factors.columns.where(unseen)}, where {values}: the fit had no rows like it, so the "
-                f"interaction {quoted(term_name(term))} is not known there. Leave the row out, or fit without the "
-                "interaction."
+            cure = (
+                f", so the interaction {quoted(term_name(term))} is not known there. Leave the row out, or fit without "
+                "the interaction."
+            )
+            raise Unseen(
+                f"Cannot predict {factors.columns.where(unseen)}, where {values}: the fit had no rows like it"
+                + (cure if len(term) > 1 else ". Leave the row out.")
             )

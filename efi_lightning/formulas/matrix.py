@@ -8,9 +8,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import torch
-from formulaic import SimpleFormula
+from formulaic import SimpleFormula, transforms
 from formulaic.materializers import PandasMaterializer
 from formulaic.parser import types
+from formulaic.transforms.contrasts import SumContrasts
 
 from efi_lightning.core import memory
 from efi_lightning.core.design import Equation
@@ -74,7 +75,8 @@ def _check_size(rows: int, width: int) -> None:
         )
 
 
-def term_matrix(terms: list[Term], factors: Factors) -> Equation:
+def term_matrix(terms: list[Term], factors: Factors, sum_to_zero: bool = False) -> Equation:
+    """With `sum_to_zero`, every factor has that coding in place of its own."""
     rows = len(factors.columns)
     if not terms:
         return bare_equation((), np.empty((rows, 0)))
@@ -85,6 +87,8 @@ def term_matrix(terms: list[Term], factors: Factors) -> Equation:
         if label(node) in values or label(node) == "1":
             raise InputError(f"Two terms would both be named {quoted(label(node))}. Rename the column.")
         values[label(node)], widths[label(node)] = factors.term_values(node)
+        if sum_to_zero and factors.is_categorical(node):
+            values[label(node)] = transforms.C(pd.Series(factors.categories(node)), SumContrasts())
         _check_size(rows, sum(widths.values()))
     width = sum(math.prod(widths[label(node)] for node in term) for term in terms)
     _check_size(rows, width)

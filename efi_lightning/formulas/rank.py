@@ -1,8 +1,13 @@
 """The check that a design matrix determines its coefficients, whatever the units and origins of its columns."""
 
+from collections.abc import Iterator, Mapping
+from itertools import combinations
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
+from scipy.sparse.csgraph import connected_components
 
 from efi_lightning.core.design import Equation
 from efi_lightning.core.errors import InputError
@@ -14,6 +19,7 @@ _ROUNDING = 4 * np.finfo(np.float64).eps
 _BLOCK = 20_000
 # From this many multiplications in the QR factors, a cheaper test first clears the columns that it can.
 SCREEN_FROM_WORK = 2e9
+_GLANCE = 2000  # rows, which mostly show that two factors are crossed
 
 
 def check_rank(equation: Equation, spare_rows: int = 1) -> None:
@@ -113,3 +119,40 @@ def _constant_in_span(equation: Equation, constant: np.ndarray) -> list[int]:
             if all(np.allclose(part.sum(axis=1), 1, rtol=0, atol=1e-12) for part in (block[:100], block)):
                 return list(range(first, first + len(members)))
     return np.flatnonzero(constant)[:1].tolist()
+
+
+class Tie(NamedTuple):
+    """Two factors whose levels fall into blocks, where no row has its two levels in different blocks.
+
+    One is nested in the other, or a control has a level of its own in both. Each further block costs one of the rank.
+
+    Attributes:
+        coarse, fine: Their names. `coarse` has no more levels than `fine`.
+        coarse_blocks, fine_blocks: The block of each level.
+    """
+
+    coarse: str
+    fine: str
+    coarse_blocks: np.ndarray
+    fine_blocks: np.ndarray
+
+    @property
+    def nested(self) -> bool:
+        """Whether each level of `fine` belongs to one level of `coarse`."""
+        return len(set(self.coarse_blocks)) == len(self.coarse_blocks)
+
+
+def ties(codes: Mapping[str, np.ndarray]) -> Iterator[Tie]:
+    """From each factor's level in each row, counted from 0 with none unused."""
+    sizes = {name: int(column.max()) + 1 for name, column in codes.items()}
+    for coarse, fine in combinations(sorted(codes, key=sizes.__getitem__), 2):
+        first, second, count = codes[coarse], codes[fine], sizes[coarse]
+        step = 1 + len(first) // _GLANCE
+        if len(np.unique(first[::step][second[::step] == second[0]])) == count:
+            continue
+        links = sparse.coo_array(
+            (np.ones(len(first)), (first, second.astype(np.int64) + count)), shape=(count + sizes[fine],) * 2
+        )
+        found, blocks = connected_components(links, directed=False)
+        if found > 1:
+            yield Tie(coarse, fine, blocks[:count], blocks[count:])

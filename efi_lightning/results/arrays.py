@@ -1,4 +1,4 @@
-"""`law.npz`: the draws that `draws.nc` has no place for. These are the edge's, and the unlisted vectors'."""
+"""`law.npz`: what `draws.nc` has no place for. These are the edge's draws, the unlisted vectors, and a closed form."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from efi_lightning.core.outcome import Unlisted
+from efi_lightning.results.closed_form import ClosedForm
 from efi_lightning.results.law import Draws, Law
 
 
@@ -17,6 +18,9 @@ def write_arrays(law: Law, path: Path) -> dict[str, list[str]] | None:
         arrays["at_edge"] = law.at_edge
         for key, draws in (("near", law.near), ("far", law.far)):
             arrays[key] = np.stack([values.ravel()[law.at_edge] for values in draws.values()])
+    if (form := law.closed_form) is not None:
+        places = [list(law.near).index(name) for name in form.names]
+        arrays |= {"coefficients": places, "centre": form.centre, "root": form.root, "freedom": form.freedom}
     if not arrays:
         return None
     np.savez(path, **arrays)
@@ -40,4 +44,8 @@ def read_law(
             name: Unlisted(arrays[f"unlisted_{place}"], tuple(labels[name])) for place, name in enumerate(labels)
         }
         near, far = (stage("near"), stage("far")) if "at_edge" in arrays else (draws, None)
-    return Law(near, far, unlisted, derive)
+        form = None
+        if "root" in arrays:
+            names = tuple(list(draws)[place] for place in arrays["coefficients"])
+            form = ClosedForm(names, arrays["centre"], arrays["root"], float(arrays["freedom"]))
+    return Law(near, far, unlisted, derive, form)

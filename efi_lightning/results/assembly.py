@@ -6,30 +6,31 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, TypeVar
 
-import numpy as np
 import pandas as pd
 
-from efi_lightning.checks.doubts import Doubts, doubts
+from efi_lightning.checks.doubts import doubts
+from efi_lightning.core.design import Design
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.outcome import Outcome
-from efi_lightning.core.residuals import Residuals, scoring_noise
-from efi_lightning.formulas.prepare import Prepared, prepare
+from efi_lightning.core.residuals import scoring_noise
+from efi_lightning.formulas.prepare import Prepared
 from efi_lightning.models.base import Model
 from efi_lightning.models.forms import adapted
-from efi_lightning.results import findings, hypotheses, prediction, quantities
+from efi_lightning.models.linear import Linear
+from efi_lightning.results import findings, hypotheses, prediction, quantities, requested, terms
+from efi_lightning.results.closed_form import ClosedForm
 from efi_lightning.results.curve import fitted_curve
 from efi_lightning.results.fingerprint import Fingerprint
 from efi_lightning.results.law import Law, Theta
 from efi_lightning.results.provenance import Provenance
 from efi_lightning.results.record import FitRecord
 from efi_lightning.results.scatter import Scatter
-from efi_lightning.results.serving import model_of, served_model
+from efi_lightning.results.serving import model_of, prepared_again, served_model
 from efi_lightning.results.typical import typical_draw
 
 Kind = TypeVar("Kind", bound=FitRecord)
 
 _PICTURE_DRAWS = 2000
-_READ_AGAIN = ("missing", "text", "case")  # the other options describe a file, and a run's rows are parsed already
 
 
 def assemble(
@@ -40,7 +41,7 @@ def assemble(
         parameters=tuple(outcome.names),
         method=outcome.method,
         reasons=list(outcome.reasons),
-        warnings=list(outcome.warnings),
+        warnings=[*prepared.warnings, *outcome.warnings],
         notices=list(dict.fromkeys([*prepared.notices, *served.notices(design), *outcome.notices])),
         sampling_seconds=outcome.sampling_seconds,
         details=dict(outcome.details),
@@ -60,7 +61,8 @@ def assemble(
         if fit.trusted:
             fit.reasons.append("Sampling gave no draws, or draws that are not finite.")
         return fit
-    _judge_quantities(fit)
+    _judge_quantities(fit, len(prepared.warnings))
+    fit.law.closed_form = _closed_form(fit, model, design)
     fit.warnings += _ask_model(fit, prepared, served)
     tests = served.tests(design, {name: fit.values[name].ravel() for name in fit.parameters})
     fit.tests = {name: max(float(p_value), fit.resolution) for name, p_value in tests.items()}
@@ -78,28 +80,47 @@ def assemble(
         bands = partial(prediction.predict_rows, served, sample=sample, kind="mean", level=fit.level)
         if not any(picture.name == "curve" for picture in fit.found.pictures):
             fit.curve = fitted_curve(prepared, bands)
+    with _optional(fit, "The tests of terms"):
+        terms.table(fit)
+    with _optional(fit, "The interaction plot"):
+        fit.found.interaction = requested.interaction(fit)
+    if fit.settings.means is not None:
+        with _optional(fit, "The marginal means"):
+            fit.found.means = requested.mean_tables(fit, fit.settings.means)
     return fit
 
 
 def recover(fit: FitRecord) -> None:
-    """Give a run that was saved without its findings those that its rows and its model still allow."""
-    if fit.frame is None or not fit.law.usable:
-        return
-    settings = fit.settings
-    options = {key: value for key, value in (settings.read or {}).items() if key in _READ_AGAIN}
+    """Give a run of an earlier release what it was saved without, as far as its rows and its model allow."""
     try:
-        model = model_of(fit)
-        prepared = prepare(settings.formula, fit.frame, model.reading, options | {"footer": "keep"})
+        prepared = prepared_again(fit, "The answers")
         if list(prepared.design[0].names) != fit.encoding["names"]:
             return
-        served = served_model(fit, None, prepared.design)
+        model, served = model_of(fit), served_model(fit, None, prepared.design)
     except InputError:
         return
-    _ask_model(fit, prepared, served)
-    fit.renumbered = True
+    fit.law.closed_form = _closed_form(fit, model, prepared.design)
+    if fit.findings is None:
+        _ask_model(fit, prepared, served)
+        fit.renumbered = True
+    elif "aic" not in fit.found.statistics:
+        with _optional(fit, "The statistics"):
+            fit.found.statistics = _statistics(served, prepared.design, typical_draw(fit.law, served, prepared.design))
 
 
-def _judge_quantities(fit: FitRecord) -> None:
+def _closed_form(fit: FitRecord, model: Model, design: Design) -> ClosedForm | None:
+    """Only if the draws have that law: those of a poor run must not borrow its p-values."""
+    if type(model) is not Linear or fit.settings.bounds or fit.law.at_edge.any() or not fit.least_ess > 0:
+        return None
+    form = ClosedForm.of(design[0], model.sigma)
+    return form if form is not None and form.agrees(fit.law.near, fit.least_ess) else None
+
+
+def _statistics(model: Model, design: Design, theta: Theta) -> dict[str, float]:
+    return {name: float(value) for name, value in model.statistics(design, theta).items()}
+
+
+def _judge_quantities(fit: FitRecord, slips: int) -> None:
     """An empty row misleads nobody, but a row of poor numbers would, so only that costs the fit its trust."""
     trusted, ratios = fit.trusted, []
     for name in fit.law.derived:
@@ -113,7 +134,7 @@ def _judge_quantities(fit: FitRecord) -> None:
         if trusted and (problem := quantities.poorly_mixed(name, fit.description.loc[name], fit.least_ess)):
             fit.reasons.append(problem)
     if problem := quantities.open_ends(fit.description.drop(ratios), fit.level):
-        fit.warnings.insert(0, problem)
+        fit.warnings.insert(slips, problem)  # Only the slips in reading the table matter more.
     if fit.trusted and (problem := quantities.thin_tails(fit.level, fit.least_ess)):
         fit.warnings.append(problem)
 
@@ -135,21 +156,13 @@ def _ask_model(fit: FitRecord, prepared: Prepared, model: Model) -> list[str]:
         theta = typical_draw(law, model, design)
         if (residuals := model.residuals(design, theta, scoring_noise())) is not None:
             fit.residual_table = pd.DataFrame(residuals._asdict(), index=prepared.frame.index)
-            doubted = _doubts(law, prepared, model, theta, residuals)
+            doubted = doubts(model, prepared, theta, residuals)
             warnings += doubted.warnings
-            found.scatter = Scatter.of(residuals, doubted.rows)
+            counts = design[0].frequencies
+            found.scatter = Scatter.of(residuals, doubted.rows, None if counts is None else counts.numpy())
     with _optional(fit, "The statistics"):
-        theta = theta or typical_draw(law, model, design)
-        found.statistics = {name: float(value) for name, value in model.statistics(design, theta).items()}
+        found.statistics = _statistics(model, design, theta or typical_draw(law, model, design))
     return warnings
-
-
-def _doubts(law: Law, prepared: Prepared, model: Model, theta: Theta, residuals: Residuals) -> Doubts:
-    if law.unlisted and model.identified:
-        # The groups' mean effects are shrunk, which leaves a pattern in their residuals. One draw of them leaves none.
-        theta = law.sample(2).take(np.array([1])).theta
-        residuals = model.residuals(prepared.design, theta, scoring_noise()) or residuals
-    return doubts(model, prepared, theta, residuals)
 
 
 @contextmanager

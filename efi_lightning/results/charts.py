@@ -38,12 +38,12 @@ def curve(fitted: Curve) -> Figure:
             axes.vlines(series.x, series.lower, series.upper, color=shade, alpha=0.2, linewidth=1.5)
             axes.plot(series.x, series.estimate, color=shade, linewidth=1.6, zorder=3)
         _dots(axes, x, y, shade)
+    y = np.concatenate([np.reshape(series.points, (-1, 2))[:, 1] for series in fitted.series])
+    logged = _log_response(axes, fitted.series, y)
     if fitted.kind == "groups":
-        count = len(fitted.series)
-        labels = [folded(series.label, max(6, 60 // count)) for series in fitted.series]
-        axes.set_xticks(range(count), labels, **literal(8.5 if count < 8 else 7))
-        axes.set_xlim(-0.6, count - 0.4)
-        _make_room(figure, axes, 0.14 * max(label.count("\n") for label in labels))
+        _name_places(figure, axes, [series.label for series in fitted.series])
+    elif logged:
+        _log_axis(axes, "x", np.array(fitted.series[0].x), np.min(y[y > 0]))
     return figure
 
 
@@ -63,10 +63,33 @@ def curves(x_label: str, y_label: str, every: Sequence[Series], may_be_log: bool
         if series.steps:
             axes.step(*np.transpose(series.steps), where="post", color=shade, linewidth=0.9)
     if may_be_log and spans_decades(points[:, 0]):
-        _log_axis(axes, points[:, 0])
+        _log_axis(axes, "x", points[:, 0])
+    _log_response(axes, every, points[:, 1])
     if keyed:
         legend(axes, labels)
     return figure
+
+
+def interaction(means: Curve) -> Figure:
+    """A line of marginal means for each level of the other factors, side by side so that the intervals show."""
+    labels, count = [series.label for series in means.series], len(means.series)
+    figure, axes = chart(means.x_label, means.y_label, width=CHART_WIDTH, right=_key_width(labels))
+    for place, series in enumerate(means.series):
+        x = np.array(series.x) + (place - (count - 1) / 2) * min(0.07, 0.5 / count)
+        axes.vlines(x, _drawn(series.lower), _drawn(series.upper), color=colour(place), linewidth=1.1)
+        axes.plot(x, _drawn(series.estimate), "o-", color=colour(place), linewidth=1.6, markersize=4.5)
+    _name_places(figure, axes, means.ticks)
+    _log_response(axes, means.series, np.concatenate([series.estimate for series in means.series]))
+    legend(axes, labels)
+    return figure
+
+
+def _name_places(figure: Figure, axes: Axes, names: Sequence[str]) -> None:
+    count = len(names)
+    labels = [folded(name, max(6, 60 // count)) for name in names]
+    axes.set_xticks(range(count), labels, **literal(8.5 if count < 8 else 7))
+    axes.set_xlim(-0.6, count - 0.4)
+    _make_room(figure, axes, 0.14 * max(label.count("\n") for label in labels))
 
 
 def picture(given: Picture) -> Figure:
@@ -101,6 +124,8 @@ def residuals(scatter: Scatter) -> Figure:
     figure, axes = chart(scatter.x_label, "standardised residual", _HALF_HEIGHT, width=_HALF_WIDTH, left=0.65)
     axes.axhline(0, color=MUTED, linewidth=0.8)
     _named_dots(axes, scatter.x, scatter.scores, scatter.names)
+    if scatter.x_label == "fitted value" and min(scatter.x) > 0 and spans_decades(np.array(scatter.x)):
+        _log_axis(axes, "x", np.array(scatter.x))
     return figure
 
 
@@ -146,17 +171,31 @@ def _drawn(values: Sequence[float]) -> np.ndarray:
     return np.where(np.abs(numbers) < LARGEST_DRAWN, numbers, np.nan)
 
 
-def _log_axis(axes: Axes, x: np.ndarray) -> None:
-    if x.min() > 0:
-        axes.set_xscale("log")
-    else:  # A zero dose gets a place of its own, to the left of the first decade.
-        first = 10 ** np.floor(np.log10(x[x > 0].min()))
-        axes.set_xscale("symlog", linthresh=first, linscale=0.5)
-        axes.set_xlim(-0.15 * first, 1.3 * x.max())
-        axes.axvline(first / 2, color=RULE, linewidth=0.8, linestyle="dotted")
-    axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axes.xaxis.set_minor_locator(NullLocator())
-    axes.set_xlabel(f"{axes.get_xlabel()} (log scale)", **literal())
+def _log_response(axes: Axes, every: Sequence[Series], y: np.ndarray) -> bool:
+    """Give the response a log axis if its values span decades, and say whether they do. Shares never get one."""
+    y, fitted = y[np.isfinite(y)], _drawn([value for series in every for value in series.estimate])
+    if not len(y) or (y.max() <= 1 and axes.get_ylabel().startswith(("P(", "proportion"))) or not spans_decades(y):
+        return False
+    _log_axis(axes, "y", np.append(y, fitted[np.isfinite(fitted)]), np.min(y[y > 0]))
+    return True
+
+
+def _log_axis(axes: Axes, which: str, values: np.ndarray, least: float | None = None) -> None:
+    """Zero and below get a linear stretch of their own, before the decade of the `least` value."""
+    axis = axes.xaxis if which == "x" else axes.yaxis
+    scale, limit = (axes.set_xscale, axes.set_xlim) if which == "x" else (axes.set_yscale, axes.set_ylim)
+    if values.min() > 0:
+        scale("log")
+        if least is not None:  # A band may reach far below the data, or below zero.
+            limit(values.min() / 1.5, 1.5 * values.max())
+    else:
+        first = 10 ** np.floor(np.log10(least or values[values > 0].min()))
+        scale("symlog", linthresh=first, linscale=0.5)
+        limit(1.3 * values.min() - 0.15 * first, 1.3 * values.max())
+        (axes.axvline if which == "x" else axes.axhline)(first / 2, color=RULE, linewidth=0.8, linestyle="dotted")
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_locator(NullLocator())
+    axis.set_label_text(f"{axis.get_label_text()} (log scale)", **literal())
 
 
 def _key_width(labels: Sequence[str]) -> float:

@@ -1,15 +1,15 @@
 """The fitted curve and a sample of the data, worked out once so that a saved run can draw them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Literal
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 import torch
 
 from efi_lightning.core.days import as_cells, as_numbers, axis_label, is_measured
-from efi_lightning.core.design import Design
+from efi_lightning.core.design import Design, Equation
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.pictures import Series
 
@@ -36,15 +36,29 @@ class Curve:
     Attributes:
         kind: `curves` against the only numeric predictor, `groups` when no predictor is numeric, or else `fitted`,
             which puts the response against its fitted value. For more than two classes, `shares` puts the share of
-            rows in each class against its fitted probability.
+            rows in each class against its fitted probability. `interaction` joins marginal means.
         note: What else the reader must know.
+        ticks: For `interaction`, the levels that x counts.
     """
 
-    kind: Literal["curves", "groups", "fitted", "shares"]
+    kind: Literal["curves", "groups", "fitted", "shares", "interaction"]
     x_label: str
     y_label: str
     series: list[Series]
     note: str = ""
+    ticks: list[str] = field(default_factory=list)
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> "Curve":
+        return cls(**{**saved, "series": [Series(**series) for series in saved["series"]]})
+
+
+def response_label(equation: Equation) -> str:
+    """What a mean of these rows is called."""
+    name, levels = equation.responses[0], equation.levels
+    if levels:
+        return f"P({name} = {levels[-1]})" if len(levels) == 2 else f"P({name})"
+    return name if equation.trials is None else f"proportion of {name}"
 
 
 def spans_decades(x: np.ndarray) -> bool:
@@ -68,7 +82,9 @@ def fitted_curve(prepared: "Prepared", predictor: Predictor) -> Curve | None:
         # A grid is refused where a number is used as a category, and some models do not predict at all.
         try:
             if curve := draw():
-                curve.note = picture.note
+                averaged = prepared.design[0].groups and curve.kind in ("curves", "groups")
+                own = "Each row is fitted with its own groups' effects." * bool(prepared.design[0].groups)
+                curve.note = f"{'The mean is averaged over the groups.' if averaged else own} {picture.note}".strip()
                 return curve
         except InputError:
             continue
@@ -81,15 +97,16 @@ class _Picture:
         self.frame = prepared.frame[list(self.encoder.predictors)].reset_index(drop=True)
         equation = prepared.design[0]
         self.levels, self.y = equation.levels, equation.y[:, 0].numpy()
-        self.y_label, self.equation, self.note = equation.responses[0], equation, ""
+        self.y_label, self.equation, self.note = response_label(equation), equation, ""
         if equation.trials is not None:
-            self.y, self.y_label = self.y / equation.trials.numpy().clip(1), f"proportion of {self.y_label}"
+            self.y = self.y / equation.trials.numpy().clip(1)
         if equation.limits is not None and equation.limits.kind != "rounded":
             self.note = "A value that is known only to lie beyond a limit is drawn at that limit."
         known = np.flatnonzero(self.y >= 0) if self.levels else np.arange(len(self.y))
-        self.sample = np.sort(np.random.default_rng(0).permutation(known)[:_MOST_POINTS])
-        if self.levels:
-            self.y_label = f"P({self.y_label} = {self.levels[-1]})" if len(self.levels) == 2 else f"P({self.y_label})"
+        # A row that stands for several is drawn as that many.
+        ends = np.cumsum(np.ones(len(known)) if equation.frequencies is None else equation.frequencies.numpy()[known])
+        chosen = np.random.default_rng(0).choice(int(ends[-1]), min(_MOST_POINTS, int(ends[-1])), replace=False)
+        self.sample = np.sort(known[np.searchsorted(ends, chosen, side="right")])
 
     def curves(self) -> Curve | None:
         numeric = [name for name, column in self.frame.items() if is_measured(column) and _varies(column)]
@@ -110,7 +127,7 @@ class _Picture:
                 grid = grid.clip(x[rows].min(), x[rows].max())
             new = self.frame.iloc[np.full(len(grid), rows[0])].reset_index(drop=True)
             new[numeric[0]] = as_cells(grid, column)
-            bands, shown = self._predict(new), np.intersect1d(rows, self.sample)
+            bands, shown = self._predict(new), self.sample[np.isin(self.sample, rows)]
             if len(self.levels) > 2:
                 for code, level in enumerate(self.levels):
                     members = x[shown[self.y[shown] == code]]
@@ -127,7 +144,7 @@ class _Picture:
             return None
         bands, series = self._predict(self.frame.iloc[[rows[0] for _, rows in groups]]), []
         for place, (label, rows) in enumerate(groups):
-            y = self.y[np.intersect1d(rows, self.sample)]
+            y = self.y[self.sample[np.isin(self.sample, rows)]]
             series.append(_series(label, np.array([place]), bands[:, [place], 0], np.full(len(y), place), y))
         return Curve("groups", ", ".join(self.frame), self.y_label, series)
 

@@ -1,17 +1,34 @@
 """What the model says about a fit, asked once while the data are at hand, so that a saved run needs neither."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
+
+import pandas as pd
 
 from efi_lightning.core.design import Design
 from efi_lightning.core.pictures import Picture, Series
 from efi_lightning.models.base import Model
+from efi_lightning.results.curve import Curve
 from efi_lightning.results.scatter import Scatter
 
 _SPREAD = re.compile(r"(.*:)?(sigma(\[.*\])?|shape)|cut\[.*\]")
 _GROUP_SPREAD = re.compile(r"sd_.+__.+")
+_SCALE = re.compile(r"(.*:)?(sigma(\[.*\]|:.*)?|shape|precision)|sd_.+")
+
+
+@dataclass
+class MeanTables:
+    """The answer to the `means` setting: two tables in pandas' `split` form, and what the means are means of."""
+
+    means: dict[str, Any]
+    contrasts: dict[str, Any] | None
+    description: str
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        both = (("means", "mean", self.means), ("contrasts", "contrast", self.contrasts))
+        return {name: pd.DataFrame(**table).rename_axis(index) for name, index, table in both if table}
 
 
 @dataclass
@@ -23,6 +40,8 @@ class Findings:
         limits: The ends of a parameter's range that could be its true value, such as 0 for a random effect's sd.
         untested: The parameters for which a test against zero means nothing.
         scatter: What the residual plots show.
+        term_tests: The rows of the table of type II, by term.
+        interaction: What the interaction plot shows.
     """
 
     terms: dict[str, list[str]] = field(default_factory=dict)
@@ -33,6 +52,9 @@ class Findings:
     limits: dict[str, list[float]] = field(default_factory=dict)
     untested: list[str] = field(default_factory=list)
     scatter: Scatter | None = None
+    term_tests: dict[str, Sequence[Any]] | None = None
+    means: MeanTables | None = None
+    interaction: Curve | None = None
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> "Findings":
@@ -40,7 +62,18 @@ class Findings:
             Picture(**picture | {"series": [Series(**series) for series in picture["series"]]})
             for picture in saved["pictures"]
         ]
-        return cls(**{**saved, "pictures": pictures, "scatter": saved["scatter"] and Scatter(**saved["scatter"])})
+        records = {
+            "pictures": pictures,
+            "scatter": saved["scatter"] and Scatter(**saved["scatter"]),
+            "means": saved.get("means") and MeanTables(**saved["means"]),
+            "interaction": saved.get("interaction") and Curve.from_json(saved["interaction"]),
+        }
+        return cls(**{**saved, **records})
+
+
+def is_scale(name: str) -> bool:
+    """Whether a parameter sets the spread of some noise, and with it that of the coefficients."""
+    return _SCALE.fullmatch(name) is not None
 
 
 def limits(

@@ -11,11 +11,13 @@ import pandas as pd
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.outcome import Outcome
 from efi_lightning.models.base import Model
-from efi_lightning.results import effects, hypotheses, p_values, prediction, quantities, tables
+from efi_lightning.results import effects, hypotheses, p_values, prediction, quantities, tables, terms
 from efi_lightning.results.caution import warn
 from efi_lightning.results.law import Quantity
+from efi_lightning.results.means import Means
 from efi_lightning.results.record import SUMMARY_COLUMNS, FitRecord
 from efi_lightning.results.serving import served_model
+from efi_lightning.results.simultaneous import too_few
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -92,11 +94,48 @@ class Fit(FitRecord):
         self._warn_if_untrusted()
         return hypotheses.run(parsed, self.law, self.found.limits)
 
-    def terms(self) -> pd.DataFrame:
-        """For each term, the `p_value` for its `df` coefficients all being zero. At `resolution` it is a bound."""
+    def terms(self, type: int | str = 2) -> pd.DataFrame:
+        """For each term, the `p_value` for its having no effect, on `df` degrees of freedom.
+
+        Args:
+            type: 2 tests each term after all the others but those that contain it, as `car::Anova` does. 3 tests it
+                after all the others, with sum-to-zero coding. `coefficients` tests its coefficients as they are coded.
+        """
         self.required()
+        table = terms.table(self, type)
         self._warn_if_untrusted()
-        return self.term_table.copy()
+        return table
+
+    def means(self, factors: str, at: Mapping[str, Any] | None = None, *, level: float | None = None) -> pd.DataFrame:
+        """Estimated marginal means, for factors such as `diet`, `diet:sex` or `diet | day`.
+
+        The other factors are averaged with equal weights on the link's scale, the other numbers are at their means,
+        and the random effects are 0. The result is on the scale of the response.
+
+        Args:
+            at: For any predictor, one value or a list of them, to use in place of its levels or its mean.
+        """
+        means = Means(self, factors, at)
+        return self._told(means.table(self._level(level)), means.doubts)
+
+    def contrasts(
+        self,
+        factors: str,
+        against: Any = None,
+        adjust: bool = True,
+        *,
+        at: Mapping[str, Any] | None = None,
+        level: float | None = None,
+    ) -> pd.DataFrame:
+        """The differences between the `means` of these factors, within each level of any after the bar.
+
+        Args:
+            against: A level with which each of the others is compared. Without it, every pair is.
+            adjust: Whether the intervals and p-values hold for all the table's rows at once.
+        """
+        _check_flag("adjust", adjust)
+        means = Means(self, factors, at)
+        return self._told(means.contrasts(self._level(level), against, adjust), means.doubts)
 
     def ratios(self, level: float | None = None) -> pd.DataFrame:
         """Odds, rate, time and hazard ratios, and intraclass correlations, for the models that have them."""
@@ -108,16 +147,19 @@ class Fit(FitRecord):
         self._warn_if_untrusted()
         return tables.groups(self.law, self._level(level))
 
-    def effects(self, level: float | None = None) -> pd.DataFrame:
-        """Each predictor's effect on the mean response, averaged over the fitted rows.
+    def effects(
+        self, level: float | None = None, *, by: str | Sequence[str] | None = None, at: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
+        """Each predictor's effect on the mean response, averaged over the observations and any random effects.
 
         A number has a `slope`. A factor has a `mean` at each level, and the `difference` between each two.
+
+        Args:
+            by: A column, or several. The average is then over the rows of each of its levels.
+            at: For any predictor, a value to give it in every row. A list gives the effects at each.
         """
-        table, left_out = effects.effects_of(self, self._level(level))
-        self._warn_if_untrusted()
-        for problem in left_out:
-            warn(problem)
-        return table.copy()
+        table, doubts = effects.effects_of(self, self._level(level), by, at)
+        return self._told(table.copy(), doubts)
 
     def residuals(self) -> pd.DataFrame:
         """`fitted`, `residual` and `score` for each used row, under its label in the table.
@@ -142,6 +184,7 @@ class Fit(FitRecord):
         seed: int = 0,
         model: Model | None = None,
         read: Mapping[str, Any] | None = None,
+        simultaneous: bool = False,
     ) -> pd.DataFrame:
         """`estimate`, `lower` and `upper` for each row of `data`, in order. A row with a gap is left empty.
 
@@ -150,29 +193,37 @@ class Fit(FitRecord):
 
         Args:
             kind: The `mean` response, a new `observation`, or another that the model has. Classifiers give
-                probabilities for both.
+                probabilities for both. In a row with no group, the `mean` is averaged over the groups. `typical`
+                is the mean where the random effects are 0.
             at: For a kind that needs a number, such as the time to survive to. With a list, each row is repeated
                 for each number, which the column `at` gives.
             seed: Seeds the noise of new observations.
             model: Your own model, if the fit was loaded without it.
             read: Options for reading a file, as in `efi.fit`.
+            simultaneous: Whether the intervals are to hold for all the rows at once.
         """
         if not isinstance(seed, int | np.integer) or seed < 0:
             raise InputError(f"seed must be a whole number that is not negative, not {seed!r}.")
+        _check_flag("simultaneous", simultaneous)
         level = self._level(level)
         design, complete, index = self.encoder.encode(data, read or {})
         model, levels = served_model(self, model, design), design[0].levels
         places = prediction.check_request(model, kind, at)
         self._warn_if_untrusted()
-        prediction.tell_of_groups(design[0], bool(self.settings.quiet))
+        prediction.tell_of_groups(design[0], kind, bool(self.settings.quiet))
         bands = np.full((len(places), 3, len(index), prediction.outputs(design[0])), np.nan)
         if self.law.usable:
             enough = max(_PREDICTION_DRAWS, int(np.nan_to_num(self.least_ess)))
-            sample = self.law.sample(enough if kind == "observation" and not levels else min(enough, self.law.size))
+            grouped = any((group.index >= 0).any() for group in design[0].groups)
+            sample = self.law.sample(enough) if kind == "observation" and not levels else self.law.whole(grouped)
             for caution in model.cautions(design, sample.theta, kind):
                 warn(caution)
+            family = None
+            if simultaneous and complete.any() and bands[:, 0, complete].size > 1:
+                family = prediction.family_of(model, design, sample, kind, seed, places)
+                warn(too_few(family.tail(level), level, len(sample) if kind == "observation" else self.least_ess))
             for band, place in zip(bands, places, strict=True):
-                band[:, complete] = prediction.predict_rows(model, design, sample, kind, level, seed, place)
+                band[:, complete] = prediction.predict_rows(model, design, sample, kind, level, seed, place, family)
             if failed := int(np.isnan(bands[:, 0, complete, 0]).any(axis=0).sum()):
                 warn(f"The model is not finite in some draws for {failed:,} of the rows, which are left empty.")
         answers = [prediction.prediction_table(band, levels, index) for band in bands]
@@ -181,7 +232,8 @@ class Fit(FitRecord):
     def plot(self, kind: str = "intervals", parameters: Sequence[str] | None = None) -> "Figure":
         """One of the report's plots.
 
-        These are `intervals`, `curve`, `residuals`, `quantiles`, `confidence`, `noise`, `traces`, and the model's own.
+        These are `intervals`, `curve`, `interaction`, `residuals`, `quantiles`, `confidence`, `noise`, `traces`, and
+        the model's own.
         """
         from efi_lightning.results.plots import plot
 
@@ -221,6 +273,17 @@ class Fit(FitRecord):
             warn(quantities.poorly_mixed(name, description, self.least_ess))
         return description
 
+    def _told(self, table: pd.DataFrame, doubts: Sequence[str]) -> pd.DataFrame:
+        self._warn_if_untrusted()
+        for doubt in doubts:
+            warn(doubt)
+        return table
+
     def _warn_if_untrusted(self) -> None:
         if not self.trusted:
             warn(f"This fit is not trusted. {' '.join(self.reasons)}")
+
+
+def _check_flag(name: str, value: object) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be True or False, not {value!r}.")

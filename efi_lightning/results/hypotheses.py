@@ -12,12 +12,12 @@ import pandas as pd
 
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import quoted
-from efi_lightning.core.wording import p_value_text, printable
+from efi_lightning.core.wording import printable
 from efi_lightning.formulas.expression import Expression, split_relation
-from efi_lightning.results import p_values
 from efi_lightning.results.law import Law, parse_derive, parse_quantity
 from efi_lightning.results.p_values import Alternative
-from efi_lightning.results.quantities import describe, quantiles
+from efi_lightning.results.quantities import quantiles
+from efi_lightning.results.significance import PValue, Tester
 
 Request = str | Sequence[str]
 """One hypothesis, or several for one joint test."""
@@ -34,9 +34,10 @@ class HypothesisTest:
     Attributes:
         expression: What is compared with `value`. With parameters on both sides, it is their difference.
         estimate: The median of the expression. It and `value` are NaN in a joint test.
-        p_value: It is never below `resolution`, where it is only a bound.
+        p_value: Where it equals `resolution`, it is only a bound.
         resolution: The smallest p-value that the draws can tell from zero.
         hypothesis: As it was written.
+        extrapolated: Whether `p_value` comes from a tail that was fitted to the draws, and so is rough.
     """
 
     expression: str
@@ -46,9 +47,10 @@ class HypothesisTest:
     p_value: float
     resolution: float
     hypothesis: str = ""
+    extrapolated: bool = False
 
     def __repr__(self) -> str:
-        name, verdict = printable(self.expression), p_value_text(self.p_value, self.resolution)
+        name, verdict = printable(self.expression), PValue(self.p_value, self.resolution, self.extrapolated)
         if math.isnan(self.value):
             return f"Joint test of {printable(self.hypothesis)}: {verdict}"
         value = f"{self.value:.15g}"
@@ -151,24 +153,26 @@ def _refuse_comparisons(text: str, sides: Sequence[Expression | None], derived: 
 def run(hypotheses: Sequence[Hypothesis], law: Law, limits: Mapping[str, Sequence[float]]) -> HypothesisTest:
     """One test of all the hypotheses. `limits` holds the ends of each parameter's range that it could truly take."""
     contrasts = [law.contrast(each.tree, each.value) for each in hypotheses]
-    draws = {str(place): contrast.draws for place, contrast in enumerate(contrasts)}
-    ess, first = describe(draws, 0.95, not law.usable)["ess"].min(), hypotheses[0]
+    draws, tester, first = np.stack([contrast.draws.ravel() for contrast in contrasts]), Tester(law), hypotheses[0]
     if first.alternative == "two-sided":
-        share = p_values.joint_share(np.stack([each.ravel() for each in draws.values()]))
+        found = tester.test(draws)
     else:
         # The claim is that every inequality holds, so the weakest decides. A ratio whose denominator has its other
         # sign lies beyond infinity, and so on the null's side.
-        shares = [p_values.tail_share(c.draws, h.alternative) for c, h in zip(contrasts, hypotheses, strict=True)]
-        share = float(np.max([*shares, *(contrast.crossing for contrast in contrasts)]))
-    if not law.usable or any(at_limit(each, law, limits) for each in hypotheses):
-        share = math.nan
-    floor = p_values.resolution(ess, law.size, sides=2 if first.alternative == "two-sided" else 1)
-    p_value, text = float(np.maximum(share, floor)), ", ".join(each.text for each in hypotheses)
+        each = [tester.test(row[None], one.alternative) for row, one in zip(draws, hypotheses, strict=True)]
+        found = each[int(np.argmax([one.p_value for one in each]))]
+        if (crossing := max(contrast.crossing for contrast in contrasts)) > found.p_value:
+            found = PValue(max(crossing, found.resolution), found.resolution)
+    if any(at_limit(one, law, limits) for one in hypotheses):
+        found = PValue(math.nan, found.resolution)
+    (p_value, floor, extrapolated), text = found, ", ".join(one.text for one in hypotheses)
     if len(hypotheses) > 1:
         expression = ", ".join(each.expression for each in hypotheses)
-        return HypothesisTest(expression, math.nan, first.alternative, math.nan, p_value, floor, text)
+        return HypothesisTest(expression, math.nan, first.alternative, math.nan, p_value, floor, text, extrapolated)
     estimate = quantiles(law.evaluate(first.tree).draws.ravel(), [0.5])[0] if law.usable else math.nan
-    return HypothesisTest(first.expression, first.value, first.alternative, float(estimate), p_value, floor, text)
+    return HypothesisTest(
+        first.expression, first.value, first.alternative, float(estimate), p_value, floor, text, extrapolated
+    )
 
 
 def at_limit(hypothesis: Hypothesis, law: Law, limits: Mapping[str, Sequence[float]]) -> str | None:
@@ -184,5 +188,5 @@ def at_limit(hypothesis: Hypothesis, law: Law, limits: Mapping[str, Sequence[flo
 
 def table(tests: Sequence[HypothesisTest]) -> pd.DataFrame:
     """What `tests.csv` holds."""
-    columns = ["hypothesis", "alternative", "estimate", "value", "p_value", "resolution"]
+    columns = ["hypothesis", "alternative", "estimate", "value", "p_value", "resolution", "extrapolated"]
     return pd.DataFrame([[getattr(test, column) for column in columns] for test in tests], columns=columns)

@@ -13,6 +13,7 @@ from efi_lightning.core.errors import InputError
 from efi_lightning.core.outcome import Outcome, Unlisted
 from efi_lightning.formulas.expression import Expression
 from efi_lightning.results import edge
+from efi_lightning.results.closed_form import ClosedForm
 from efi_lightning.results.fieller import Fraction, fraction
 
 Draws = Mapping[str, np.ndarray]
@@ -67,12 +68,13 @@ class Sample:
 
 @dataclass(eq=False)
 class Law:
-    """The fields are those of an `Outcome`, by name, and the `derive` setting."""
+    """The fields are those of an `Outcome`, by name, the `derive` setting, and the law's formula where it has one."""
 
     near: Draws
     far: Draws | None = None
     unlisted: Mapping[str, Unlisted] = field(default_factory=dict)
     derive: Mapping[str, str] | None = None
+    closed_form: ClosedForm | None = None
 
     def __post_init__(self) -> None:
         self.derived = parse_derive(self.derive, self.near)
@@ -143,10 +145,24 @@ class Law:
         """`count` draws at even steps through all the chains. They repeat when there are fewer than that."""
         elements = sum(vector.draws.shape[-1] for vector in self.unlisted.values())
         count = min(count, max(_FEWEST_SAMPLED, _UNLISTED_VALUES // max(1, elements))) if elements else count
-        chosen = np.arange(count) * self.size // count
+        return self._chosen(np.arange(count) * self.size // count, self.unlisted)
+
+    def whole(self, groups: bool = True) -> Sample:
+        """All the draws, so that a quantity has one value whichever question gives it.
+
+        Args:
+            groups: Whether the fitted groups' own effects are needed. Of very many, only some draws are taken.
+        """
+        if groups and any(vector.labels for vector in self.unlisted.values()):
+            return self.sample(self.size)
+        return self._chosen(
+            np.arange(self.size), {name: each for name, each in self.unlisted.items() if not each.labels}
+        )
+
+    def _chosen(self, chosen: np.ndarray, unlisted: Mapping[str, Unlisted]) -> Sample:
         vectors = {
             name: torch.from_numpy(vector.draws[np.unravel_index(chosen, self.shape)]).double()
-            for name, vector in self.unlisted.items()
+            for name, vector in unlisted.items()
         }
         stages = self._stages if self.at_edge[chosen].any() else self._stages[:1]
         named = [{name: torch.from_numpy(draws[chosen]) for name, draws in stage.items()} for stage in stages]

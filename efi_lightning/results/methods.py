@@ -4,7 +4,7 @@ import re
 
 from efi_lightning.core.suggest import counted
 from efi_lightning.core.wording import fixed, percent
-from efi_lightning.results.display import model_name
+from efi_lightning.results.display import has_groups, model_name, term_cells
 from efi_lightning.results.record import FitRecord
 
 CITATION = (
@@ -49,7 +49,7 @@ def model_words(fit: FitRecord) -> str:
         words = "random-effects meta-" + ("regression" if fit.encoder.predictors else "analysis")
     elif name != "Survival" and _RANGE.search(left):
         words = f"censored {words}"
-    parts = ["random effects"] * any(vector.labels for vector in fit.law.unlisted.values())
+    parts = ["random effects"] * has_groups(fit)
     parts += ["errors in a predictor"] * bool(_KNOWN_ERROR.search(right))
     return " with ".join([words, " and ".join(parts)]) if parts else words
 
@@ -61,7 +61,12 @@ def paragraph(fit: FitRecord) -> str:
 def _model(fit: FitRecord) -> list[str]:
     settings, rows = fit.settings, fit.provenance
     words = model_words(fit)
-    options = [text.format(settings.model[key]) for key, text in _OPTIONS.items() if settings.model.get(key)]
+    options = [
+        text.format(settings.model[key])
+        for key, text in _OPTIONS.items()
+        if settings.model.get(key) and not settings.own_model
+    ]
+    options += [f"frequencies from the column {settings.frequencies}"] if settings.frequencies else []
     options += [f"precision weights from the column {settings.weights}"] if settings.weights else []
     using = f", using {' and '.join(options)}".replace("weibull", "Weibull") if options else ""
     limits = [
@@ -72,12 +77,13 @@ def _model(fit: FitRecord) -> list[str]:
     ]
     return [
         f"We fitted {'an' if words[0] in 'aeiou' else 'a'} {words}, {settings.formula}, to "
-        f"{counted(rows.rows_used, 'observation')}{using}.",
+        f"{counted(rows.observations or rows.rows_used, 'observation')}{using}.",
         "The networks' weights had normal priors, whose variances were estimated from the data, and the intervals were "
         "checked on held-out rows." * ("networks" in fit.details),
         f"Only rows with {settings.subset} were used." if settings.subset else "",
         f"We left out {counted(rows.rows_dropped, 'row')} with missing values." if rows.rows_dropped else "",
         *(f"The parameter {limit}" for limit in limits),
+        *(f"The parameter {name} was held at {value:.15g}." for name, value in (settings.fixed or {}).items()),
     ]
 
 
@@ -96,6 +102,21 @@ def _inference(fit: FitRecord) -> list[str]:
         "" if fit.trusted else "The draws did not pass the software's checks.",
         f"Estimates are medians of the draws, and {percent(fit.level)} confidence intervals are their equal-tailed "
         "quantiles. Two-sided p-values are twice the smaller share of draws on either side of the null value.",
-        "The coefficients of a term were tested jointly, by their Mahalanobis distance from zero."
-        * any(len(names) > 1 for names in fit.found.terms.values()),
+        "Small ones were extrapolated from a t law fitted to the draws."
+        if fit.law.closed_form is None
+        else "Small ones, and those of joint tests, are those of the exact t and F laws.",
+        *_comparisons(fit),
     ]
+
+
+def _comparisons(fit: FitRecord) -> list[str]:
+    terms, means = term_cells(fit), fit.found.means
+    lines = []
+    if terms is not None:
+        kind = " (type II)" * ("type II" in terms.header[0])
+        lines.append(f"Each term was tested{kind} by the Mahalanobis distance of its effects from zero.")
+    if means is not None:
+        lines += [f"We estimated marginal means for {fit.settings.means}.", means.description]
+        if means.contrasts is not None and (count := len(means.contrasts["index"])) > 1:
+            lines.append(f"Intervals and p-values for their {count} pairwise differences hold simultaneously.")
+    return lines

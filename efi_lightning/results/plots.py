@@ -15,6 +15,7 @@ from efi_lightning.results.record import FitRecord
 _BY_QUANTITY = {"intervals": panels.intervals, "confidence": panels.confidence, "traces": panels.traces}
 _LACKING = {
     "curve": "This fit has no curve to draw: that needs predictors and finite draws.",
+    "interaction": "This fit has no interaction to draw: that needs a term such as a:b, of factors with few levels.",
     "noise": "This fit has no imputed noise to draw.",
     **dict.fromkeys(["residuals", "quantiles"], "This fit has no residuals to draw."),
 }
@@ -42,6 +43,8 @@ def kinds(fit: FitRecord) -> dict[str, Callable[[], Figure]]:
     found: dict[str, Callable[[], Figure]] = {}
     if fit.curve is not None:
         found["curve"] = partial(charts.curve, fit.curve)
+    if fit.found.interaction is not None:
+        found["interaction"] = partial(charts.interaction, fit.found.interaction)
     if (scatter := fit.found.scatter) is not None:
         labels = "normal quantile", "standardised residual"
         found["residuals"] = partial(charts.residuals, scatter)

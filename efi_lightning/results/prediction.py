@@ -17,6 +17,7 @@ from efi_lightning.core.suggest import counted, quoted
 from efi_lightning.results.caution import warn
 from efi_lightning.results.law import Sample, Theta
 from efi_lightning.results.quantities import quantiles
+from efi_lightning.results.simultaneous import Family
 
 if TYPE_CHECKING:
     from efi_lightning.models.base import Model
@@ -27,7 +28,7 @@ _CHUNK_VALUES = 300_000
 
 def check_request(model: "Model", kind: str, at: Any) -> list[float | None]:
     """The values of `at` to predict for, or one None for a kind that takes none."""
-    kinds = [*model.kinds, *model.kinds_at]
+    kinds = [*dict.fromkeys([*model.kinds, "typical", *model.kinds_at])]
     if kind not in kinds:
         raise InputError(f"kind must be {' or '.join(map(repr, kinds))} for this model, not {kind!r}.")
     if kind not in model.kinds_at:
@@ -39,6 +40,16 @@ def check_request(model: "Model", kind: str, at: Any) -> list[float | None]:
     if not values or not all(isinstance(value, Real) and math.isfinite(value) for value in values):
         raise InputError(f"kind {kind!r} needs at=, a number or a list of numbers, not {at!r}.")
     return [float(value) for value in values]
+
+
+def typical_kind(model: "Model") -> str:
+    """The kind of prediction that gives a typical group's mean. With no random effects, that is the mean."""
+    return "typical" if "typical" in model.kinds else "mean"
+
+
+def class_names(names: Sequence[str], levels: Sequence[str]) -> list[str]:
+    """With more than two classes, each name is repeated for each class."""
+    return [f"{level}:{name}" for name in names for level in levels] if len(levels) > 2 else list(names)
 
 
 def row_chunks(equation: Equation, draws: int) -> Iterator[slice]:
@@ -63,29 +74,64 @@ def outputs(equation: Equation) -> int:
 
 
 def predict_rows(
-    model: "Model", design: Design, sample: Sample, kind: str, level: float, seed: int = 0, at: float | None = None
+    model: "Model",
+    design: Design,
+    sample: Sample,
+    kind: str,
+    level: float,
+    seed: int = 0,
+    at: float | None = None,
+    family: Family | None = None,
 ) -> np.ndarray:
     """The estimate and the two ends, as (3, row, output), with NaN for a row that is undefined in some draw.
 
-    With more than two classes the estimates are means in place of medians, so that they add up to one.
+    With more than two classes the estimates are means in place of medians, so that they add up to one. The ends hold
+    for all of a `family` at once, if one is given.
     """
-    equation = design[0]
-    if kind != "mean" and at is None:  # Fresh noise differs from one stage to the next.
-        sample = sample.near()
-    result = np.full((3, len(equation.x), outputs(equation)), np.nan)
-    for rows in row_chunks(equation, len(sample)):
-        values = sample.map(partial(predicted, model, equation.take(rows), kind=kind, at=at, seed=[seed, rows.start]))
-        values = np.array(np.moveaxis(values, 0, -1), dtype=np.float64, order="C")
+    result = np.full((3, len(design[0].x), outputs(design[0])), np.nan)
+    for rows, values in _row_draws(model, design[0], sample, kind, seed, at):
         bands = quantiles(values, tail_probabilities(level))
-        if outputs(equation) > 1:
+        if outputs(design[0]) > 1:
             bands[0] = values.mean(axis=-1)
-        failed = np.isnan(values) if sample.at_edge.any() else ~np.isfinite(values)
-        result[:, rows] = np.where(failed.any(axis=(1, 2))[:, None], np.nan, bands)
+        if family is not None:
+            bands[1:] = family.ends(values.reshape(-1, values.shape[-1]), level).reshape(bands[1:].shape)
+        result[:, rows] = bands
     return result
 
 
-def tell_of_groups(equation: Equation, quiet: bool) -> None:
+def family_of(
+    model: "Model", design: Design, sample: Sample, kind: str, seed: int, at: Sequence[float | None]
+) -> Family:
+    """Every row and class, at every value of `at`."""
+    return Family(
+        lambda: (
+            values.reshape(-1, values.shape[-1])
+            for place in at
+            for _, values in _row_draws(model, design[0], sample, kind, seed, place)
+        )
+    )
+
+
+def _row_draws(
+    model: "Model", equation: Equation, sample: Sample, kind: str, seed: int, at: float | None
+) -> Iterator[tuple[slice, np.ndarray]]:
+    """Runs of rows and their (row, output, draw). A row that is undefined in some draw is NaN in all."""
+    if kind not in ("mean", "typical") and at is None:  # Fresh noise differs from one stage to the next.
+        sample = sample.near()
+    kind = typical_kind(model) if kind == "typical" else kind
+    for rows in row_chunks(equation, len(sample)):
+        values = sample.map(partial(predicted, model, equation.take(rows), kind=kind, at=at, seed=[seed, rows.start]))
+        values = np.array(np.moveaxis(values, 0, -1), dtype=np.float64, order="C")
+        failed = np.isnan(values) if sample.at_edge.any() else ~np.isfinite(values)
+        values[failed.any(axis=(1, 2))] = np.nan
+        yield rows, values
+
+
+def tell_of_groups(equation: Equation, kind: str, quiet: bool) -> None:
     """A group that was not fitted may be a mistyped one, so it earns a warning. Giving none is a common choice."""
+    if kind == "typical":
+        return
+    words = "an observation in a new group" if kind == "observation" else "the population of groups"
     for name, group in {group.name: group for group in equation.groups}.items():
         if count := int((group.index == NEW_GROUP).sum()):
             warn(
@@ -93,7 +139,7 @@ def tell_of_groups(equation: Equation, quiet: bool) -> None:
                 "fresh random effect, which the intervals allow for."
             )
         if not quiet and (count := int((group.index == NO_GROUP).sum())):
-            say(f"{quoted(name)} is not given in {counted(count, 'row')}, so the population is predicted.")
+            say(f"{quoted(name)} is not given in {counted(count, 'row')}, so {words} is predicted.")
 
 
 def stacked(tables: Sequence[pd.DataFrame], at: Sequence[float | None]) -> pd.DataFrame:

@@ -15,7 +15,10 @@ _PACKAGES = ("efi-lightning", "torch", "lightning", "numpy", "scipy", "pandas", 
 
 @dataclass(frozen=True)
 class Provenance:
-    """Each field is a key of `run.json`. `gaps` counts the missing cells of each used column."""
+    """Each field is a key of `run.json`. `gaps` counts the missing cells of each used column.
+
+    `observations` is the sum of the rows' frequencies, where they have any.
+    """
 
     rows_used: int
     rows_dropped: int
@@ -24,6 +27,7 @@ class Provenance:
     command: str | None
     created: str
     versions: dict[str, str]
+    observations: int | None = None
 
     @classmethod
     def of(cls, prepared: "Prepared", command: str | None) -> "Provenance":
@@ -31,6 +35,7 @@ class Provenance:
         for package in _PACKAGES:
             with suppress(metadata.PackageNotFoundError):
                 versions[package] = metadata.version(package)
+        frequencies = prepared.design[0].frequencies
         return cls(
             rows_used=prepared.rows_used,
             rows_dropped=prepared.rows_dropped,
@@ -39,4 +44,5 @@ class Provenance:
             command=command,
             created=datetime.now(UTC).isoformat(timespec="seconds"),
             versions=versions,
+            observations=None if frequencies is None else int(frequencies.sum()),
         )

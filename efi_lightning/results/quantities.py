@@ -15,7 +15,7 @@ from efi_lightning.core.suggest import listing
 from efi_lightning.core.wording import percent
 from efi_lightning.results.law import LARGEST, Draws, Law, parse_derive
 
-_FEWEST_IN_A_TAIL = 4
+FEWEST_IN_A_TAIL = 4
 
 
 def check_derive(derive: Mapping[str, str] | None, names: Iterable[str]) -> None:
@@ -145,7 +145,7 @@ def poorly_mixed(name: str, description: pd.Series, parameters_ess: float) -> st
 def thin_tails(level: float, ess: float) -> str | None:
     """Why the draws cannot place the ends at this level, if they cannot. Such intervals come out too short."""
     tail = (1 - level) / 2
-    if ess * tail < _FEWEST_IN_A_TAIL:
+    if ess * tail < FEWEST_IN_A_TAIL:
         return (
             f"An effective sample size of {ess:.0f} is too small to place the ends of a {percent(level)} interval, "
             f"which may be too short. Fit again with ess={10 / tail:.0f}, or lower the level."

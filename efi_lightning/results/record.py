@@ -1,5 +1,6 @@
 """What a fit holds, and what follows from that alone. `Fit` adds the questions, and the other modules read this."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -19,6 +20,7 @@ from efi_lightning.results.fingerprint import Fingerprint
 from efi_lightning.results.law import Law
 from efi_lightning.results.provenance import Provenance
 from efi_lightning.results.settings import FitSettings
+from efi_lightning.results.significance import Tester
 
 SUMMARY_COLUMNS = ["estimate", "sd", "lower", "upper", "ess", "r_hat"]
 
@@ -74,8 +76,14 @@ class FitRecord:
 
     @property
     def statistics(self) -> dict[str, float]:
-        """Those of `r_squared`, `adjusted_r_squared`, `log_likelihood` and `aic` that have a meaning."""
-        return dict(self.required().statistics)
+        """Those of `r_squared`, `adjusted_r_squared`, `log_likelihood`, `aic` and `bic` that have a meaning."""
+        found = dict(self.required().statistics)
+        if "aic" in found:
+            rows = (self.provenance.observations or self.provenance.rows_used) - (
+                0 if self.imputed is None else len(self.imputed)
+            )
+            found["bic"] = found["aic"] + (math.log(rows) - 2) * (found["aic"] / 2 + found["log_likelihood"])
+        return found
 
     @property
     def settings(self) -> FitSettings:
@@ -100,8 +108,8 @@ class FitRecord:
         return self.describe(self.values, self.level)
 
     @cached_property
-    def term_table(self) -> pd.DataFrame:
-        return tables.terms(self.law, self.description["ess"], self.found)
+    def tester(self) -> Tester:
+        return Tester(self.law)
 
     @cached_property
     def ratio_table(self) -> pd.DataFrame:

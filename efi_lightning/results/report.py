@@ -24,24 +24,31 @@ _INTERVALS_A_FIGURE = 24
 
 
 def report_html(fit: FitRecord) -> str:
-    summary = display.summary_cells(fit)
+    summary, terms, means, effects = (
+        display.summary_cells(fit),
+        display.term_cells(fit),
+        display.mean_cells(fit),
+        _effects(fit),
+    )
     name = methods.model_words(fit)
     return render(
         "report.html",
         **_overview(fit),
         **_plots(fit),
-        subtitle=f"{name[0].upper()}{name[1:]}, fitted to {fit.provenance.rows_used:,} rows",
+        subtitle=f"{name[0].upper()}{name[1:]}, fitted to {display.rows_text(fit)}",
         level=percent(fit.level),
         estimates=Cells(
             ["parameter", "estimate", "standard error", *summary.header[3:5], "p-value"],
             [[*row[:5], row[-1]] for row in summary.rows],
         ),
-        references=display.references(fit),
+        notes=[display.references(fit), display.held(fit), display.tail_note([summary, terms, effects, *means])],
         statistics=display.statistics(fit),
-        terms=display.term_cells(fit),
+        terms=terms,
         tests=display.test_lines(fit),
+        means=means,
         imputed=display.imputed_line(fit),
-        effects=_effects(fit),
+        effects=effects,
+        grouped=display.has_groups(fit),
         groups=_groups(fit),
         methods=methods.paragraph(fit),
         citation=methods.CITATION,
@@ -50,8 +57,15 @@ def report_html(fit: FitRecord) -> str:
 
 
 def notebook_html(fit: FitRecord) -> str:
-    more = {"facts": display.facts(fit), "extra_results": display.extra_results(fit)}
-    return render("notebook.html", **_overview(fit), summary=display.summary_cells(fit), **more)
+    tables = [display.summary_cells(fit), *display.ratio_cells(fit), display.term_cells(fit), *display.mean_cells(fit)]
+    lines = [*display.extra_results(fit), *filter(None, [display.tail_note(tables)])]
+    return render(
+        "notebook.html",
+        **_overview(fit),
+        tables=list(filter(None, tables)),
+        facts=display.facts(fit),
+        extra_results=lines,
+    )
 
 
 def _overview(fit: FitRecord) -> dict[str, Any]:
@@ -103,6 +117,7 @@ def _plots(fit: FitRecord) -> dict[str, Any]:
         "confidence": images(panels.confidence, first(_MOST_CONFIDENCE_CURVES), _MOST_CONFIDENCE_CURVES),
         "traces": images(panels.traces, traced, _MOST_TRACES),
         "curve": image(plots.plot(fit, "curve")) if fit.curve else None,
+        "interaction": image(plots.plot(fit, "interaction")) if "interaction" in kinds else None,
         "pictures": [(picture, image(plots.plot(fit, picture.name))) for picture in fit.found.pictures],
         "checks": [image(plots.plot(fit, kind)) for kind in checks],
     }

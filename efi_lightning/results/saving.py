@@ -118,7 +118,7 @@ def _write_files(fit: FitRecord, folder: Path, report: bool) -> None:
         "parameters": fit.parameters,
         "derived": list(fit.values)[len(fit.parameters) :],
         "tests": fit.tests,
-        "statistics": fit.found.statistics,
+        "statistics": {} if fit.findings is None else fit.statistics,
         **asdict(fit.provenance),
     }
     write_text(json.dumps(_plain(record), indent=2, ensure_ascii=False) + "\n", folder / RECORD)

@@ -30,13 +30,16 @@ class Scatter:
     names: list[str]
 
     @classmethod
-    def of(cls, residuals: Residuals, doubtful: Mapping[int, str]) -> "Scatter | None":
+    def of(
+        cls, residuals: Residuals, doubtful: Mapping[int, str], frequencies: np.ndarray | None = None
+    ) -> "Scatter | None":
         known = np.flatnonzero(np.isfinite(residuals.score))
         if not len(known):
             return None
         order = known[np.argsort(residuals.score[known])]
         expected = np.full(len(residuals.score), np.nan)
-        expected[order] = special.ndtri((np.arange(len(order)) + 0.5) / len(order))
+        counts = np.ones(len(order)) if frequencies is None else frequencies[order]
+        expected[order] = special.ndtri((counts.cumsum() - counts / 2) / counts.sum())
         # Even steps through the ranks are a fair sample, and leave no gaps in the quantile plot.
         steps = np.linspace(0, len(order) - 1, min(len(order), _MOST_POINTS)).round().astype(int)
         named = [row for row in doubtful if row in known]

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
+from efi_lightning.config.components import is_built_in
 from efi_lightning.config.settings import Reporting
 
 
@@ -15,6 +16,8 @@ class FitSettings(Reporting):
     model: Mapping[str, Any]
     read: Mapping[str, Any] | None
     weights: str | None
+    frequencies: str | None
+    fixed: Mapping[str, float] | None
     subset: str | None
     quiet: bool | None
     bounds: Mapping[str, Sequence[float | None]] | None
@@ -26,4 +29,4 @@ class FitSettings(Reporting):
 
     @property
     def own_model(self) -> bool:
-        return "_target_" not in self.model
+        return not is_built_in(self.model, "model")

@@ -2,10 +2,10 @@
 
 import pandas as pd
 
-from efi_lightning.results import effects, hypotheses, tables
+from efi_lightning.results import effects, hypotheses, tables, terms
 from efi_lightning.results.record import SUMMARY_COLUMNS, FitRecord
 
-NAMES = ("summary", "tests", "terms", "effects", "ratios", "groups", "residuals", "imputed")
+NAMES = ("summary", "tests", "terms", "means", "contrasts", "effects", "ratios", "groups", "residuals", "imputed")
 _MOST_RESIDUALS = 20_000  # text is slow to write, and residuals.parquet has them all
 
 
@@ -17,9 +17,11 @@ def sheets(fit: FitRecord) -> dict[str, pd.DataFrame]:
         "tests": hypotheses.table(fit.requested_tests).set_index("hypothesis"),
     }
     if law.usable:
-        found["terms"] = fit.term_table
+        found["terms"] = terms.shown(fit)
         found["ratios"] = fit.ratio_table
         found["groups"] = tables.groups(law, fit.level)
+    if fit.found.means is not None:
+        found |= fit.found.means.tables()
     if (table := quick_effects(fit)) is not None:
         found["effects"] = table
     if residuals is not None and len(residuals) <= _MOST_RESIDUALS:
@@ -33,7 +35,7 @@ def quick_effects(fit: FitRecord) -> pd.DataFrame | None:
     """The table of effects, if it is known or takes little time."""
     if fit.known_effects is None and fit.frame is not None and fit.law.usable:
         try:
-            if effects.is_quick(fit.frame, fit.encoder, fit.settings.own_model):
+            if effects.is_quick(fit):
                 effects.effects_of(fit, fit.level)
         except Exception:  # `Fit.effects` raises it again for anyone who asks, and the run is worth saving without.
             return None

@@ -13,7 +13,6 @@ import yaml
 
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.files import FORMAT_VERSION
-from efi_lightning.core.pictures import Series
 from efi_lightning.results import assembly, effects
 from efi_lightning.results.arrays import read_law
 from efi_lightning.results.caution import warn
@@ -70,27 +69,33 @@ def _read_files(folder: Path, model: "Model | None") -> Fit:
         **{name: record[name] for name in PLAIN_FIELDS},
         parameters=tuple(record["parameters"]),
         tests={name: math.nan if p_value is None else p_value for name, p_value in record["tests"].items()},
-        provenance=Provenance(**{field.name: record[field.name] for field in fields(Provenance)}),
+        provenance=Provenance(
+            **{field.name: record[field.name] for field in fields(Provenance) if field.name in record}
+        ),
         config=config,
         law=read_law(draws, state.get("unlisted"), config.get("derive"), folder / "law.npz"),
         residual_table=_optional_table(folder / "residuals.parquet"),
         renumbered=state.get("renumbered", False),
         encoding=state["encoding"],
         noise=None if state["noise"] is None else np.array(state["noise"], dtype=float),
-        curve=curve and Curve(**curve | {"series": [Series(**series) for series in curve["series"]]}),
+        curve=curve and Curve.from_json(curve),
         fingerprint=state["fingerprint"] and Fingerprint(**state["fingerprint"]),
         imputed=state["imputed"] and pd.DataFrame(**state["imputed"]),
         frame=_optional_table(folder / "rows.parquet"),
         model=model,
         loaded_from=folder.resolve(),
     )
-    if state.get("findings") is None:
-        assembly.recover(fit)
-    else:
+    if state.get("findings") is not None:
         fit.findings = Findings.from_json(state["findings"])
+    current = "term_tests" in (state.get("findings") or {})
+    if not current:
+        assembly.recover(fit)
     if state.get("effects"):
         table, left_out = state["effects"]
-        fit.known_effects = pd.DataFrame(**table)[effects.COLUMNS].rename_axis("effect"), left_out
+        # Earlier releases averaged over rows and not trials, and set the random effects to 0.
+        if current or not (fit.encoder.optional or (fit.frame is not None and not fit.settings.own_model)):
+            saved = pd.DataFrame(**table).rename_axis("effect")
+            fit.known_effects = saved.reindex(columns=effects.COLUMNS, fill_value=False), left_out
     return fit
 
 

@@ -1,4 +1,4 @@
-"""The tables that need only the draws: terms, ratios and the groups' effects."""
+"""The tables that need only the draws: coefficients' p-values, ratios and the groups' effects."""
 
 import math
 from collections.abc import Sequence
@@ -10,22 +10,17 @@ from efi_lightning.results import p_values
 from efi_lightning.results.findings import Findings
 from efi_lightning.results.law import Law
 from efi_lightning.results.quantities import spread
+from efi_lightning.results.significance import PValue, Tester
 
 _INTERVAL = ["estimate", "sd", "lower", "upper"]
 
 
-def against_zero(names: Sequence[str], law: Law, ess: pd.Series, found: Findings) -> tuple[float, float]:
-    """The p-value for all of these quantities being zero, and the smallest that their draws can resolve."""
-    floor = p_values.resolution(np.fmin.reduce([ess[name] for name in names]), law.size)
+def against_zero(names: Sequence[str], tester: Tester, ess: pd.Series, found: Findings) -> PValue:
+    """The p-value for all of these quantities being zero."""
+    law, least = tester.law, float(np.fmin.reduce([ess[name] for name in names]))
     if not law.usable or any(name in found.untested for name in names):
-        return math.nan, floor
-    draws = [law.against_zero(name).ravel() for name in names]
-    return float(np.maximum(p_values.joint_share(np.stack(draws)), floor)), floor
-
-
-def terms(law: Law, ess: pd.Series, found: Findings) -> pd.DataFrame:
-    rows = [(len(names), *against_zero(names, law, ess, found)) for names in found.terms.values()]
-    return pd.DataFrame(rows, pd.Index(list(found.terms), name="term"), ["df", "p_value", "resolution"])
+        return PValue(math.nan, p_values.resolution(least, law.size))
+    return tester.test(np.stack([law.against_zero(name).ravel() for name in names]), ess=least)
 
 
 def ratios(law: Law, found: Findings, level: float) -> pd.DataFrame:

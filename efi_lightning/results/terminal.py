@@ -16,6 +16,7 @@ from efi_lightning.results.record import FitRecord
 
 _NARROWEST_NAMES = 16
 _COLUMN_GAP = 3
+_STYLES = {"good": "green", "doubt": "bold yellow", "bad": "bold red"}
 
 
 def print_fit(fit: FitRecord) -> None:
@@ -59,16 +60,18 @@ def _show(fit: FitRecord, console: Console) -> None:
     say(fit.settings.formula, "bold")
     say(display.facts(fit))
     say("")
-    for cells in filter(None, [display.summary_cells(fit), *display.ratio_cells(fit), display.term_cells(fit)]):
+    tables = [display.summary_cells(fit), *display.ratio_cells(fit), display.term_cells(fit), *display.mean_cells(fit)]
+    for cells in filter(None, tables):
         print_table(*cells, console)
         say("")
-    for line in display.extra_results(fit):
+    for line in filter(None, [*display.extra_results(fit), display.tail_note(tables)]):
         say(line)
-    say(". ".join(display.verdict(fit)), "green" if fit.trusted else "bold red")
-    for reason in fit.reasons:
-        say(f"- {reason}")
     for warning in fit.warnings:
         say(f"Warning: {warning}", "yellow")
+    tone, heading, sentence = display.verdict(fit)
+    say(f"{heading}. {sentence}", _STYLES[tone])
+    for reason in fit.reasons:
+        say(f"- {reason}")
 
 
 def _text(text: str, console: Console, style: str = "") -> Text:

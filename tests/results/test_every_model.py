@@ -46,7 +46,33 @@ def test_a_table_is_the_same_after_loading(asked, question):
 def test_each_predictor_has_an_effect_and_each_term_a_test(asked):
     _, fit, _, _ = asked
     assert set(fit.effects().predictor) == set(fit.encoder.predictors) - set(fit.encoder.offsets)
-    assert fit.terms().p_value.dropna().between(0, 1, inclusive="right").all()
+    for kind in (2, "coefficients", *[3] * (not fit.encoder.learned.undefined)):
+        assert fit.terms(kind).p_value.dropna().between(0, 1, inclusive="right").all()
+
+
+def test_means_and_contrasts_are_predictions_and_their_differences(asked):
+    _, fit, _, loaded = asked
+    if not fit.encoder.predictors:
+        return
+    # With every predictor held, a marginal mean is the prediction for one row.
+    name, rows = fit.encoder.predictors[0], fit.frame[list(fit.encoder.predictors)]
+    values = list(rows[name].drop_duplicates().sort_values()[-2:])
+    at = rows.iloc[-1].to_dict() | {name: values}
+    means, contrasts = loaded.means(name, at), loaded.contrasts(name, at=at)
+    expected = fit.predict(pd.DataFrame(at), "typical").filter(like="upper").to_numpy().ravel()
+    assert means.upper.to_numpy() == pytest.approx(expected, rel=1e-5)
+    pd.testing.assert_frame_equal(contrasts, fit.contrasts(name, at=at))
+    later, earlier = np.split(means.estimate.to_numpy(), 2)[::-1]
+    assert ((contrasts.lower < later - earlier) & (later - earlier < contrasts.upper)).all()
+    assert contrasts.p_value.between(0, 1, inclusive="right").all()
+
+
+def test_a_simultaneous_band_holds_the_pointwise_one(asked):
+    _, fit, _, _ = asked
+    if len(fit.encoder.responses) == 1:
+        alone, band = (fit.predict(fit.frame[:6], simultaneous=flag).dropna() for flag in (False, True))
+        for side, sign in (("lower", -1), ("upper", 1)):
+            assert (sign * (band.filter(like=side) - alone.filter(like=side)) >= 0).all(axis=None)
 
 
 def test_residuals_are_standard_normal_under_the_tables_labels(asked):

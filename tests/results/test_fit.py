@@ -67,11 +67,11 @@ def test_p_values_are_those_of_the_t_test(fit, ols, alternative):
     assert fit.test("x", value, alternative).p_value == pytest.approx(expected, abs=4 * error)
 
 
-def test_a_p_value_stops_at_what_the_effective_draws_resolve(make_fit, table, fit):
+def test_a_p_value_beyond_what_the_effective_draws_resolve_is_marked(make_fit, table, fit):
     repeated = fit.draws[["Intercept", "x", "sigma"]].to_numpy()[:1000].repeat(20, axis=0).reshape(4, 5000, 3)
     result = make_fit("y ~ x", table, draws=repeated).test("x")
-    assert 0.0015 < result.p_value == result.resolution < 0.003
-    assert "p < 0.00" in repr(result)
+    assert result.p_value < 0.0015 < result.resolution < 0.003 and result.extrapolated
+    assert repr(result).endswith("p < 1e-10")
 
 
 @pytest.mark.parametrize(

@@ -65,10 +65,10 @@ def test_joint_inequalities_must_all_hold(both):
     assert fit.test(["x > 0", "w > 0"]).p_value == max(fit.test("x > 0").p_value, fit.test("w > 0").p_value)
 
 
-def test_a_p_value_below_the_resolution_is_a_bound(both):
-    result = both[0].test(["x = 50", "w = 0"])
-    assert result.p_value == result.resolution > 0
-    assert repr(result) == "Joint test of x = 50, w = 0: p < 0.0002"
+def test_a_p_value_that_no_tail_can_give_is_a_bound(both):
+    result = both[0].test("exp(9 * x) = -1")
+    assert result.p_value == result.resolution > 0 and not result.extrapolated
+    assert repr(result) == "Test of exp(9 * x) = -1 against exp(9 * x) != -1: p < 0.0002"
 
 
 def test_hundreds_of_quantities_keep_the_level_of_the_test():
@@ -85,7 +85,7 @@ def test_a_long_tail_does_not_hide_a_clear_difference():
 
 def test_terms_are_the_f_tests_of_statsmodels(both):
     fit, ols = both
-    expected, found = ols.wald_test_terms(scalar=True).table, fit.terms()
+    expected, found = ols.wald_test_terms(scalar=True).table, fit.terms("coefficients")
     assert set(found.index) == set(expected.index)
     for term, row in expected.iterrows():
         assert (found.df[term], found.p_value[term]) == (row.df_constraint, close_to(row.pvalue))

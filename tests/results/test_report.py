@@ -31,7 +31,7 @@ def awkward_page(awkward_fit):
 
 
 def test_the_page_has_its_parts_in_order_and_needs_no_network(awkward_page):
-    parts = ["verdict", "estimates", "curve", "tests", "effects", "residuals", "methods", "data", "diagnostics"]
+    parts = ["verdict", "estimates", "tests", "effects", "curve", "residuals", "methods", "data", "diagnostics"]
     assert re.findall(r'<section id="(\w+)"', awkward_page) == parts
     assert "Rows used: 39. Rows dropped: 1." in awkward_page
     assert "<pre>efi fit data=table.csv</pre>" in awkward_page
@@ -102,7 +102,7 @@ def test_a_browser_draws_the_page_and_runs_nothing(awkward_page, tmp_path):
     page, picture = tmp_path / "report.html", tmp_path / "page.png"
     page.write_text(awkward_page, encoding="utf-8")
     flags = ["--headless", "--no-sandbox", "--disable-gpu", "--disable-background-networking", "--dump-dom"]
-    flags += [f"--user-data-dir={tmp_path / 'profile'}", f"--screenshot={picture}", "--window-size=900,2200"]
+    flags += [f"--user-data-dir={tmp_path / 'profile'}", f"--screenshot={picture}", "--window-size=900,3400"]
     document = subprocess.run([browser, *flags, page.as_uri()], capture_output=True, timeout=120, check=True).stdout
     assert b"<title>y ~ x + group</title>" in document
     pixels = np.asarray(Image.open(picture).convert("RGB"))

@@ -1,0 +1,203 @@
+"""Tests of whole terms: of type II, of type III, or of their coefficients as they are coded."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, special
+
+from efi_lightning.core.design import Equation
+from efi_lightning.core.errors import InputError
+from efi_lightning.formulas.calls import label
+from efi_lightning.formulas.matrix import term_name
+from efi_lightning.results import significance, tables
+from efi_lightning.results.closed_form import weighted_triangle
+from efi_lightning.results.record import FitRecord
+from efi_lightning.results.serving import rows_of
+from efi_lightning.results.sides import Side, sides, whole_matrix
+
+_TYPES = {2: "II", "II": "II", "2": "II", 3: "III", "III": "III", "3": "III", "coefficients": "coefficients"}
+_DEPENDENT = 1e-10
+_BY_CHANCE = 1e-3
+
+
+def table(fit: FitRecord, kind: Any = 2) -> pd.DataFrame:
+    """What `Fit.terms` gives."""
+    if not isinstance(kind, int | str) or kind not in _TYPES:
+        raise InputError(f"type must be 2, 3 or 'coefficients', not {kind!r}.")
+    kind, found = _TYPES[kind], fit.found
+    if kind == "II" and found.term_tests is not None:
+        return _framed(found.term_tests, kind)
+    rows: dict[str, Sequence[Any]] = {}
+    if kind != "coefficients" and fit.law.usable:
+        for block in _blocks(fit):
+            rows |= dict(block.second() if kind == "II" else block.third())
+    answers = {
+        term: rows.get(term) or (len(names), *tables.against_zero(names, fit.tester, fit.description["ess"], found))
+        for term, names in found.terms.items()
+        if kind != "II" or term.rpartition(":")[2] != "Intercept"
+    }
+    if kind == "II":
+        found.term_tests = answers
+    return _framed(answers, kind)
+
+
+def shown(fit: FitRecord) -> pd.DataFrame:
+    """The table of type II, or that of the coefficients for a run that no longer has what the first needs."""
+    try:
+        return table(fit)
+    except InputError:
+        return table(fit, "coefficients")
+
+
+def _framed(rows: Mapping[str, Sequence[Any]], kind: str) -> pd.DataFrame:
+    index = pd.Index(list(rows), name="term")
+    return pd.DataFrame(list(rows.values()), index, ["df", *significance.COLUMNS]).assign(type=kind)
+
+
+def _blocks(fit: FitRecord) -> Iterator["_Block"]:
+    """The sides whose terms are the model's. An expression or a treatment may name terms that are not."""
+    for side in sides(fit.encoder):
+        for prefix in ("", f"{side.owner}:")[not side.of_mean :]:
+            if any(prefix + term_name(term) in fit.found.terms for term in side.terms):
+                yield _Block(fit, side, prefix)
+                break
+
+
+@dataclass
+class _Block:
+    """The coefficients of one side. `prefix` starts the names of its terms."""
+
+    fit: FitRecord
+    side: Side
+    prefix: str
+
+    def __post_init__(self) -> None:
+        self.factors = {term_name(term): set(map(label, term)) for term in self.side.terms}
+
+    def second(self) -> Iterator[tuple[str, Sequence[Any]]]:
+        """Each term after all the others but those that contain it, where that is no test of its coefficients."""
+        products = [factors for factors in self.factors.values() if len(factors) > 1]
+        if not self.side.dropped and not any(
+            one and one < other for one in self.factors.values() for other in products
+        ):
+            return
+        whole, upper, draws = self._fitted()
+        if draws is None:
+            return
+        # In these coordinates the rows' own inner product is the plain one.
+        basis, root = np.linalg.qr(upper[:, self._kept(whole)])
+        columns, draws = basis.T @ upper, root @ draws
+        spans = {term: columns[:, [whole.names.index(name) for name in names]] for term, names in whole.terms.items()}
+        spans = {
+            term: _unit(span[:, [name not in self._held for name in whole.terms[term]]]) for term, span in spans.items()
+        }
+        for term in self._tested():
+            others = [other for other in spans if other != term and not self._contains(other, term, spans)]
+            if term == "Intercept" or (len(others) == len(spans) - 1 and not self.side.dropped):
+                continue
+            without = _complement([spans[other] for other in others], len(root))
+            beyond = _complement([spans[other] for other in (*others, term)], len(root))
+            own = np.linalg.svd(without - beyond @ (beyond.T @ without), full_matrices=False)[0]
+            own = own[:, : without.shape[1] - beyond.shape[1]]
+            yield self.prefix + term, self._test(self._adjusted(_of(own.T, draws), _of(beyond.T, draws)))
+
+    def third(self) -> Iterator[tuple[str, Sequence[Any]]]:
+        """Each term's coefficients under sum-to-zero coding."""
+        if self.side.dropped:
+            raise InputError("Tests of type III are not defined where cells are empty or factors nested. Use type=2.")
+        if not any(label(node) in self.fit.encoder.learned.levels for term in self.side.terms for node in term):
+            return
+        summed = whole_matrix(self.side, self.fit.encoder, rows_of(self.fit, "Tests of type III"), sum_to_zero=True)
+        whole, upper, draws = self._fitted(summed)
+        if draws is None:
+            return
+        size, held = len(summed.names), np.array([self._held.get(name, 0.0) for name in whole.names])
+        recoding = linalg.solve_triangular(upper[:size, :size], upper[:size, size:])
+        draws = recoding[:, self._kept(whole)] @ draws + (recoding @ held)[:, None]
+        for term in self._tested():
+            yield self.prefix + term, self._test(np.vstack(draws[:, list(map(summed.names.index, summed.terms[term]))]))
+
+    @property
+    def _held(self) -> dict[str, float]:
+        """The columns whose coefficients the user fixed."""
+        held = self.fit.encoder.fixed or {}
+        return {name.removeprefix(self.prefix): value for name, value in held.items() if name.startswith(self.prefix)}
+
+    def _kept(self, whole: Equation) -> list[int]:
+        return [at for at, name in enumerate(whole.names) if name not in self.side.dropped and name not in self._held]
+
+    def _tested(self) -> list[str]:
+        terms, untested = self.fit.found.terms, set(self.fit.found.untested)
+        return [
+            term
+            for term in self.factors
+            if self.prefix + term in terms and untested.isdisjoint(terms[self.prefix + term])
+        ]
+
+    def _fitted(self, before: Equation | None = None) -> tuple[Equation, np.ndarray, np.ndarray | None]:
+        """All the side's columns, the triangle of those and of any `before` them, and the kept ones' coefficients.
+
+        These are (class, column, draw). An intercept that cut points replace is 0, as no test of a term involves it.
+        """
+        fit, rows = self.fit, rows_of(self.fit, "Tests of terms beside an interaction")
+        whole = whole_matrix(self.side, fit.encoder, rows)
+        blocks = [each.x.numpy() for each in (before, whole) if each is not None]
+        upper = weighted_triangle(blocks, fit.encoder.encode(rows)[0][0])
+        names, near = [whole.names[at] for at in self._kept(whole)], fit.law.near
+        for prefixes in ([self.prefix], [f"{level}:" for level in fit.encoder.levels[1:]]):
+            if prefixes and all(one + name in near or name == "Intercept" for one in prefixes for name in names):
+                zero = np.zeros(fit.law.shape)
+                return (
+                    whole,
+                    upper,
+                    np.array([[near.get(one + name, zero).ravel() for name in names] for one in prefixes]),
+                )
+        return whole, upper, None
+
+    def _contains(self, outer: str, inner: str, spans: Mapping[str, np.ndarray]) -> bool:
+        """By its factors, or because the rows make it so, as when one factor is nested in another."""
+        if self.factors[inner] < self.factors[outer] or not self.side.dropped:
+            return self.factors[inner] < self.factors[outer]
+        if self.factors[outer] < self.factors[inner]:
+            return False
+        within = [span for term, span in spans.items() if self.factors[term] <= self.factors[outer]]
+        return bool(np.abs(_complement(within, len(spans[inner])).T @ spans[inner]).max(initial=0) < 1e-7)
+
+    def _adjusted(self, own: np.ndarray, beyond: np.ndarray) -> np.ndarray:
+        """The term's draws, less their regression on those of the terms that contain it.
+
+        In a linear or a balanced model the two are uncorrelated already. A regression would then add only its Monte
+        Carlo error, times the size of the interaction, so it is made only where the draws show a correlation.
+        """
+        if not (len(own) and len(beyond)) or self.fit.law.closed_form is not None:
+            return own
+        if own.shape[1] < 10 * (len(own) + len(beyond)):
+            return own
+        first, second = (each - each.mean(axis=1, keepdims=True) for each in (own, beyond))
+        correlations = np.linalg.qr(first.T)[0].T @ np.linalg.qr(second.T)[0]
+        ess = self.fit.tester.ess(np.vstack([own, beyond]))
+        if special.chdtrc(correlations.size, ess * np.square(correlations).sum()) > _BY_CHANCE:
+            return own
+        return own - np.linalg.lstsq(second.T, first.T)[0].T @ beyond
+
+    def _test(self, values: np.ndarray) -> Sequence[Any]:
+        return (len(values), *self.fit.tester.test(values)) if len(values) else (0, np.nan, self.fit.resolution, False)
+
+
+def _of(weights: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """(class × combination, draw), from (combination, column) and (class, column, draw)."""
+    return (weights @ draws).reshape(-1, draws.shape[-1])
+
+
+def _unit(columns: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(columns, axis=0)
+    return columns[:, lengths > 0] / lengths[lengths > 0]
+
+
+def _complement(spans: list[np.ndarray], size: int) -> np.ndarray:
+    """An orthonormal basis of what these columns leave out."""
+    columns = np.hstack([np.zeros((size, 1)), *spans])
+    return linalg.null_space(columns.T, rcond=_DEPENDENT)
