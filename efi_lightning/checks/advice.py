@@ -141,12 +141,16 @@ class Advice:
             f"what the model allows{figure or ''}. So some intervals are too short and others too long. {cure}"
         )
 
-    def order(self, correlation: float | None) -> str:
+    def order(self, correlation: float | None, slope: str | None) -> str:
         figure = "" if correlation is None else f" ({correlation:.2f} between neighbouring rows)"
+        cure = "If the rows are a time series, try a term for the trend or season, or average them over longer periods."
+        if slope:
+            cure = f"The groups' slopes differ: try {slope}."
+        elif not self.equation.groups:
+            cure += " If they come in batches, try a random effect, such as (1 | batch)."
         return (
-            f"The residuals are correlated along the row order{figure}, so the intervals are probably too short. If "
-            "the rows are a time series, try a term for the trend or season, or average them over longer periods."
-        ) + " If they come in batches, try a random effect, such as (1 | batch)." * (not self.equation.groups)
+            f"The residuals are correlated along the row order{figure}, so the intervals are probably too short. {cure}"
+        )
 
     def cells(self, group: Grouping, parent: str, both_random: bool) -> str:
         term = f"(1 | {syntax.typed(parent)}:{syntax.typed(group.name)})"

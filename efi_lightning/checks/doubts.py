@@ -22,7 +22,7 @@ from efi_lightning.core.residuals import Residuals
 from efi_lightning.formulas.matrix import term_name
 from efi_lightning.formulas.prepare import Prepared
 from efi_lightning.formulas.slips.restarts import regrouped
-from efi_lightning.formulas.syntax import names_in, show
+from efi_lightning.formulas.syntax import names_in, show, typed
 from efi_lightning.models.base import Model
 
 # The chance of each false alarm. They add up to 3.5%, and to 3.9% with random effects.
@@ -122,7 +122,11 @@ class _Inquiry:
         for _ in range(MOST_NAMED):
             if self.left.freedom <= _LEAST_FREEDOM:
                 break
-            place, evidence, moved = self.left.stray(self.sample.total)
+            sample = self.sample
+            shared = (
+                Leftover(sample.scores, sample.directions[:, : sample.shared]) if self.equation.groups else self.left
+            )
+            place, evidence, moved = self.left.stray(sample.total, shared.leverage)
             if evidence.chance >= ROW:
                 break
             strays[int(self.rows[place])] = evidence.size, moved * np.sqrt(len(self.rows) / self.sample.total)
@@ -265,7 +269,20 @@ class _Inquiry:
             return
         evidence = self.left.neighbours(np.arange(len(self.rows)), VISIBLE_ORDER)
         if evidence.chance < ORDER and not self._sorted_by_response():
-            yield self.advice.order(figures.correlation(self.residuals.score, VISIBLE_ORDER))
+            yield self.advice.order(figures.correlation(self.residuals.score, VISIBLE_ORDER), self._slope())
+
+    def _slope(self) -> str | None:
+        """A random slope that the residuals call for, whose absence makes a group's neighbouring rows alike."""
+        equation, found = self.equation, []
+        for group in equation.groups if equation.mean is None else ():
+            present, index = np.unique(group.index.numpy()[self.rows], return_inverse=True)
+            if group.names != ("Intercept",) or len(present) > _MOST_CELLS // 4:
+                continue
+            for name, x in self._suspects(self.left.values, 1).items():
+                evidence = self.left.added(np.eye(len(present))[index] * (x - x.mean())[:, None])
+                found.append((evidence.chance, f"({typed(name)} | {group.name}) in place of (1 | {group.name})"))
+        chance, best = min(found, default=(1.0, None))
+        return best if chance * len(found) < ORDER else None
 
     def _sorted_by_response(self) -> bool:
         """Sorting a table by its response, wholly or within groups, makes neighbours alike and does no harm."""

@@ -106,14 +106,15 @@ class Leftover:
         score = weights @ sizes / (sizes.mean() * np.sqrt(_SIZE_VARIANCE * max(variance, 1e-12)))
         return Evidence(2 * special.ndtr(-abs(score)), float(ratio))
 
-    def stray(self, rows: int) -> tuple[int, Evidence, float]:
+    def stray(self, rows: int, reported: np.ndarray) -> tuple[int, Evidence, float]:
         """The row that least agrees with the others, by how many standard deviations, and how far it moves the fit.
 
         The chance allows for a search among `rows` rows, with half of it spent on those that could move the fit most.
+        `reported` is each row's leverage on the reported estimates, which leaves out that on its own group.
         """
         rest = self._variance(self.squares - np.square(self._levelled), self.freedom - 1)
         scores = np.abs(self._levelled) / np.sqrt(rest)
-        pull = np.where(self._free, self.leverage / np.maximum(1 - self.leverage, _FREE), 0)
+        pull = np.where(self._free, reported / np.maximum(1 - self.leverage, _FREE), 0)
         allowance = (1 + pull / max(pull.mean(), 1e-12)) / (2 * rows)
         chances = 2 * special.stdtr(self.freedom - 1, -scores) / allowance
         row = int(np.lexsort([-scores, chances])[0])

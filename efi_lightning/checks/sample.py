@@ -27,6 +27,7 @@ class Sample:
         rows: Their places in the design.
         scores: (row,).
         directions: (row, direction), the ways in which the fit can move, each group's effects among them.
+        shared: How many of those come first, and belong to no group.
         random: Whether the scores are drawn within ranges.
         total: How many rows there were to choose from.
     """
@@ -34,6 +35,7 @@ class Sample:
     rows: np.ndarray
     scores: np.ndarray
     directions: np.ndarray
+    shared: int
     random: bool
     total: int
 
@@ -47,7 +49,7 @@ def sample_of(model: Model, whole: Equation, theta: Mapping[str, Tensor], scores
     counts = np.where(np.isfinite(scores), 1 if whole.frequencies is None else whole.frequencies.numpy(), 0)
     rows = _chosen(whole, np.nan_to_num(scores), counts.astype(np.int64), chance)
     if not len(rows):
-        return Sample(rows, scores[rows], np.empty((0, 0)), False, 0)
+        return Sample(rows, scores[rows], np.empty((0, 0)), 0, False, 0)
     equation = replace(whole, frequencies=None).take(torch.from_numpy(rows))
 
     def residuals(theta: Mapping[str, Tensor], rng: np.random.Generator | None = None) -> Residuals:
@@ -65,14 +67,16 @@ def sample_of(model: Model, whole: Equation, theta: Mapping[str, Tensor], scores
             step = theta[name] * 1e-7 + 1e-300
             change = residuals({**theta, name: theta[name] + step}).fitted - here.fitted
             slopes[name] = np.where(np.abs(change) > 1e-13 * np.abs(here.fitted), change / float(step.mean()), 0)
-    fixed = list(slopes.values()) or [equation.x.numpy()]
-    directions = np.column_stack([*fixed, *(_effects(group, slopes) for group in equation.groups)])
+    fixed = np.column_stack(list(slopes.values())) if slopes else equation.x.numpy()
+    directions = np.column_stack([fixed, *(_effects(group, slopes) for group in equation.groups)])
     if equation.weights is not None:
         directions = directions * equation.weights.sqrt().numpy()[:, None]
     # Equal rows share a range, but each has its own place within it.
     chosen = scores[rows] if whole.frequencies is None else here.score
     directions = np.nan_to_num(directions, posinf=0, neginf=0)
-    return Sample(rows, chosen.clip(-_LARGEST_SCORE, _LARGEST_SCORE), directions, random, int(counts.sum()))
+    return Sample(
+        rows, chosen.clip(-_LARGEST_SCORE, _LARGEST_SCORE), directions, fixed.shape[1], random, int(counts.sum())
+    )
 
 
 def _chosen(equation: Equation, scores: np.ndarray, counts: np.ndarray, chance: float) -> np.ndarray:

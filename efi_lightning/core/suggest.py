@@ -7,20 +7,29 @@ _LONGEST = 200
 _DIGITS = set("0123456789")
 # What other packages call a model, and how to fit it here.
 _OTHER_MODELS = {
-    "ols wls lm gaussian normal anova ancova regression": "Use model=linear, which is the default.",
+    "ols wls lm gls aov gaussian normal anova ancova regression": "Use model=linear, which is the default.",
     "glm": "Name the family: model=linear, logistic, poisson or negative_binomial.",
     "binomial bernoulli binary logit": "Use model=logistic, with trials(y, n) on the left for successes out of n.",
     "probit cloglog": "Use model=logistic model.link={}.",
-    "negbin nb nbinom negativebinomial quasipoisson": "Use model=negative_binomial.",
-    "mixed mixedlm lmer glmer lme lmm glmm nlme": "Add a random effect to the formula, as in y ~ x + (1 | group).",
+    "negbin nb nbinom nbinom2 negbinomial negativebinomial glm.nb quasipoisson": "Use model=negative_binomial.",
+    "student t t_family scat rlm": "Use model=robust.",
+    "cumulative polr clm clmm ocat": "Use model=ordinal.",
+    "categorical multinom mnlogit": "Use model=multinomial.",
+    "quasibinomial betabinomial beta_binomial": "It is not supported. For overdispersed trials, use model=logistic "
+    "with a random effect that has a group for each row.",
+    "beta beta_family betar": "It is not supported. For a share between 0 and 1, fit logit(y) ~ x.",
+    "zip zinb zero_inflated_poisson zero_inflated_negbinomial hurdle hurdle_poisson": "Zero inflation and hurdles are "
+    "not supported.",
+    "nbinom1 tweedie compois genpois truncated_poisson truncated_nbinom2": "It is not supported.",
+    "mixed glmmtmb mixedlm lmer glmer lme lmm glmm nlme": "Add a random effect, as in y ~ x + (1 | group).",
     "weibull lognormal loglogistic exponential": "For survival times, use model=survival model.law={}.",
     "cox coxph survreg aft": "Survival times take model=survival, which is parametric: there is no Cox model.",
     "tobit censored": "Say so in the formula, as in limited(y, lower=0) ~ x.",
     "nls curve_fit": "Use model=nonlinear.",
     "gamma": "For a positive, skewed response, fit log(y) ~ x, or use model=survival.",
-    "meta rma meta_analysis": "Give each study's standard error in the formula, as in measured(effect, se) ~ 1.",
+    "meta rma rma.mv meta_analysis": "Give each study's standard error in the formula, as in measured(effect, se) ~ 1.",
     "ttest t_test welch": "Use model=two_sample.",
-    "gam nn mlp": "Write an unknown function in the formula, as in y ~ net(x) or y ~ bs(x, df=5).",
+    "gam bam gamm nn mlp": "Write an unknown function in the formula, as in y ~ net(x) or y ~ bs(x, df=5).",
 }
 
 

@@ -113,9 +113,10 @@ class Columns:
         if 2 * sizes[numbers].sum() >= sizes.sum() or 2 * numbers.sum() > len(cells):
             strays = [cell for cell in map(str, counts.index) if is_word(cell)]
             if strays:
+                setting = missing_setting([*self.table.options.missing, strays[0]])
                 raise InputError(
                     f"{subject} holds numbers, but {self.where(column == strays[0])} has {quoted(strays[0])}. "
-                    f"Correct it, or add it to read.missing if it marks a gap. {as_levels}"
+                    f"Correct it, or set {setting} if it marks a gap. {as_levels}"
                 )
             commas = [cell for cell in cells if "," in cell]
             odd = min(commas, [cell for cell in cells if "." in cell], key=lambda group: len(group) or len(cells) + 1)
@@ -137,7 +138,8 @@ class Columns:
         if limited and len(distinct) > MAX_LEVELS:
             raise InputError(
                 f"{quoted(name)} has {len(distinct):,} levels, more than the limit of {MAX_LEVELS:,}. "
-                f"If it identifies rows, leave it out. If it identifies groups, write a random effect: (1 | {name})."
+                "If it identifies rows, leave it out. If it identifies groups, write a random effect: "
+                f"(1 | {name if name.endswith(')') else typed(name)})."
             )
         levels = [level_name(value) for value in distinct]
         if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype != object:
@@ -172,6 +174,12 @@ class Columns:
                 )
             found.append(level)
         return _recoded(codes, found, levels)
+
+
+def missing_setting(words: Iterable[str]) -> str:
+    """read.missing as it is typed on the command line."""
+    items = (word if re.fullmatch(r"-?\w[\w .]{,79}", word) else quoted(word) for word in words)
+    return f'read.missing="[{", ".join(items)}]"'
 
 
 def _recoded(codes: np.ndarray, found: list[str], levels: Sequence[str]) -> pd.Categorical:

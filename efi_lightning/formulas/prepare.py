@@ -31,6 +31,7 @@ from efi_lightning.formulas.slips.codes import missing_codes
 from efi_lightning.formulas.slips.errors import mistaken_errors
 from efi_lightning.formulas.slips.restarts import restarting_labels
 from efi_lightning.formulas.slips.tallies import counts_as_weights
+from efi_lightning.formulas.slips.totals import mistaken_totals
 from efi_lightning.formulas.subset import selected_rows
 from efi_lightning.formulas.syntax import unique
 from efi_lightning.tables.table import ROW_NAMES, Source, Table, read_table
@@ -121,6 +122,7 @@ def prepare(
     absorbed = terms_that_are_sigma(equations[0], design[0])
     design = (_without_groups(design[0], absorbed), *design[1:])
     factors.warnings += restarting_labels(design[0], equations[0].predictors, rows.columns)
+    factors.warnings += mistaken_totals(equations[0], design[0], reading, rows.columns)
     factors.warnings += counts_as_weights(equations[0], design[0], rows.columns)
     factors.warnings += [warning for parsed in equations for warning in mistaken_errors(parsed, rows.columns)]
 

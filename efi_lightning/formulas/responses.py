@@ -15,6 +15,7 @@ from efi_lightning.formulas.columns import chosen_level, in_order, is_plain_numb
 from efi_lightning.formulas.factors import Factors
 from efi_lightning.formulas.left import RANGES, Left
 from efi_lightning.formulas.ranges import limits_of
+from efi_lightning.formulas.syntax import show
 from efi_lightning.tables.limits import MAX_LEVELS
 
 FEW_CLASSES, FEWEST_ROWS = 11, 2.5  # more classes than a scale of 0 to 10 has need this many rows each
@@ -78,9 +79,12 @@ def frequencies_of(node: ast.expr, factors: Factors) -> np.ndarray:
 
 def _successes(left: Left, factors: Factors) -> np.ndarray:
     y, n = (label(left.given[name]) for name in "yn")
+    share, total = (_operand(left.given[name]) for name in "yn")
     values, trials = factors.numbers(left.given["y"]), numbers_of_trials(left.given["n"], factors)
     cure = (
-        f"If it is a proportion, write trials(round({y} * {n}), {n})." if 0 <= values.min() <= values.max() <= 1 else ""
+        f"If it is a proportion, write trials(round({share} * {total}), {total})."
+        if 0 <= values.min() <= values.max() <= 1
+        else ""
     )
     rule = f"The successes {quoted(y)} must be whole numbers from 0 up"
     factors.columns.require(is_count(values), values, rule, cure or "For a measured amount, use model=linear.")
@@ -88,9 +92,13 @@ def _successes(left: Left, factors: Factors) -> np.ndarray:
         raise InputError(
             f"There are more successes than trials in {factors.columns.where(over)}: {quoted(y)} is "
             f"{values[over][0]:g} and {quoted(n)} is {trials[over][0]:g}. trials(y, n) takes the successes and then "
-            f"their total. For a count with no upper limit, use model=poisson with offset(log({n}))."
+            f"their total. For a count with no upper limit, use model=poisson with offset(log({total}))."
         )
     return values.round()
+
+
+def _operand(node: ast.expr) -> str:
+    return f"({show(node)})" if isinstance(node, ast.BinOp) else show(node)
 
 
 def _numbers(node: ast.expr, factors: Factors) -> np.ndarray:

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import numpy as np
@@ -8,8 +9,11 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import efi_lightning as efi
+from efi_lightning.checks.doubts import doubts
 from efi_lightning.checks.leftover import Leftover
-from tests.references.misfits import MISFITS, SOUND, Design, warnings_of
+from efi_lightning.formulas.prepare import prepare
+from efi_lightning.models.base import single_draw
+from tests.references.misfits import MISFITS, SOUND, Design, autoregressive, warnings_of
 
 CASES = Path(__file__).parents[1] / "cases"
 QUICK = {"method": "exact", "ess": 400, "quiet": True}
@@ -102,3 +106,63 @@ def test_each_chance_is_uniform_under_pure_noise():
 def test_one_wild_row_in_a_large_table_is_named():
     (warning,) = warnings_of(MISFITS["slipped decimal"], np.random.default_rng(0), 20_000)
     assert "lies" in warning and "row" in warning
+
+
+def test_the_figures_in_warnings_are_those_of_the_residuals():
+    rng = np.random.default_rng(0)
+    t, z = np.linspace(0, 10, 150), rng.normal(size=150)
+
+    def figure(y, pattern, **settings):
+        fit = efi.fit("y ~ t", pd.DataFrame({"t": t, "y": y}), **QUICK, **settings)
+        return float(re.search(pattern, " ".join(fit.warnings))[1]), fit.residuals()
+
+    found, rows = figure(0.15 * (t - 5) ** 2 + autoregressive(z, 0.6), r"([\d.]+) between neighbouring")
+    assert found == pytest.approx(rows.residual.autocorr(), abs=0.005)
+    found, rows = figure(t + (1 + t) * z, r"([\d.]+) times as spread")
+    assert found == pytest.approx(rows.score[100:].std() / rows.score[:50].std(), abs=0.05)
+    found, rows = figure(t + z + 12 * (t == 10), r"residual is ([\d.]+\d)")
+    assert found == pytest.approx(rows.residual[149], abs=0.05)
+    found, rows = figure(t + z, r"([\d.]+) times as large", model={"name": "linear", "sigma": 0.5})
+    assert found == pytest.approx(np.sqrt(np.mean(rows.score**2)), abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("formula", "absent", "present"),
+    [
+        ("y ~ x*s", "interaction", "I(x**2)"),
+        ("y ~ x + I(x**2)", "I(x**2)", "bs(x, df=5) in place of x + I(x ** 2)"),
+        ("y ~ poly(x, 2)", "I(x**", "bs(x, df=5) in place of poly(x, 2)"),
+        ("y ~ log(x)", "or log(x)", "in place of log(x)"),
+    ],
+)
+def test_advice_names_nothing_that_the_formula_has(formula, absent, present):
+    wave = Design(
+        lambda rng, d: d.x * d.s + 3 * np.sin(d.x) + d.z if "s" in formula else np.sin(d.x) + d.z / 4, (), formula
+    )
+    (bend,) = (warning for warning in warnings_of(wave, np.random.default_rng(0), 300) if "bend" in warning)
+    assert present in bend and absent not in bend
+
+
+def test_warnings_with_groups_follow_from_the_data_and_not_from_the_seed():
+    rng = np.random.default_rng(0)
+    g, age = np.repeat(np.arange(14), 6), np.tile([3.0, 5, 10, 15, 20, 25], 14)
+    mean = (100 + 4 * rng.normal(size=14))[g] * (1 - np.exp(-0.04 * age)) + np.sin(age / 4)
+    table = pd.DataFrame({"g": g, "age": age, "y": mean + 0.3 * rng.normal(size=84)})
+    formula = "y ~ top*(1 - exp(-rate*age)); top ~ 1 + (1 | g)"
+    one, other = (efi.fit(formula, table, model="nonlinear", seed=seed, **QUICK) for seed in (1, 2))
+    assert one.warnings == other.warnings and "bend along 'age'" in one.warnings[0]
+    assert "noise level" not in " ".join(one.warnings)
+
+
+@pytest.mark.parametrize("scale", [1, 100_000])
+def test_a_tally_is_judged_as_the_rows_that_it_stands_for(scale):
+    def doubted(law):
+        x, y = (grid.ravel() for grid in np.meshgrid(np.arange(3), np.arange(40)))
+        table = pd.DataFrame({"x": x, "y": y, "n": (300 * scale * law(np.exp(1 + 0.3 * x)).pmf(y)).round()})
+        prepared = prepare("y ~ x", table, model.reading, {"footer": "keep"}, frequencies="n")
+        theta = single_draw({"Intercept": 1.0, "x": 0.3})
+        return " ".join(doubts(model, prepared, theta, model.residuals(prepared.design, theta, rng)).warnings)
+
+    model, rng = Design(None, (), model="poisson").built, np.random.default_rng(0)
+    assert not doubted(stats.poisson)
+    assert "overdispersed" in doubted(lambda mean: stats.nbinom(3, 3 / (3 + mean)))

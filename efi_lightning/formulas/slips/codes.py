@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from efi_lightning.core.suggest import counted, quoted
-from efi_lightning.formulas.columns import Columns, level_name
+from efi_lightning.formulas.columns import Columns, level_name, missing_setting
 from efi_lightning.formulas.syntax import typed
 
 # Nines, with the 97 and 98 of surveys; runs of sevens or eights; and the ends of the integer types.
@@ -25,7 +25,7 @@ def missing_codes(columns: Columns, names: Iterable[str]) -> list[str]:
         rows = column.isin(codes).to_numpy(bool)
         # read.missing holds for every column, and in another these may be true values.
         elsewhere = any(columns[other].isin(set(codes) - set(found.get(other, ()))).any() for other in names)
-        cure = f'read.missing="[{", ".join(shown)}]"'
+        cure = missing_setting([*columns.table.options.missing, *shown])
         if elsewhere:
             cure = f'subset="{" and ".join(f"{typed(name)} != {code}" for code in shown)}"'
         rest = column[~rows]

@@ -18,6 +18,7 @@ _EITHER = "cens censor censoring"
 _NEGATIONS = "no not non un without free"
 YES = ("1", "true", "t", "yes", "y")
 _LEAST_PILE = 5
+_MOST = 0.9  # of the events. Parts that wear out steeply may mostly fail by the last inspection
 
 
 def marks_event(text: str) -> bool | None:
@@ -33,17 +34,16 @@ def inverted_flag(time: ast.expr, node: ast.expr, seen: np.ndarray, times: np.nd
         return []
     (name,), last = names, times == times.max()
     events, others = ([level_name(value) for value in columns[name][rows].unique()[:20]] for rows in (seen, ~seen))
-    pile = columns.count(last)
     if marks_event(name) is False and all(value.casefold() in YES for value in events):
         # Follow-up ends at one time for many, so censored rows pile up at the last time, and events do not.
-        confirmed = not isinstance(node, ast.Name) or (pile > 2 and not seen[last].any())
+        confirmed = not isinstance(node, ast.Name) or (columns.count(last) > 2 and not seen[last].any())
         if confirmed and not words(name).isdisjoint(_EITHER.split()):
             return []
         sign = f"the name {quoted(name)} suggests"
     elif all(marks_event(value) is False for value in events):
         sign = f"the value {quoted(events[0])} suggests"
-    elif pile >= _LEAST_PILE and seen[last].all() and pile > 3 * _largest_tie(times, ~last, columns):
-        sign = f"all {pile:,} rows at the last time, {times.max():g}, are among them, which suggests"
+    elif _piles_up(times, seen, columns):
+        sign = f"{columns.count(seen & last):,} of them share the last time, {times.max():g}, which suggests"
     else:
         return []
     if len(others) == 1 or len(events) == 1:
@@ -56,6 +56,15 @@ def inverted_flag(time: ast.expr, node: ast.expr, seen: np.ndarray, times: np.nd
         f"The rows where {rule} are taken as events, but {sign} that they are the censored ones. If so, the fit is "
         f"inverted: write censored({syntax.show(time)}, {opposite})."
     ]
+
+
+def _piles_up(times: np.ndarray, seen: np.ndarray, columns: Columns) -> bool:
+    """Whether the supposed events gather at the last time, while most of the supposedly censored rows end before."""
+    last = times == times.max()
+    pile = columns.count(seen & last)
+    if pile < _LEAST_PILE or 2 * columns.count(~seen & last) >= columns.count(~seen):
+        return False
+    return pile >= _MOST * columns.count(seen) or (seen[last].all() and pile > 3 * _largest_tie(times, ~last, columns))
 
 
 def _largest_tie(times: np.ndarray, rows: np.ndarray, columns: Columns) -> float:

@@ -40,8 +40,9 @@ def _is_tally(parsed: ParsedEquation, equation: Equation, columns: Columns, name
     others = [other for other in (*parsed.predictors, *parsed.optional) if other != name]
     if others and 2 * len(frame[others].drop_duplicates()) > len(frame):
         return False
-    counted = named(name, _COUNT)
-    if not counted and frame[list(dict.fromkeys([*others, *parsed.outcomes]))].duplicated().any():
+    # The tally may be by more factors than the formula has.
+    counted, unused = named(name, _COUNT), [other for other in frame if 4 * frame[other].nunique() <= len(frame)]
+    if frame[list({*others, *parsed.outcomes, *unused} - {name})].duplicated().any():
         return False
     if (limits := equation.limits) is not None and limits.kind != "limited":
         low, high = np.unique(np.column_stack([limits.low, limits.high]), axis=0).T
