@@ -66,7 +66,7 @@ def assemble(
     fit.warnings += _ask_model(fit, prepared, served)
     tests = served.tests(design, {name: fit.values[name].ravel() for name in fit.parameters})
     fit.tests = {name: max(float(p_value), fit.resolution) for name, p_value in tests.items()}
-    fit.tests |= {test.hypothesis: test.p_value for test in fit.requested_tests}
+    fit.tests |= {test.hypothesis: test.p_value for test in hypotheses.requested(fit)}
     for request in fit.settings.test or ():
         for hypothesis in hypotheses.parse(request, fit.parameters, fit.law.derived):
             draws = fit.law.evaluate(hypothesis.tree).draws
@@ -74,12 +74,8 @@ def assemble(
             if problem := problem or hypotheses.at_limit(hypothesis, fit.law, fit.found.limits):
                 fit.warnings.append(problem)
     with _optional(fit, "The fitted curve"):
-        if fit.settings.own_model:
-            fit.fingerprint = Fingerprint.of(model, prepared, fit.law)
-        sample = fit.law.sample(min(_PICTURE_DRAWS, fit.law.size))
-        bands = partial(prediction.predict_rows, served, sample=sample, kind="mean", level=fit.level)
-        if not any(picture.name == "curve" for picture in fit.found.pictures):
-            fit.curve = fitted_curve(prepared, bands)
+        if prediction.has_rows_apart(served):
+            _draw_curve(fit, prepared, model, served)
     with _optional(fit, "The tests of terms"):
         terms.table(fit)
     with _optional(fit, "The interaction plot"):
@@ -88,6 +84,15 @@ def assemble(
         with _optional(fit, "The marginal means"):
             fit.found.means = requested.mean_tables(fit, fit.settings.means)
     return fit
+
+
+def _draw_curve(fit: FitRecord, prepared: Prepared, model: Model, served: Model) -> None:
+    if fit.settings.own_model:
+        fit.fingerprint = Fingerprint.of(model, prepared, fit.law)
+    sample = fit.law.sample(min(_PICTURE_DRAWS, fit.law.size))
+    bands = partial(prediction.predict_rows, served, sample=sample, kind="mean", level=fit.level)
+    if not any(picture.name == "curve" for picture in fit.found.pictures):
+        fit.curve = fitted_curve(prepared, bands)
 
 
 def recover(fit: FitRecord) -> None:

@@ -1,7 +1,7 @@
 """The t law of a normal linear model's coefficients, which gives p-values far beyond the reach of any draws."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -68,11 +68,11 @@ class ClosedForm:
 class Linearity:
     """Finds the quantities that are linear in the coefficients, from their draws alone."""
 
-    def __init__(self, form: ClosedForm, draws: Mapping[str, np.ndarray]) -> None:
-        size = draws[form.names[0]].size
-        count = min(size, 200 + 2 * len(form.names))
-        self._chosen = np.arange(count) * size // count
-        self._basis = np.vstack([np.ones(count), form.standardised(draws, self._chosen)])
+    def __init__(self, standardised: Callable[[np.ndarray], np.ndarray], coefficients: int, draws: int) -> None:
+        """`standardised` gives the coefficients, centred and uncorrelated, at some places among the draws."""
+        count = min(draws, 200 + 2 * coefficients)
+        self._chosen = np.arange(count) * draws // count
+        self._basis = np.vstack([np.ones(count), standardised(self._chosen)])
         self._inverse = np.linalg.pinv(self._basis)
 
     def __call__(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

@@ -10,8 +10,9 @@ import pandas as pd
 
 from efi_lightning.core.suggest import counted
 from efi_lightning.core.wording import MISSING, fixed, p_value_text, percent, printable, rounded, rounded_interval
-from efi_lightning.results import tables, terms
+from efi_lightning.results import hypotheses, tables, terms
 from efi_lightning.results.record import FitRecord
+from efi_lightning.results.serving import tester_of
 from efi_lightning.results.significance import PValue
 
 _STATISTICS = {
@@ -152,7 +153,7 @@ def held(fit: FitRecord) -> str | None:
 
 
 def _against_zero(fit: FitRecord, name: str) -> PValue:
-    return tables.against_zero([name], fit.tester, fit.description["ess"], fit.found)
+    return tables.against_zero([name], tester_of(fit), fit.description["ess"], fit.found)
 
 
 def references(fit: FitRecord) -> str | None:
@@ -165,7 +166,7 @@ def references(fit: FitRecord) -> str | None:
 
 def test_lines(fit: FitRecord) -> list[str]:
     """A line for each of the model's own tests, and for each that was asked for."""
-    asked = {test.hypothesis: repr(test) for test in fit.requested_tests}
+    asked = {test.hypothesis: repr(test) for test in hypotheses.requested(fit)}
     own = [f"{name}: {p_value_text(p, fit.resolution)}" for name, p in fit.tests.items() if name not in asked]
     return [printable(line) for line in [*own, *asked.values()]]
 

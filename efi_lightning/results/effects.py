@@ -19,11 +19,11 @@ from efi_lightning.models.base import Model
 from efi_lightning.results import significance
 from efi_lightning.results.differences import on_link_scale
 from efi_lightning.results.law import Sample, Theta
-from efi_lightning.results.prediction import class_names, outputs, predicted, row_chunks
+from efi_lightning.results.prediction import class_names, outputs, predicted, require_rows_apart, row_chunks
 from efi_lightning.results.predictors import Levels, Predictors, cell_name
 from efi_lightning.results.quantities import spread
 from efi_lightning.results.record import FitRecord
-from efi_lightning.results.serving import rows_of, served_model
+from efi_lightning.results.serving import rows_of, served_model, tester_of
 from efi_lightning.results.significance import PValue
 
 COLUMNS = ["predictor", "kind", "estimate", "sd", "lower", "upper", *significance.COLUMNS]
@@ -60,6 +60,7 @@ def effects_of(
         return fit.known_effects
     predictors = Predictors(rows_of(fit, "Effects"), fit.encoder)
     model = served_model(fit, None, fit.encoder.encode(predictors.rows[:1])[0])
+    require_rows_apart(model, "Effects")
     sample, labels, rows, draws = fit.law.whole(groups=False), [], [], []
     for suffix, table, counts, held in _subsets(predictors, by, predictors.held(at)):
         work = _Effects(predictors, *_distinct(table, counts, predictors.names), model, sample, suffix)
@@ -68,7 +69,9 @@ def effects_of(
                 labels.append(effect.name + suffix)
                 for column in np.ascontiguousarray(effect.draws.T):
                     tested = column if effect.linked is None else effect.linked
-                    p_value = PValue(np.nan, fit.resolution) if effect.kind == "mean" else fit.tester.test(tested[None])
+                    p_value = (
+                        PValue(np.nan, fit.resolution) if effect.kind == "mean" else tester_of(fit).test(tested[None])
+                    )
                     rows.append((name, effect.kind, *p_value))
                     draws.append(column)
     index = pd.Index(class_names(labels, fit.encoder.levels), name="effect")

@@ -16,7 +16,7 @@ from efi_lightning.results.caution import warn
 from efi_lightning.results.law import Quantity
 from efi_lightning.results.means import Means
 from efi_lightning.results.record import SUMMARY_COLUMNS, FitRecord
-from efi_lightning.results.serving import served_model
+from efi_lightning.results.serving import served_model, tester_of
 from efi_lightning.results.simultaneous import too_few
 
 if TYPE_CHECKING:
@@ -92,7 +92,7 @@ class Fit(FitRecord):
             self._examine(hypothesis.expression, self.law.evaluate(hypothesis.tree), self.level)
             warn(hypotheses.at_limit(hypothesis, self.law, self.found.limits))
         self._warn_if_untrusted()
-        return hypotheses.run(parsed, self.law, self.found.limits)
+        return hypotheses.run(parsed, tester_of(self), self.found.limits)
 
     def terms(self, type: int | str = 2) -> pd.DataFrame:
         """For each term, the `p_value` for its having no effect, on `df` degrees of freedom.

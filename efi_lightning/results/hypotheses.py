@@ -17,6 +17,8 @@ from efi_lightning.formulas.expression import Expression, split_relation
 from efi_lightning.results.law import Law, parse_derive, parse_quantity
 from efi_lightning.results.p_values import Alternative
 from efi_lightning.results.quantities import quantiles
+from efi_lightning.results.record import FitRecord
+from efi_lightning.results.serving import tester_of
 from efi_lightning.results.significance import PValue, Tester
 
 Request = str | Sequence[str]
@@ -150,10 +152,11 @@ def _refuse_comparisons(text: str, sides: Sequence[Expression | None], derived: 
         _refuse_comparisons(text, [derived.get(name) for name in side.names], derived)
 
 
-def run(hypotheses: Sequence[Hypothesis], law: Law, limits: Mapping[str, Sequence[float]]) -> HypothesisTest:
+def run(hypotheses: Sequence[Hypothesis], tester: Tester, limits: Mapping[str, Sequence[float]]) -> HypothesisTest:
     """One test of all the hypotheses. `limits` holds the ends of each parameter's range that it could truly take."""
+    law = tester.law
     contrasts = [law.contrast(each.tree, each.value) for each in hypotheses]
-    draws, tester, first = np.stack([contrast.draws.ravel() for contrast in contrasts]), Tester(law), hypotheses[0]
+    draws, first = np.stack([contrast.draws.ravel() for contrast in contrasts]), hypotheses[0]
     if first.alternative == "two-sided":
         found = tester.test(draws)
     else:
@@ -173,6 +176,12 @@ def run(hypotheses: Sequence[Hypothesis], law: Law, limits: Mapping[str, Sequenc
     return HypothesisTest(
         first.expression, first.value, first.alternative, float(estimate), p_value, floor, text, extrapolated
     )
+
+
+def requested(fit: FitRecord) -> list[HypothesisTest]:
+    """The answers to the `test` setting."""
+    parsed = (parse(request, fit.parameters, fit.law.derived) for request in fit.settings.test or ())
+    return [run(each, tester_of(fit), fit.found.limits) for each in parsed]
 
 
 def at_limit(hypothesis: Hypothesis, law: Law, limits: Mapping[str, Sequence[float]]) -> str | None:

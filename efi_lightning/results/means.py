@@ -17,10 +17,17 @@ from efi_lightning.results import quantities, significance, simultaneous
 from efi_lightning.results.differences import on_link_scale
 from efi_lightning.results.grid import reference_grid
 from efi_lightning.results.law import Theta
-from efi_lightning.results.prediction import class_names, outputs, predicted, row_chunks, typical_kind
+from efi_lightning.results.prediction import (
+    class_names,
+    outputs,
+    predicted,
+    require_rows_apart,
+    row_chunks,
+    typical_kind,
+)
 from efi_lightning.results.predictors import Predictors, cell_name
 from efi_lightning.results.record import FitRecord
-from efi_lightning.results.serving import rows_of, served_model
+from efi_lightning.results.serving import rows_of, served_model, tester_of
 
 _MOST_CONTRASTS = 1000
 
@@ -47,6 +54,7 @@ class Means:
                 "of the combinations that it would average over."
             )
         self._model, self._sample = served_model(fit, None, (self.grid.rows,)), fit.law.whole(groups=False)
+        require_rows_apart(self._model, "Marginal means")
 
     @cached_property
     def draws(self) -> np.ndarray:
@@ -59,7 +67,7 @@ class Means:
         return pd.DataFrame(columns, pd.Index(names, name="mean"))
 
     def contrasts(self, level: float, against: Any = None, adjust: bool = True) -> pd.DataFrame:
-        cells, tester, pairs = self.grid.cells, self.fit.tester, list(self._pairs(against))
+        cells, tester, pairs = self.grid.cells, tester_of(self.fit), list(self._pairs(against))
         if not pairs:
             raise InputError("There is only one mean to compare in each group.")
         if len(pairs) * self.draws.shape[1] > _MOST_CONTRASTS:

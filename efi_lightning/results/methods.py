@@ -102,7 +102,7 @@ def _inference(fit: FitRecord) -> list[str]:
         "" if fit.trusted else "The draws did not pass the software's checks.",
         f"Estimates are medians of the draws, and {percent(fit.level)} confidence intervals are their equal-tailed "
         "quantiles. Two-sided p-values are twice the smaller share of draws on either side of the null value.",
-        "Small ones were extrapolated from a t law fitted to the draws."
+        "Small ones were extrapolated, from the likelihood ratio or from a t law fitted to the draws."
         if fit.law.closed_form is None
         else "Small ones, and those of joint tests, are those of the exact t and F laws.",
         *_comparisons(fit),

@@ -42,6 +42,18 @@ def check_request(model: "Model", kind: str, at: Any) -> list[float | None]:
     return [float(value) for value in values]
 
 
+def has_rows_apart(model: "Model") -> bool:
+    """False where rows depend on each other, as a simulator's may, so that none can be predicted without the rest."""
+    return getattr(model, "rows_apart", True)
+
+
+def require_rows_apart(model: "Model", questions: str) -> None:
+    if not has_rows_apart(model):
+        raise InputError(
+            f"{questions} need a model whose rows do not depend on each other. Use predict on whole tables."
+        )
+
+
 def typical_kind(model: "Model") -> str:
     """The kind of prediction that gives a typical group's mean. With no random effects, that is the mean."""
     return "typical" if "typical" in model.kinds else "mean"
@@ -119,7 +131,7 @@ def _row_draws(
     if kind not in ("mean", "typical") and at is None:  # Fresh noise differs from one stage to the next.
         sample = sample.near()
     kind = typical_kind(model) if kind == "typical" else kind
-    for rows in row_chunks(equation, len(sample)):
+    for rows in row_chunks(equation, len(sample)) if has_rows_apart(model) else [slice(0, len(equation.x))]:
         values = sample.map(partial(predicted, model, equation.take(rows), kind=kind, at=at, seed=[seed, rows.start]))
         values = np.array(np.moveaxis(values, 0, -1), dtype=np.float64, order="C")
         failed = np.isnan(values) if sample.at_edge.any() else ~np.isfinite(values)

@@ -13,7 +13,7 @@ import pandas as pd
 from efi_lightning.core.errors import InputError
 from efi_lightning.formulas.encoder import Encoder
 from efi_lightning.models.base import Model
-from efi_lightning.results import hypotheses, p_values, quantities, tables
+from efi_lightning.results import p_values, quantities, tables
 from efi_lightning.results.curve import Curve
 from efi_lightning.results.findings import Findings
 from efi_lightning.results.fingerprint import Fingerprint
@@ -55,6 +55,7 @@ class FitRecord:
     fingerprint: Fingerprint | None = None
     model: Model | None = None
     loaded_from: Path | None = None
+    known_tester: Tester | None = None
 
     @property
     def trusted(self) -> bool:
@@ -108,22 +109,12 @@ class FitRecord:
         return self.describe(self.values, self.level)
 
     @cached_property
-    def tester(self) -> Tester:
-        return Tester(self.law)
-
-    @cached_property
     def ratio_table(self) -> pd.DataFrame:
         return tables.ratios(self.law, self.found, self.level)
 
     @cached_property
     def least_ess(self) -> float:
         return float(self.description["ess"].iloc[: len(self.parameters)].min())
-
-    @cached_property
-    def requested_tests(self) -> list[hypotheses.HypothesisTest]:
-        """The answers to the `test` setting."""
-        parsed = (hypotheses.parse(request, self.parameters, self.law.derived) for request in self.settings.test or ())
-        return [hypotheses.run(each, self.law, self.found.limits) for each in parsed]
 
     def required(self) -> Findings:
         if self.findings is None:

@@ -1,5 +1,8 @@
-"""The model and the design of a fit, which a loaded run must make again."""
+"""The model and the design of a fit, which a loaded run must make again, and what is built on them."""
 
+from functools import partial
+
+import numpy as np
 import pandas as pd
 
 from efi_lightning.config.components import build
@@ -9,8 +12,11 @@ from efi_lightning.core.wording import printable
 from efi_lightning.formulas.prepare import Prepared, prepare
 from efi_lightning.models.base import Model
 from efi_lightning.models.forms import adapted
+from efi_lightning.results.likelihood_ratio import LikelihoodRatio
 from efi_lightning.results.record import FitRecord
+from efi_lightning.results.significance import Tester
 
+_MOST_REFITTED = 200_000  # rows
 _READ_AGAIN = ("missing", "text", "case")  # the other options describe a file, and a run's rows are parsed already
 
 
@@ -29,6 +35,23 @@ def prepared_again(fit: FitRecord, questions: str) -> Prepared:
     return prepare(
         settings.formula, rows_of(fit, questions), fit.encoder.reading, options, fixed=settings.fixed, **given
     )
+
+
+def tester_of(fit: FitRecord) -> Tester:
+    if fit.known_tester is None:
+        fit.known_tester = Tester(fit.law, partial(_likelihood_ratio, fit))
+    return fit.known_tester
+
+
+def _likelihood_ratio(fit: FitRecord) -> LikelihoodRatio | None:
+    """Not for a model of the user's own, whose answers would then depend on whether it was loaded with the run."""
+    if fit.settings.own_model or fit.settings.bounds or fit.law.unlisted or fit.provenance.rows_used > _MOST_REFITTED:
+        return None
+    try:
+        design = prepared_again(fit, "Likelihood ratios").design
+        return LikelihoodRatio.of(served_model(fit, None, design), design, fit.law, fit.found.statistics)
+    except (InputError, np.linalg.LinAlgError):
+        return None
 
 
 def served_model(fit: FitRecord, given: Model | None, design: Design) -> Model:

@@ -14,7 +14,7 @@ def sheets(fit: FitRecord) -> dict[str, pd.DataFrame]:
     law, residuals = fit.law, fit.residual_table
     found = {
         "summary": fit.description[SUMMARY_COLUMNS],
-        "tests": hypotheses.table(fit.requested_tests).set_index("hypothesis"),
+        "tests": hypotheses.table(hypotheses.requested(fit)).set_index("hypothesis"),
     }
     if law.usable:
         found["terms"] = terms.shown(fit)

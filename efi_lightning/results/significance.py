@@ -1,7 +1,8 @@
 """The p-value of any quantities against zero: from the draws where they resolve it, and else from the law's tail."""
 
 import math
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from efi_lightning.results import p_values, tails
 from efi_lightning.results.closed_form import Linearity
 from efi_lightning.results.findings import is_scale
 from efi_lightning.results.law import LARGEST, Law
+from efi_lightning.results.likelihood_ratio import LikelihoodRatio
 from efi_lightning.results.p_values import Alternative
 
 # From here up, a p-value is always a share of the draws, so that it agrees with the 95% interval.
@@ -22,6 +24,8 @@ _FEWEST_TO_EXTEND = 400  # effective draws
 _MOST_SCALES = 12
 _MISFIT = 1e-3  # a fitted tail is given up if the draws that lie in it are this unlikely
 _TINY = 1e-300
+_WORTH_REFITTING = 1e-20
+_APART = 2.0  # the most by which the logs of two extrapolations may differ, as a ratio
 # Smaller ones are shown as bounds.
 _SHOWN, _SHOWN_EXTRAPOLATED = 1e-16, 1e-10
 
@@ -46,10 +50,13 @@ COLUMNS = list(PValue._fields)
 
 
 class Tester:
-    """Tests quantities whose draws are in step with all those of a law. They are given as (quantity, draw)."""
+    """Tests quantities whose draws are in step with all those of a law. They are given as (quantity, draw).
 
-    def __init__(self, law: Law) -> None:
-        self.law = law
+    `ratio` makes the fit's likelihood ratio, if it has one. It is called when that is first needed.
+    """
+
+    def __init__(self, law: Law, ratio: Callable[[], LikelihoodRatio | None] = lambda: None) -> None:
+        self.law, self._make_ratio = law, ratio
 
     def ess(self, values: np.ndarray) -> float:
         """The smallest effective sample size among them."""
@@ -70,13 +77,14 @@ class Tester:
         if (exact := self._exact(values)) is not None:
             return PValue(max(exact * sides / 2, _TINY), floor) if exact < AGREED or len(values) > 1 else counted
         resolved = min(AGREED, 2 * ENOUGH_BEYOND / ess) * sides / 2
-        if not share < resolved or (extended := self._extended(values, ess)) is None:
+        if not share < resolved:
             return counted
-        extended *= sides / 2
         per_tail = ess / 2 if both and len(values) == 1 else ess
-        if extended > 4 * resolved or not _likely(share * per_tail, extended * per_tail):
-            return counted
-        return PValue(max(min(extended, resolved), _TINY), floor, True)
+        for extended in self._extensions(values, ess):
+            extended *= sides / 2
+            if extended < 4 * resolved and _likely(share * per_tail, extended * per_tail):
+                return PValue(max(min(extended, resolved), _TINY), floor, True)
+        return counted
 
     def linear(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """Centres and loadings on `ClosedForm.noise`, if the law of these quantities is known."""
@@ -90,9 +98,14 @@ class Tester:
         return math.inf if tail is None else tail.freedom
 
     @cached_property
+    def _ratio(self) -> LikelihoodRatio | None:
+        return self._make_ratio()
+
+    @cached_property
     def _linearity(self) -> Linearity:
-        assert self.law.closed_form is not None
-        return Linearity(self.law.closed_form, self.law.near)
+        form = self.law.closed_form
+        assert form is not None
+        return Linearity(partial(form.standardised, self.law.near), len(form.names), self.law.size)
 
     @cached_property
     def _scales(self) -> np.ndarray:
@@ -109,10 +122,23 @@ class Tester:
         direction, rank = found
         return tails.beyond(math.sqrt(direction @ centres), rank, self.law.closed_form.freedom)
 
-    def _extended(self, values: np.ndarray, ess: float) -> float | None:
-        """From the tail of the one combination of the quantities in which zero lies farthest out."""
+    def _extensions(self, values: np.ndarray, ess: float) -> Iterator[float]:
+        """The two-sided p-values that could carry on from the draws, the better first."""
         if ess < max(_FEWEST_TO_EXTEND, 10 * len(values)) or not np.isfinite(values).all():
-            return None
+            return
+        fitted = self._fitted(values, ess)
+        ratio = self._ratio if fitted is None or fitted > _WORTH_REFITTING else None
+        found = None if ratio is None else ratio(values)
+        # Far from the draws' own answer, the search has failed or the likelihood is not their law.
+        if found is not None and (
+            fitted is None or 1 / _APART < math.log(found + _TINY) / math.log(min(fitted, AGREED)) < _APART
+        ):
+            yield found
+        if fitted is not None:
+            yield fitted
+
+    def _fitted(self, values: np.ndarray, ess: float) -> float | None:
+        """From the tail of the one combination of the quantities in which zero lies farthest out."""
         values = values / np.abs(values).max(axis=1, keepdims=True).clip(_TINY)
         centres = values.mean(axis=1)
         if (found := _nearest(centres, values - centres[:, None])) is None:

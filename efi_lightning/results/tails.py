@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-# Standard errors that an estimate of skewness or of kurtosis must exceed to be told from Monte Carlo error.
-_SURE = 3.0
+# Standard errors that an estimate must exceed to be told from Monte Carlo error. That of kurtosis has a long tail.
+_SURE_SKEW, _SURE_KURTOSIS = 3.0, 4.5
 _MOST_SKEW = 1.2  # a little more than that of the log of a Poisson mean after one event
 _FREEDOMS = np.array([1, 1.5, 2, 2.5, 3, 4, 5, 6, 8, 10, 13, 17, 24, 40])
 _NORMAL = 1e6  # degrees of freedom
@@ -39,13 +39,13 @@ class Tail:
         if not unit > 0:
             return None
         values = (values - middle) / unit
-        freedom = min(_by_scales(values, scales, ess), _by_shape(values, ess))
+        freedom = _by_shape(values, ess, _by_scales(values, scales, ess))
         centre, scale = _location_and_scale(values, freedom)
         scores = _normal_scores((values - centre) / scale, freedom)
         skew = float(np.mean((scores - scores.mean()) ** 3) / scores.var() ** 1.5)
         if abs(skew) > _MOST_SKEW:
             return None
-        skew *= abs(skew) > _SURE * math.sqrt(6 / ess)
+        skew *= abs(skew) > _SURE_SKEW * math.sqrt(6 / ess)
         return cls(middle + unit * centre, unit * scale, freedom, skew)
 
     def distance(self, value: float) -> float:
@@ -90,15 +90,13 @@ def _by_scales(values: np.ndarray, scales: np.ndarray, ess: float) -> float:
     return min(_NORMAL, 2 / variance + 1) if variance > 0 else _NORMAL
 
 
-def _by_shape(values: np.ndarray, ess: float) -> float:
-    """By maximum likelihood, where the tails are plainly heavier than a skewed normal law's."""
+def _by_shape(values: np.ndarray, ess: float, expected: float) -> float:
+    """By maximum likelihood, where the tails are plainly heavier than those of the `expected` degrees of freedom."""
     centred = (values - values.mean()) / values.std()
     squares = centred**2
-    if (
-        np.mean(squares**2) - 3 - 1.5 * np.mean(squares * centred) ** 2 < _SURE * math.sqrt(24 / ess)
-        and squares.max() < 50
-    ):
-        return _NORMAL
+    excess = np.mean(squares**2) - 3 - 1.5 * np.mean(squares * centred) ** 2  # beyond what a gamma law's skew brings
+    if expected > 8 and excess < 6 / (expected - 4) + _SURE_KURTOSIS * math.sqrt(24 / ess):
+        return expected
     some = np.sort(values)[2::5]
 
     def log_likelihood(freedom: float) -> float:
@@ -106,7 +104,7 @@ def _by_shape(values: np.ndarray, ess: float) -> float:
         kernel = np.log1p(((some - centre) / scale) ** 2 / freedom).mean()
         return -math.log(scale * math.sqrt(freedom)) - special.betaln(0.5, freedom / 2) - (freedom + 1) / 2 * kernel
 
-    return float(max([*_FREEDOMS, 100.0], key=log_likelihood))
+    return min(expected, float(max([*_FREEDOMS, 100.0], key=log_likelihood)))
 
 
 def _location_and_scale(values: np.ndarray, freedom: float) -> tuple[float, float]:

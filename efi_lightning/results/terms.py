@@ -15,7 +15,7 @@ from efi_lightning.formulas.matrix import term_name
 from efi_lightning.results import significance, tables
 from efi_lightning.results.closed_form import weighted_triangle
 from efi_lightning.results.record import FitRecord
-from efi_lightning.results.serving import rows_of
+from efi_lightning.results.serving import rows_of, tester_of
 from efi_lightning.results.sides import Side, sides, whole_matrix
 
 _TYPES = {2: "II", "II": "II", "2": "II", 3: "III", "III": "III", "3": "III", "coefficients": "coefficients"}
@@ -35,7 +35,7 @@ def table(fit: FitRecord, kind: Any = 2) -> pd.DataFrame:
         for block in _blocks(fit):
             rows |= dict(block.second() if kind == "II" else block.third())
     answers = {
-        term: rows.get(term) or (len(names), *tables.against_zero(names, fit.tester, fit.description["ess"], found))
+        term: rows.get(term) or (len(names), *tables.against_zero(names, tester_of(fit), fit.description["ess"], found))
         for term, names in found.terms.items()
         if kind != "II" or term.rpartition(":")[2] != "Intercept"
     }
@@ -178,13 +178,15 @@ class _Block:
             return own
         first, second = (each - each.mean(axis=1, keepdims=True) for each in (own, beyond))
         correlations = np.linalg.qr(first.T)[0].T @ np.linalg.qr(second.T)[0]
-        ess = self.fit.tester.ess(np.vstack([own, beyond]))
+        ess = tester_of(self.fit).ess(np.vstack([own, beyond]))
         if special.chdtrc(correlations.size, ess * np.square(correlations).sum()) > _BY_CHANCE:
             return own
         return own - np.linalg.lstsq(second.T, first.T)[0].T @ beyond
 
     def _test(self, values: np.ndarray) -> Sequence[Any]:
-        return (len(values), *self.fit.tester.test(values)) if len(values) else (0, np.nan, self.fit.resolution, False)
+        return (
+            (len(values), *tester_of(self.fit).test(values)) if len(values) else (0, np.nan, self.fit.resolution, False)
+        )
 
 
 def _of(weights: np.ndarray, draws: np.ndarray) -> np.ndarray:
