@@ -24,7 +24,7 @@ def respelled(formula: str, others: Sequence[str | None], reading: Reading, colu
     """
     if not isinstance(formula, str):
         return {}
-    typed = [name for text in others if isinstance(text, str) for name in (clean_name(text), *_names(text))]
+    typed = [name for text in others if isinstance(text, str) for name in (clean_name(text), *typed_names(text))]
     parameters: set[str] = set()
     try:
         sides = [syntax.split(part, "~") for part in syntax.split(formula, ";") if part.strip()]
@@ -33,17 +33,17 @@ def respelled(formula: str, others: Sequence[str | None], reading: Reading, colu
     for place, (left, *right) in enumerate(sides):
         is_equation = place < reading.equations or reading.more_equations
         if is_equation:
-            typed += _names(left)
+            typed += typed_names(left)
         else:
-            parameters.update(_names(left))
+            parameters.update(typed_names(left))
         for text in right:
             if is_equation and _may_have_parameters(text, reading, columns):
-                parameters.update(name for name in _names(text) if name not in columns)
-            typed += _names(text)
+                parameters.update(name for name in typed_names(text) if name not in columns)
+            typed += typed_names(text)
     return other_spellings([name for name in typed if name not in parameters], columns)
 
 
-def _names(text: str) -> Iterator[str]:
+def typed_names(text: str) -> Iterator[str]:
     """The names that stand for values, and not for functions, keywords or contrasts."""
     text = _CONTRAST.sub("", text) if re.search(r"\bC\(", text) else text
     depth = 0
@@ -59,8 +59,8 @@ def _names(text: str) -> Iterator[str]:
 def _may_have_parameters(text: str, reading: Reading, columns: Collection[str]) -> bool:
     if reading.right != "either":
         return reading.right == "expression"
-    unknown = [name for name in _names(text) if name not in columns]
-    matched = other_spellings(list(_names(text)), columns).values()
+    unknown = [name for name in typed_names(text) if name not in columns]
+    matched = other_spellings(list(typed_names(text)), columns).values()
     if not set(unknown) <= set(matched):
         return True
     multiplied = any(is_symbol(name) for name in unknown) and any(sign in text for sign in "*/^")

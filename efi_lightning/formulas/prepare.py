@@ -14,7 +14,6 @@ import torch
 from efi_lightning.core.design import Design, Equation, Reading
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import closest, counted, listing, quoted
-from efi_lightning.formulas.calls import label
 from efi_lightning.formulas.columns import Columns, level_name
 from efi_lightning.formulas.dated import refuse_dates_as_numbers
 from efi_lightning.formulas.encoder import Encoder, remembered_limits
@@ -27,11 +26,7 @@ from efi_lightning.formulas.redundant import refuse_fixed_groups, terms_that_are
 from efi_lightning.formulas.responses import response_fields
 from efi_lightning.formulas.right import raw_columns, right_side
 from efi_lightning.formulas.rows import used_rows
-from efi_lightning.formulas.slips.codes import missing_codes
-from efi_lightning.formulas.slips.errors import mistaken_errors
-from efi_lightning.formulas.slips.restarts import restarting_labels
-from efi_lightning.formulas.slips.tallies import counts_as_weights
-from efi_lightning.formulas.slips.totals import mistaken_totals
+from efi_lightning.formulas.slips import search
 from efi_lightning.formulas.subset import selected_rows
 from efi_lightning.formulas.syntax import unique
 from efi_lightning.tables.table import ROW_NAMES, Source, Table, read_table
@@ -109,7 +104,7 @@ def prepare(
         rows = used_rows(table, kept, names, equations, reading)
     losses += rows.losses
     factors = Factors(rows.columns, Learned(), training=True)
-    factors.warnings += [*rows.warnings, *missing_codes(rows.columns, _measurements(equations, names))]
+    factors.warnings += [*rows.warnings, *search.in_columns(equations, reading, subset, names, rows.columns)]
     dates = [rows.columns[name].dt.tz_localize(None).min() for name in names if rows.columns.is_date(name)]
     if dates := [date for date in dates if not pd.isna(date)]:
         factors.learned.origin = str(min(dates).date())
@@ -121,10 +116,8 @@ def prepare(
         )
     absorbed = terms_that_are_sigma(equations[0], design[0])
     design = (_without_groups(design[0], absorbed), *design[1:])
-    factors.warnings += restarting_labels(design[0], equations[0].predictors, rows.columns)
-    factors.warnings += mistaken_totals(equations[0], design[0], reading, rows.columns)
-    factors.warnings += counts_as_weights(equations[0], design[0], rows.columns)
-    factors.warnings += [warning for parsed in equations for warning in mistaken_errors(parsed, rows.columns)]
+    for parsed, equation in zip(equations, design, strict=True):
+        factors.warnings += search.in_design(parsed, equation, reading, rows.columns)
 
     first, options, learned = design[0], table.options, factors.learned
     notices = [*table.notices, *chosen, *notices, *(line for parsed in equations for line in parsed.notices)]
@@ -192,13 +185,6 @@ def _equation(parsed: ParsedEquation, reading: Reading, factors: Factors, extras
     if reading.right != "columns":
         refuse_fixed_groups(parsed, equation)
     return equation
-
-
-def _measurements(equations: list[ParsedEquation], names: list[str]) -> list[str]:
-    """The used columns but those that only label or count rows, among which 999 is nothing odd."""
-    nodes = [node for parsed in equations for side in parsed.sides for node in side.groupings]
-    others = {label(node) for node in (*nodes, equations[0].frequencies, equations[0].weights) if node}
-    return [name for name in names if name not in others]
 
 
 def _without_groups(equation: Equation, names: list[str]) -> Equation:

@@ -127,3 +127,11 @@ def test_totals_and_exposures():
     table = TABLE.assign(k=np.arange(40) % 5, total=9, years=TABLE.u)
     assert "trials(k, total)" in warnings_of("cbind(k, total) ~ t", table, BINARY)[0]
     assert "offset(log(years))" in warnings_of("k ~ t + offset(years)", table, COUNTS)[0]
+
+
+@pytest.mark.parametrize("first", [45356, 20240305])
+def test_dates_that_are_held_as_numbers(first):
+    table = TABLE.assign(visit_date=first + np.arange(40) // 2, income=first + np.arange(40))
+    assert f"{first} for 2024-03-05" in warnings_of("y ~ visit_date", table)[0]
+    assert warnings_of("y ~ t", table, subset="visit_date >= 2010")
+    assert not warnings_of("y ~ income + (1 | visit_date)", table)
