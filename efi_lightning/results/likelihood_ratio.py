@@ -45,7 +45,7 @@ class LikelihoodRatio:
         plain = len(design) == 1 and data.mean is None and data.features <= _TAKEN and "offset" in model.handles
         if (
             not plain
-            or getattr(model, "ridge", 0)
+            or getattr(model, "ridge", None)
             or "log_likelihood" not in statistics
             or law.at_edge.any()
             or data.names[-1] not in law.near

@@ -81,7 +81,7 @@ def adjusted(
         values: (member, draw).
         alone: Each member's own p-value.
     """
-    known, ess = ~np.isnan(values).any(axis=1), tester.ess(values)
+    known, ess = ~np.isnan(values).any(axis=1), 2 / max(one.resolution for one in alone)
     tail = (1 - level) / 2
     own, freedom = quantiles(values, [tail, 1 - tail]), tester.freedom(values[known.argmax()], ess)
     if (linear := tester.linear(values)) is not None and (form := tester.law.closed_form) is not None:
