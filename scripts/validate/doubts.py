@@ -4,22 +4,26 @@ Usage: python -m scripts.validate.doubts [TABLES] [SEED] [NAME ...]
 
 Each table is judged at its maximum-likelihood fit, found with NumPy and SciPy, so that no sampling is needed.
 The name `catalogue` instead fits tables of every example in tests/catalogue, and counts any warning about the model.
+The name `groups` does so for the examples with random effects, in their usual groups and in many small ones.
 """
 
 import sys
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 import efi_lightning as efi
-from tests.catalogue import examples
+from tests.catalogue import Example, examples
+from tests.catalogue.groups import grouped
 from tests.references.misfits import MISFITS, SOUND, warnings_of
 
 OTHER_WARNINGS = ("The data do not bound", "An effective sample size")
 
 
-def catalogue(tables: int, seed: int) -> None:
+def catalogue(chosen: list[Example], tables: int, seed: int) -> None:
     print("| Example | Tables | With any warning |\n|---|---|---|")
-    for example in (example for example in examples() if "exact" in example.methods):
+    for example in (example for example in chosen if "exact" in example.methods):
         doubted = 0
         for number in range(tables):
             table = example.make(np.random.default_rng([seed, number]))
@@ -28,9 +32,16 @@ def catalogue(tables: int, seed: int) -> None:
         print(f"| {example} | {tables} | {doubted} |", flush=True)
 
 
+def with_groups() -> list[Example]:
+    usual = [example for example in examples() if example.make is grouped]
+    small = partial(grouped, groups=80, size=3)
+    names = ("random_intercepts", "grouped_counts", "grouped_binary")
+    return usual + [replace(each, name=f"{each}, 80 of 3", make=small) for each in usual if each.name in names]
+
+
 def main(tables: int = 200, seed: int = 1000, *names: str) -> None:
-    if names == ("catalogue",):
-        catalogue(int(tables), int(seed))
+    if names in (("catalogue",), ("groups",)):
+        catalogue(examples() if names == ("catalogue",) else with_groups(), int(tables), int(seed))
         return
     for title, designs in (("any warning", SOUND), ("the right warning", MISFITS)):
         print(f"| Design | Rows | Tables | With {title} |\n|---|---|---|---|")
