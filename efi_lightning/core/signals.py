@@ -86,6 +86,9 @@ class SignalWatch:
 @contextmanager
 def held_back() -> Iterator[None]:
     """Block the signals. A process that starts meanwhile inherits that, so they wait until it is able to note them."""
+    if not hasattr(signal, "pthread_sigmask"):  # Windows
+        yield
+        return
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS + SCHEDULER_SIGNALS)
     try:
         yield

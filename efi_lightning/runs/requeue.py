@@ -29,13 +29,19 @@ def default_folder(config: Config) -> Path:
     return new_folder()
 
 
+def _own_job() -> str | None:
+    """One task of an array has the array's own number for its id, by which scontrol would mean them all."""
+    array, task = (os.environ.get(f"SLURM_ARRAY_{part}_ID") for part in ("JOB", "TASK"))
+    return f"{array}_{task}" if array and task else os.environ.get("SLURM_JOB_ID")
+
+
 @contextmanager
 def requeueing() -> Iterator[None]:
     """Put the job back in SLURM's queue if a warning of its time limit stops the run, which is saved by then."""
     try:
         yield
     except Interrupted as stop:
-        job = os.environ.get("SLURM_JOB_ID")
+        job = _own_job()
         if job and stop.signal in SCHEDULER_SIGNALS and shutil.which("scontrol"):
             done = subprocess.run(["scontrol", "requeue", job], capture_output=True, text=True, check=False)
             say(f"Job {job} was not requeued: {done.stderr.strip()}" if done.returncode else f"Requeued job {job}.")

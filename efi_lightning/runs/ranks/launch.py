@@ -47,8 +47,26 @@ def found() -> Launch | None:
 def _is_task() -> bool:
     """A batch script and an interactive shell also see the job's number of tasks, though only one copy of each runs."""
     script = os.environ.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in os.environ
-    shell = "SLURM_PTY_PORT" in os.environ or not 0 <= _number("SLURM_STEP_ID", 0) < _FIRST_SPECIAL_STEP
-    return "SLURM_PROCID" in os.environ and not script and not shell
+    special = not 0 <= _number("SLURM_STEP_ID", 0) < _FIRST_SPECIAL_STEP
+    return "SLURM_PROCID" in os.environ and not script and not special and not _in_pty_shell()
+
+
+def _in_pty_shell() -> bool:
+    """Whether this command was typed into `srun --pty bash`.
+
+    An srun that is typed there passes SLURM_PTY_PORT on to its own tasks, but gives them no terminal.
+    """
+    if "SLURM_PTY_PORT" not in os.environ or _number("SLURM_PROCID", 0):
+        return False
+    if "SLURM_STEP_NUM_TASKS" not in os.environ:  # Then no srun has said that there are other tasks.
+        return True
+    import psutil
+
+    task = _number("SLURM_TASK_PID", os.getpid())
+    try:
+        return task != os.getpid() and psutil.Process(task).terminal() is not None
+    except psutil.Error:
+        return False
 
 
 def _number(name: str, default: int = 1) -> int:

@@ -148,3 +148,17 @@ def test_one_process_in_a_larger_allocation_waits_for_no_others(monkeypatch, var
     for name, value in variables.items():
         monkeypatch.setenv(name, value)
     assert launch.found() is None
+
+
+def test_an_srun_from_an_interactive_shell_is_a_launch(monkeypatch):
+    for name, value in (SRUN | {"SLURM_PTY_PORT": "1", "SLURM_STEP_NUM_TASKS": "2"}).items():
+        monkeypatch.setenv(name, value)
+    assert launch.found() == launch.Launch("srun", 2, 1, 1)
+    monkeypatch.setenv("SLURM_PROCID", "0")
+    assert launch.found() == launch.Launch("srun", 2, 1, 0)
+
+    # The task is a script, or the shell itself, of which this process is a child.
+    monkeypatch.setenv("SLURM_TASK_PID", str(os.getppid()))
+    for terminal, found in ((None, launch.Launch("srun", 2, 1, 0)), ("/dev/pts/3", None)):
+        monkeypatch.setattr("psutil.Process.terminal", lambda _, terminal=terminal: terminal)
+        assert launch.found() == found
