@@ -34,3 +34,13 @@ def test_a_log_that_cannot_be_written_loses_no_fit(command):
     _, said = command(*FIT, "chains=4", "iterations=25")
     assert said.count("Logging to metrics.csv has stopped") == 1
     assert len(efi.load("run").draws) == 4 * 25
+
+
+def test_no_name_starts_a_cell_of_its_own_or_a_formula():
+    names = ["estimate/g[T.a\r=1+1]", "=2+2"]
+    for iteration in (25, 50):  # The second is a resumed run's.
+        log = CsvLog(Path("metrics.csv"), "iteration")
+        log.log({"iteration": iteration, **dict.fromkeys(names, -1.5)})
+        log.log({"iteration": iteration + 5, names[0]: 2})
+    rows = pd.read_csv("metrics.csv")
+    assert list(rows) == ["iteration", names[0], "'=2+2"] and list(rows[names[0]]) == [-1.5, 2, -1.5, 2]
