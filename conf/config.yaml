@@ -6,8 +6,10 @@ defaults:
   - energy: efi
   - sampler: langevin
   - schedule: adaptive
+  - estimator: rows
   - trainer: cpu
   - logger: csv
+  - callbacks: none
   - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
@@ -38,7 +40,7 @@ read:  # null means that it is detected
   fill: null
 
 start: null  # starting values by parameter name; null leaves them to the pilot fit
-method: auto  # efi, exact, or auto: efi, then exact if that cannot be trusted
+method: auto  # efi, exact, simulation, or auto: efi, then exact if that cannot be trusted
 eta: null  # null for eta, lam and chains means chosen from the data
 lam: null
 chains: null
@@ -47,6 +49,7 @@ compile: null  # true or false; null compiles the engine's iteration when the ex
 ess: 2000  # sample until every parameter has this bulk and tail effective sample size
 iterations: null  # or run exactly this many iterations after burn-in
 max_iterations: 50000
+simulations: null  # method=simulation: the most tables that it may simulate
 seed: 0
 
 level: 0.95
@@ -55,6 +58,7 @@ test: null  # hypotheses, such as [x = 0.55, a > b]
 means: null  # factors whose marginal means and contrasts are wanted, such as diet | day
 output: null  # null means a new folder under outputs/ on the command line, and no files in Python
 resume: null
+trust: false  # true lets a resumed or repeated run import the outside code that its saved config names
 quiet: false  # no progress and no notices
 
 hydra:

@@ -7,7 +7,7 @@ from efi_lightning.core.errors import InputError
 from efi_lightning.released import OldPaths
 
 if TYPE_CHECKING:
-    from efi_lightning.api import fit, load, study
+    from efi_lightning.api import fit, from_trainer, load, study
     from efi_lightning.callbacks.checkpoint import Checkpoint
     from efi_lightning.callbacks.convergence import Convergence
     from efi_lightning.callbacks.dashboard import Dashboard
@@ -17,7 +17,9 @@ if TYPE_CHECKING:
     from efi_lightning.datamodule import EFIDataModule
     from efi_lightning.models.base import Model
     from efi_lightning.module import EFIModule
+    from efi_lightning.results.comparison import compare
     from efi_lightning.results.fit import Fit
+    from efi_lightning.samplers.base import Sampler
 
 __version__ = "0.1.0"
 __all__ = [
@@ -31,7 +33,10 @@ __all__ = [
     "InputError",
     "Model",
     "Progress",
+    "Sampler",
+    "compare",
     "fit",
+    "from_trainer",
     "load",
     "per",
     "study",
@@ -48,7 +53,10 @@ _HOMES = {
     "Fit": "results.fit",
     "Model": "models.base",
     "Progress": "callbacks.progress",
+    "Sampler": "samplers.base",
+    "compare": "results.comparison",
     "fit": "api",
+    "from_trainer": "api",
     "load": "api",
     "per": "core.per",
     "study": "api",

@@ -1,4 +1,4 @@
-"""`efi.fit`, `efi.study` and `efi.load`."""
+"""`efi.fit`, `efi.study`, `efi.load` and `efi.from_trainer`."""
 
 import signal
 import warnings
@@ -10,6 +10,7 @@ from efi_lightning.runs.isolation import isolated
 
 if TYPE_CHECKING:
     import pandas as pd
+    from lightning import Trainer
 
     from efi_lightning.models.base import Model
     from efi_lightning.results.fit import Fit
@@ -35,6 +36,8 @@ def fit(formula: str | None = None, data: "pd.DataFrame | str | Path | None" = N
         settings: The keys of the command line: `model`, `start`, `derive`, `method`, `ess`, `seed`, `level` and so on.
             A group's options are dotted keys, `**{"model.df": 5}`, or a dict, `model={"name": "robust", "df": 5}`.
             `model` may also be a subclass of `Model`, an instance of one, or a `torch.nn.Module` for `net(...)`.
+            `sampler`, `schedule`, `prior`, `energy` and `inverse` may be classes or objects of your own, `callbacks` a
+            list of Lightning's callbacks, and `logger` any of its loggers.
 
     Raises:
         InputError: The table, the formula, the model or a setting is refused.
@@ -50,11 +53,7 @@ def fit(formula: str | None = None, data: "pd.DataFrame | str | Path | None" = N
     except Interrupted as interrupted:
         stop = interrupted
     else:
-        if not result.trusted:
-            from efi_lightning.core.wording import printable
-
-            warnings.warn(printable(f"This fit is not trusted. {' '.join(result.reasons)}"), stacklevel=2)
-        return result
+        return _with_warning(result)
     _pass_on(stop)
 
 
@@ -87,19 +86,43 @@ def study(
     _pass_on(stop)
 
 
-def load(folder: str | Path, model: "Model | type[Model] | str | None" = None) -> "Fit":
-    """Open a run folder. Nothing in it is run.
+def load(folder: str | Path, model: "Model | type[Model] | str | None" = None, trust: bool = False) -> "Fit":
+    """Open a run folder. Nothing that it names is run, unless you say `trust=True`.
 
     Args:
         folder: Written by `efi fit`, by `output=` or by `Fit.save`.
-        model: To predict with a model of your own, name it again: an instance, its class, or `"FILE.py:Class"`.
+        model: To predict with a model of your own, name it again: an instance, its class, `"FILE.py:Class"` or
+            `"my_package.Class"`.
+        trust: Import the model that the run names, in place of that.
     """
     from efi_lightning.results import storage
 
-    if model is None:
+    if model is None and trust is not True:
         return storage.load(folder)
     from efi_lightning.inputs import model_choice
 
-    return storage.load(
-        folder, model_choice.from_file(model) if isinstance(model, str) else model_choice.from_object(model)
-    )
+    if model is not None and not isinstance(model, str):
+        return storage.load(folder, model_choice.from_object(model))
+    saved = storage.load(folder).config["model"]
+    own = model_choice.from_config(saved) if model is None else model_choice.named_again(model, saved, trust)
+    return storage.load(folder, own)
+
+
+def from_trainer(trainer: "Trainer") -> "Fit":
+    """The `Fit` of the draws that your own Trainer has made, with the verdict that `method="efi"` would give them.
+
+    Args:
+        trainer: After `fit(module, datamodule)`, with an `EFIDataModule` and a `DrawCollector` among its callbacks.
+    """
+    with isolated():
+        from efi_lightning.runs.own_trainer import fit_of
+
+        return _with_warning(fit_of(trainer))
+
+
+def _with_warning(result: "Fit") -> "Fit":
+    if not result.trusted:
+        from efi_lightning.core.wording import printable
+
+        warnings.warn(printable(f"This fit is not trusted. {' '.join(result.reasons)}"), stacklevel=3)
+    return result

@@ -2,32 +2,39 @@
 
 import time
 from collections.abc import Mapping
+from contextlib import nullcontext, suppress
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from lightning import LightningModule
-from torch import Tensor
+from torch import Tensor, nn
 
 from efi_lightning.chains import saving
 from efi_lightning.chains.compiled import CompiledIteration
+from efi_lightning.chains.epochs import Ticks, is_check
 from efi_lightning.chains.fusion import Fusion, obstacle
 from efi_lightning.chains.pacing import Pacing
 from efi_lightning.chains.recovery import Rescue
 from efi_lightning.chains.start import first_buffers, first_networks
 from efi_lightning.chains.streams import Streams
+from efi_lightning.config import parts
 from efi_lightning.config.check import NO_FLOAT64
 from efi_lightning.config.settings import Engine
+from efi_lightning.config.trainer import refuse_argument, refuse_callbacks
 from efi_lightning.core import newton, threads
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.metric import Metric
 from efi_lightning.core.problem import ExactOnly, Problem, Unsolvable
 from efi_lightning.core.shard import Shard
-from efi_lightning.inverse.energy import Energy
+from efi_lightning.inputs import checkpoint as saved
+from efi_lightning.inverse.energy import Energy, refuse_other_data_term
 from efi_lightning.inverse.network import Network
 from efi_lightning.inverse.optimizer import PriorSGD
+from efi_lightning.inverse.own import OwnNetwork
 from efi_lightning.inverse.prior import Prior
 from efi_lightning.inverse.updates import PlainStep, PreconditionedStep, Update
+from efi_lightning.models.forms import adapted
 from efi_lightning.samplers.base import Sampler
 from efi_lightning.samplers.schedules import Schedule
 from efi_lightning.samplers.warm_up import BLOCK, WarmUp
@@ -37,10 +44,12 @@ class EFIModule(LightningModule):
     """Imputes the noise Z and trains the inverse network, for all chains at once.
 
     One `training_step` runs a block of iterations and returns their fiducial draws for the callbacks:
-    `draws`, (table, chain, draw, parameter), and `iterations`, each draw's number after burn-in.
+    `draws`, (table, chain, draw, parameter), and `iterations`, each draw's number after burn-in. It logs `metrics()`.
+    If a callback monitors a metric, an epoch ends whenever the diagnostics are due. Otherwise there is only one.
 
     Args:
         problem: The model bound to its data, from `Model.prepare`.
+        inverse: A `Network`, or any module from rows (y, x, z) to their estimates.
         eta, lam: The paper's η and λ. None takes them, like `chains`, from the problem.
         precondition: False gives the paper's literal recipe, in the data's own units.
         compile: Whether to compile the iterations after warm-up. None does so if `expect` shows a long run.
@@ -49,7 +58,12 @@ class EFIModule(LightningModule):
         latent: Z, as (table, chain, latent). Under DDP, this rank's rows of it.
         iteration: The iterations done, burn-in included.
         divergences: (table,): the blocks after burn-in that a chain had to take back.
+        watched: True has epochs end whatever the callbacks are. False logs nothing, which saves time.
+        feeds_loggers: Whether the logged metrics also go to the Trainer's loggers.
     """
+
+    watched: bool | None = None
+    feeds_loggers = True
 
     latent: Tensor
     force: Tensor
@@ -65,7 +79,7 @@ class EFIModule(LightningModule):
         self,
         problem: Problem,
         *,
-        inverse: Network,
+        inverse: Network | OwnNetwork | nn.Module,
         prior: Prior,
         energy: Energy,
         sampler: Sampler,
@@ -82,7 +96,12 @@ class EFIModule(LightningModule):
             raise InputError(problem.prefers_exact or problem.doubts[0])
         self.automatic_optimization = False
         self.problem = problem = problem.for_engine() if precondition else problem.for_engine().as_published()
-        self.inverse, self.prior, self.energy, self.sampler, self.schedule = inverse, prior, energy, sampler, schedule
+        self.inverse: Network | OwnNetwork = parts.checked("inverse", inverse)
+        self.prior, self.energy, self.sampler, self.schedule = prior, energy, sampler, schedule
+        given = {group: parts.checked(group, getattr(self, group)) for group in parts.ENGINE}
+        self._own = {group: part for group, part in given.items() if parts.is_own(part)}
+        if precondition and "energy" in self._own:
+            refuse_other_data_term(energy)
         self.eta = problem.eta if eta is None else float(eta)
         self.lam = problem.lam if lam is None else float(lam)
         self.chains = problem.chains if chains is None else chains
@@ -91,19 +110,61 @@ class EFIModule(LightningModule):
         self.adapts, self.largest_step = self.pacing.adapts, self.pacing.largest_step
         self.iteration, self.sampling_seconds = 0, 0.0
         self._tick: float | None = None
-        self._compile, self._in_trainer = compile, False
+        # A trace would freeze any state that a user's sampler keeps in Python, so it takes their word.
+        self._compile = bool(compile) if "sampler" in self._own else compile
+        self._in_trainer = self._has_epochs = self._epoch_over = False
         self._start_chains()
+        chosen = {"eta": self.eta, "lam": self.lam, "chains": int(self.chains), "seed": int(seed)}
+        nodes = {group: parts.describe(part) for group, part in given.items()}
+        self.save_hyperparameters(nodes | chosen | {"precondition": precondition, "compile": compile})
 
     @classmethod
     def from_config(cls, problem: Problem, config: Mapping[str, Any]) -> "EFIModule":
         return cls(problem, **vars(Engine.of(config)))
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: Any,
+        map_location: Any = None,
+        hparams_file: Any = None,
+        strict: bool | None = None,
+        weights_only: bool | None = None,
+        **settings: Any,
+    ) -> Self:
+        """The module as it was saved, on the CPU unless `map_location` is a device. The pilot fit is run again.
+
+        The file is only ever read as data. Of several ranks' chains, it gives those of rank 0's rows.
+
+        Args:
+            settings: As for a resumed `efi.fit`: `data` if the table has moved, and your own parts or `trust=True`.
+                Or `problem`, with any other argument of the module.
+        """
+        if hparams_file is not None:
+            raise InputError("The checkpoint holds its own hparams. Give any changes as keywords, not in hparams_file.")
+        checkpoint, problem = saved.read(checkpoint_path), settings.pop("problem", None)
+        if problem is None:
+            config, prepared, model = saved.reopen(checkpoint, checkpoint_path, settings)
+            problem = adapted(model, prepared.design).prepare(prepared.design, config["start"])
+        else:
+            config = saved.engine_config(checkpoint, settings)
+        if (ranks := len(checkpoint["efi"]["ranks"])) > 1:
+            problem = problem.for_engine().keep(Shard(0, ranks))
+        engine = replace(Engine.of(config), chains=checkpoint["state_dict"]["latent"].shape[1])
+        module = cls(problem, **vars(engine))
+        with suppress(RuntimeError):  # A GPU's random state fits no generator of the CPU.
+            saving.restore(checkpoint["efi"], {}, module.streams, module.problem.shard, module._own)
+        module.load_progress(checkpoint)
+        module.load_state_dict(checkpoint["state_dict"], strict=strict is not False)
+        return module.to(map_location) if isinstance(map_location, str | torch.device) else module
 
     # The algorithm
 
     @torch.no_grad()
     def training_step(self, batch: Any = None, batch_idx: int = 0) -> dict[str, Tensor]:
         draws, forces, energies = [], [], []
-        with threads.sized(self.fusion.work(self.latent.numel(), self.problem.size)), newton.watched() as solves:
+        lent = self.streams.lent_for_block(self.iteration) if self._own else nullcontext()
+        with threads.sized(self.fusion.work(self.latent.numel(), self.problem.size)), newton.watched() as solves, lent:
             rescue, compiled = self._begin_block()
             for index in range(BLOCK):
                 last = index == BLOCK - 1
@@ -117,7 +178,11 @@ class EFIModule(LightningModule):
                 energies.append(energy)
                 self.iteration += 1
         self.fusion.observe(solves)
-        return self._end_block(rescue, update, torch.stack(draws, 2), forces, torch.stack(energies, 2))
+        block = self._end_block(rescue, update, torch.stack(draws, 2), forces, torch.stack(energies, 2))
+        if self.logs:
+            self.log_dict(self.metrics(), logger=None if self.feeds_loggers else False, batch_size=1)
+        self._epoch_over = self._has_epochs and is_check(self.sampled)
+        return block
 
     def impute(self) -> Tensor | None:
         """One Langevin step on Z towards `π₀(Z) exp(−λU)`. Gives the force along the tube, for warm-up."""
@@ -159,6 +224,11 @@ class EFIModule(LightningModule):
     def sampled(self) -> int:
         """The iterations done after burn-in."""
         return self.pacing.sampled(self.iteration)
+
+    @property
+    def logs(self) -> bool:
+        """Whether anything may be listening to `self.log`."""
+        return self._in_trainer and self.watched is not False
 
     def expect(self, iterations: float) -> None:
         """Say how many iterations are still to come, so that a long run can be compiled."""
@@ -235,7 +305,7 @@ class EFIModule(LightningModule):
         for name, tensor in buffers.items():
             self.register_buffer(name, tensor)
         stiffness = self.lam * self.eta if tuned else None
-        inverse = replace(self.inverse, widths=[]) if problem.weight_step else self.inverse
+        inverse = Network([], "relu") if problem.weight_step else self.inverse
         self.networks = first_networks(problem, inverse, self.latent, stiffness, self.streams)
         self._optimizer = PriorSGD(list(self.networks.parameters()), self.prior, implicit=tuned)
         # DDP would otherwise overwrite every rank's rows with rank 0's.
@@ -245,19 +315,35 @@ class EFIModule(LightningModule):
         if self.trainer.strategy.root_device.type == "mps":
             raise InputError(NO_FLOAT64 + ' Give the Trainer accelerator="cpu".')
         shard = Shard(self.trainer.global_rank, self.trainer.world_size)
+        for name in ("precision", "gradient_clip_val", "accumulate_grad_batches"):
+            refuse_argument(name, getattr(self.trainer, name))
+        callbacks = getattr(self.trainer, "callbacks", [])
+        refuse_callbacks(callbacks)
+        self._has_epochs = bool(self.watched) or any(getattr(callback, "monitor", None) for callback in callbacks)
         if shard != self.problem.shard:
+            if self.iteration or self.problem.shard.ranks > 1:
+                raise InputError("These chains were run by another number of devices. Make a new module.")
             self.problem = self.problem.keep(shard)
             self._start_chains()
         self.streams.follow(self.trainer.strategy.root_device)
+
+    def train_dataloader(self) -> Ticks:
+        return Ticks()
 
     def configure_optimizers(self) -> PriorSGD:
         return self._optimizer
 
     def on_train_start(self) -> None:
-        self._tick, self._in_trainer = None, True
+        self._tick, self._in_trainer, self._epoch_over = None, True, False
         self.fusion.forget()
 
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> int | None:
+        """-1 is Lightning's word for the end of an epoch."""
+        over, self._epoch_over = self._epoch_over, False
+        return -1 if over else None
+
     def on_train_end(self) -> None:
+        self._in_trainer = False
         self.fusion.forget()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -266,16 +352,16 @@ class EFIModule(LightningModule):
             "sampling_seconds": self.sampling_seconds,
             "warm_up": asdict(self.warm_up),
             "compiled_evaluations": self.fusion.evaluations,
-            **saving.gather(checkpoint["state_dict"], self.streams, self.problem.shard),
+            **saving.gather(checkpoint["state_dict"], self.streams, self.problem.shard, self._own),
         }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        saving.restore(checkpoint["efi"], checkpoint["state_dict"], self.streams, self.problem.shard)
+        saving.restore(checkpoint["efi"], checkpoint["state_dict"], self.streams, self.problem.shard, self._own)
         self.load_progress(checkpoint)
 
     def load_progress(self, checkpoint: dict[str, Any]) -> None:
         """How far a checkpoint's chains have come, without the random state that only their own device can take."""
-        saved = checkpoint["efi"]
-        self.iteration, self.sampling_seconds = saved["iteration"], saved["sampling_seconds"]
-        self.pacing.warm_up = WarmUp(**saved["warm_up"])
-        self.fusion.evaluations = saved.get("compiled_evaluations")
+        state = checkpoint["efi"]
+        self.iteration, self.sampling_seconds = state["iteration"], state["sampling_seconds"]
+        self.pacing.warm_up = WarmUp(**state["warm_up"])
+        self.fusion.evaluations = state.get("compiled_evaluations")

@@ -7,14 +7,14 @@ import numpy as np
 from lightning import Callback, Trainer
 
 from efi_lightning.callbacks.draws import DrawCollector
+from efi_lightning.chains.epochs import FIRST_CHECK, next_check
 from efi_lightning.core.diagnostics import Diagnostics, diagnose
 from efi_lightning.core.mixing import mixing_reasons, shortfall
 from efi_lightning.core.outcome import Outcome, Unlisted
 from efi_lightning.module import EFIModule
 from efi_lightning.samplers.warm_up import BLOCK
 
-FIRST_CHECK = 100
-GROWTH = 1.2  # checks cost time in proportion to the draws so far, so they come at growing intervals
+DIAGNOSTICS = ("r_hat", "ess/bulk", "ess/tail")
 PATIENCE = 1000  # iterations before a run may be given up as hopeless
 DIVERGENT_SHARE = 0.01  # of the chains' blocks: more would cut the tails of the draws
 CRAWLING = 0.1  # a step that warm-up has cut to this share of the usual one makes a long run
@@ -47,12 +47,20 @@ class Convergence(Callback):
         self._next_check = FIRST_CHECK
         self._checked = 0
         self._needed = math.inf
+        self._of_all: Diagnostics | None = None
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: EFIModule, *_: Any) -> None:  # type: ignore[override]
         if pl_module.sampled >= self._next_check:
             self._checked = pl_module.sampled
-            self._next_check = math.ceil(self._checked * GROWTH)
+            self._next_check = next_check(self._checked)
             self._check(len(pl_module.problem.names))
+            self._of_all = None
+            if pl_module.logs and self.latest is not None and not self._covers_all(pl_module):
+                # A callback that acts on a metric must see that of the worst parameter.
+                draws = self.collector.values(parameters=slice(len(pl_module.problem.names)))
+                self._of_all = diagnose(draws.numpy().transpose(0, 3, 1, 2))
+        if pl_module.logs:
+            pl_module.log_dict(self.metrics(), logger=None if pl_module.feeds_loggers else False, batch_size=1)
         if self.finished(pl_module):
             trainer.should_stop = True
         elif self.iterations:
@@ -61,6 +69,13 @@ class Convergence(Callback):
             # Early on R-hat falls short by more than the effective size does, and it soon catches up.
             reached = max(1.0, float(np.nan_to_num(np.minimum(self.latest.ess_bulk, self.latest.ess_tail)).min()))
             pl_module.expect(min(self._checked * self.ess / reached, self.max_iterations) - pl_module.sampled)
+
+    def metrics(self) -> dict[str, float]:
+        """The `DIAGNOSTICS` of the worst parameter at the latest check, if there has been one."""
+        if (latest := self._of_all or self.latest) is None:
+            return {}
+        worst = (latest.r_hat.max(), latest.ess_bulk.min(), latest.ess_tail.min())
+        return dict(zip(DIAGNOSTICS, map(float, worst), strict=True))
 
     def finished(self, module: EFIModule) -> bool:
         """Whether a run in this state has nothing left to do."""
@@ -128,6 +143,10 @@ class Convergence(Callback):
                 "Use the default settings if you changed any, raise the cap, or try method=exact."
             )
         )
+        notices = module.fusion.notices()
+        if not self.finished(module):
+            notices.append(f"A callback or a limit of the Trainer stopped sampling after {length:,} iterations.")
+            advice = "A callback or a limit of the Trainer stopped the run early. Let it run for longer."
         outcomes = []
         for table, share in enumerate(self._divergent_shares(module)):
             if share > DIVERGENT_SHARE:
@@ -153,7 +172,7 @@ class Convergence(Callback):
                 "compiled": module.fusion.active,
             }
             outcomes.append(Outcome(names, draws[table], "efi", reasons, [], [], module.sampling_seconds, details))
-            outcomes[-1].notices += module.fusion.notices()
+            outcomes[-1].notices += notices
             if carried.size:
                 outcomes[-1].unlisted["carried"] = Unlisted(carried[table].astype(np.float32))
         return outcomes

@@ -34,7 +34,7 @@ class Dashboard(Callback):
     Args:
         every: The iterations between rows. The default is that of `logger.every`.
         level: Of the running intervals.
-        tracker: The log of `efi fit`, which gets the same rows.
+        tracker: The log of `efi fit`, which gets the rows in their place.
     """
 
     def __init__(
@@ -50,25 +50,23 @@ class Dashboard(Callback):
         self.level = level or keys_of("config")["level"]
         self._next_intervals = 1.0
 
+    def setup(self, trainer: Trainer, pl_module: EFIModule, stage: str) -> None:  # type: ignore[override]
+        pl_module.feeds_loggers = False  # Or they would get every metric twice, and on two axes.
+
     def on_train_batch_end(self, trainer: Trainer, pl_module: EFIModule, *_: Any) -> None:  # type: ignore[override]
         iteration = pl_module.iteration
         due = iteration == BLOCK or iteration % self.every < BLOCK or trainer.should_stop
         if not (due and trainer.is_global_zero):
             return
-        metrics = pl_module.metrics() | {"iteration": iteration} | self._diagnostics()
+        metrics = pl_module.metrics() | {"iteration": iteration} | self.convergence.metrics()
         if self.convergence.collector.blocks and (pl_module.sampled >= self._next_intervals or trainer.should_stop):
             self._next_intervals = GROWTH * pl_module.sampled
             metrics |= self._intervals(pl_module.problem.names)
-        for logger in trainer.loggers:
-            logger.log_metrics(metrics, step=iteration)
         if self._tracker is not None:
             self._tracker.log(metrics)
-
-    def _diagnostics(self) -> dict[str, float]:
-        if (latest := self.convergence.latest) is None:
-            return {}
-        worst = {"r_hat": latest.r_hat.max(), "ess/bulk": latest.ess_bulk.min(), "ess/tail": latest.ess_tail.min()}
-        return {name: float(value) for name, value in worst.items()}
+            return
+        for logger in trainer.loggers:
+            logger.log_metrics(metrics, step=iteration)
 
     def _intervals(self, names: tuple[str, ...]) -> dict[str, float]:
         draws = (

@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from efi_lightning.core import newton
-from efi_lightning.inverse.network import InverseNetworks
 from efi_lightning.inverse.updates import Update
 
 
@@ -21,7 +20,7 @@ class Iterating(Protocol):
     """The module. An iteration changes its tensors in place, and the trace holds them by reference."""
 
     streams: Any
-    networks: InverseNetworks
+    networks: Any
     latent: Tensor
     force: Tensor
     memory: Tensor
@@ -73,8 +72,8 @@ class CompiledIteration:
         try:
             with newton.watched(unrolled=evaluations), warnings.catch_warnings(action="ignore"):
                 traced = make_fx(lambda step, draw: self._traced(step, draw))(*self._noise)
-                torch.compiler.reset()  # Every trace shares one code object, which may be compiled only so often.
-                self._function = torch.compile(traced, fullgraph=True, dynamic=False)
+                # A code object may be compiled only so often. All modules share that of `__call__`, but not this one.
+                self._function = torch.compile(traced.forward, fullgraph=True, dynamic=False)
                 self._function(*self._noise)
         finally:
             module.drift = None

@@ -21,6 +21,8 @@ def obstacle(problem: Problem, schedule: Schedule, energy: Energy, precondition:
         return "they run on several ranks"
     if problem.weight_step is not None or energy.per_row or not precondition:
         return "each of them trains a network"
+    if type(schedule) is not Schedule:
+        return "a schedule of your own may change their step sizes"
     if schedule.later or any(isinstance(rate, Mapping) for rate in (schedule.latent_step, schedule.weight_step)):
         return "their step sizes change"
     return None

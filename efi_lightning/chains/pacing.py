@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from efi_lightning.config.parts import is_own
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.problem import Problem
 from efi_lightning.samplers.adaptation import adapt_step
@@ -49,6 +50,8 @@ class Pacing:
                 step_size.fill_(scheduled / self._divisor)
             self._rates = rates
             self._kernel = self.sampler.kernel(Pace(step_size, temperature, slowest, warming_up))
+            if is_own(self.sampler):
+                self._kernel = _checked(self._kernel, type(self.sampler).__name__)
         return self._kernel
 
     def adapt(
@@ -76,3 +79,21 @@ class Pacing:
         # A new step jolts every row at once, and with many rows σ feels it. So the last block's step stays.
         if self.adapts and self.warming_up(iteration):
             step_size.copy_(new[:, None, None])
+
+
+def _checked(kernel: Kernel, name: str) -> Kernel:
+    """A user's kernel, whose mistakes would otherwise surface far from their cause, or be broadcast over Z."""
+    refusal = (
+        f"`kernel` of the sampler {name} must return a function move(force, memory, noise), which returns the change "
+        "in Z: a tensor shaped like the force."
+    )
+    if not callable(kernel):
+        raise InputError(refusal)
+
+    def move(force: Tensor, memory: Tensor, noise: Tensor) -> Tensor:
+        change = kernel(force, memory, noise)
+        if not isinstance(change, Tensor) or change.shape != force.shape:
+            raise InputError(refusal)
+        return change.to(force.dtype, copy=change is memory)  # The metric may work on it in place.
+
+    return move

@@ -6,6 +6,7 @@ from torch import Tensor
 from efi_lightning.chains.streams import Streams
 from efi_lightning.core.problem import Problem
 from efi_lightning.inverse.network import InverseNetworks, Network
+from efi_lightning.inverse.own import OwnNetwork, OwnNetworks
 from efi_lightning.samplers.base import Sampler
 
 MANY_DRAWS = 10_000  # effective ones. A run for fewer is over in seconds either way
@@ -44,11 +45,16 @@ def first_buffers(
 
 
 def first_networks(
-    problem: Problem, inverse: Network, latent: Tensor, stiffness: float | None, streams: Streams
-) -> InverseNetworks:
+    problem: Problem, inverse: Network | OwnNetwork, latent: Tensor, stiffness: float | None, streams: Streams
+) -> InverseNetworks | OwnNetworks:
     """A network for each chain. `stiffness` is λη, or None for the paper's first weights."""
     batch, inputs = (problem.tables, latent.shape[1]), problem.features.shape[1] + problem.channels
-    networks = InverseNetworks(inverse, batch, inputs, problem.size, latent.dtype)
+    networks: InverseNetworks | OwnNetworks
+    if isinstance(inverse, OwnNetwork):
+        with streams.lent_for_first_weights():
+            networks = OwnNetworks(inverse, batch, inputs, problem.size, latent.dtype)
+    else:
+        networks = InverseNetworks(inverse, batch, inputs, problem.size, latent.dtype)
     # While the network's output depends on z, the η term pushes on Z. It starts with about thermal energy.
     small = None if stiffness is None else 0.5 / (stiffness * problem.rows * problem.size) ** 0.5
     networks.initialise(streams.for_first_weights(), small)

@@ -1,5 +1,8 @@
 """The engine's random numbers, all from one seed."""
 
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -31,6 +34,23 @@ class Streams:
 
     def for_first_noise(self) -> torch.Generator:
         return self._generator(3 + 2 * self._rank, CPU)
+
+    def lent_for_first_weights(self) -> AbstractContextManager[None]:
+        return self._lent(CPU, 0)
+
+    def lent_for_block(self, iteration: int) -> AbstractContextManager[None]:
+        return self._lent(self.local.device, 1 + self._rank, iteration)
+
+    @contextmanager
+    def _lent(self, device: torch.device, *place: int) -> Iterator[None]:
+        """Seed PyTorch's global generator meanwhile, so that a user's part which draws from it repeats and resumes."""
+        seed = int(np.random.SeedSequence(self._seed, spawn_key=place).generate_state(1, np.uint64)[0])
+        gpus = [device] if device.type == "cuda" and torch.cuda.is_available() else []
+        with torch.random.fork_rng(devices=gpus):
+            torch.default_generator.manual_seed(seed)
+            if gpus:
+                torch.cuda.default_generators[device.index or 0].manual_seed(seed)
+            yield
 
     def _running(self, device: torch.device) -> tuple[torch.Generator, torch.Generator]:
         return self._generator(0, device), self._generator(2 + 2 * self._rank, device)

@@ -12,6 +12,7 @@ import yaml
 from efi_lightning.config.compose import compose, searching, set_aside
 from efi_lightning.config.files import CONF, Config
 from efi_lightning.config.overrides import key_of, rewrite
+from efi_lightning.config.saved import is_run_folder
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import nearest
 
@@ -28,6 +29,7 @@ class Arguments:
         name: The primary config.
         folders: The user's folders of configs.
         cfg, package, info, hydra_help: Hydra's flags of those names.
+        saved: A run folder that was named as a folder of configs. It is data from elsewhere, so Hydra never sees it.
     """
 
     typed: list[str]
@@ -38,6 +40,7 @@ class Arguments:
     package: str | None
     info: str | None
     hydra_help: bool
+    saved: Path | None = None
 
     @property
     def overrides(self) -> list[str]:
@@ -78,7 +81,9 @@ def parse(arguments: list[str], name: str) -> Arguments:
             raise InputError(f"There is no folder of configs called {folder}.")
     multirun = flags.multirun or "hydra.mode=MULTIRUN" in typed
     name = flags.config_name.removesuffix(".yaml")
-    return Arguments(typed, multirun, name, flags.folders or [], flags.cfg, flags.package, flags.info, flags.hydra_help)
+    folders = [folder for folder in flags.folders or [] if not is_run_folder(folder)]
+    saved = next(filter(is_run_folder, flags.folders or []), None)
+    return Arguments(typed, multirun, name, folders, flags.cfg, flags.package, flags.info, flags.hydra_help, saved)
 
 
 def show_config(config: Config, package: str | None) -> None:

@@ -33,6 +33,7 @@ Keys:
   model           One of the models below, or FILE.py:Class; options are written as model.df=5
   start           Starting values, by parameter name
   derive          Named functions of the parameters, as in derive="{ed50: -Intercept/dose}"
+  means           Marginal means and their contrasts, as in means="diet | day" or means="Diet | Time=[10, 21]"
   level           The level of the intervals
   method          efi, exact, or auto: efi, then exact if that cannot be trusted
   ess             Sample until every parameter has this effective sample size, up to max_iterations
@@ -42,10 +43,13 @@ Keys:
   read.OPTION     How to read the table, as in read.sheet=Results or read.decimal=,
   output          The run folder; a new one under outputs/ unless you set it
   resume          A run folder to continue, or to extend with a larger ess or iterations
+  trust           true lets a resumed run import the outside code that its config names
   quiet           true hides progress and notices
 
 Groups:
 GROUPS
+  Your own classes: sampler._target_=my_parts.Mine, +callbacks.NAME._target_=..., logger._target_=...
+  Other arguments of Lightning's Trainer: +trainer.profiler=simple
 
 Flags:
   --cfg job       Print every key with its value, and stop
@@ -77,7 +81,7 @@ def main(words: list[str]) -> int:
         from efi_lightning.config.check import check
         from efi_lightning.runs.run import run
 
-        return sweep(arguments, Kind("efi fit", lambda config, _: check(config), run))
+        return sweep(arguments, Kind("efi fit", lambda config, _: check(config), partial(run, scored=True)))
     config = configure(arguments)
     if arguments.cfg:
         show_config(config, arguments.package)
@@ -104,10 +108,8 @@ def configure(arguments: "Arguments") -> Config:
     from efi_lightning.config.check import absolute, check
     from efi_lightning.config.compose import compose
 
-    # `--config-path RUN` runs a saved config again. It is data from elsewhere, so Hydra does not interpret it.
-    again = next((path for path in arguments.folders if (path / "run.json").exists()), None)
-    config = compose(arguments.overrides) if again else arguments.compose()
-    if saved := config.get("resume") or again:
+    config = arguments.compose()
+    if saved := config.get("resume") or arguments.saved:
         before = saved_config(Path(absolute(str(saved))))
         config = resume.with_changes(before, config, arguments.keys)
     for argument in arguments.typed:
@@ -138,7 +140,7 @@ def _fit(config: Config, command: str | None) -> int:
 
 def typed_command(arguments: "Arguments", name: str) -> str | None:
     """What to type to get the same draws again; None when that takes more than this command line."""
-    if "resume" in arguments.keys or arguments.folders:
+    if "resume" in arguments.keys or arguments.folders or arguments.saved:
         return None
     pairs = (argument.partition("=") for argument in arguments.typed if not argument.startswith("output="))
     return " ".join(

@@ -1,5 +1,6 @@
 """`efi predict`: intervals for new rows, from a saved run."""
 
+import re
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -26,10 +27,13 @@ Keys:
   run           The folder of a finished fit
   data          The new rows; they need the predictors but not the response. - is standard input
   kind          mean, or observation for the interval of one new response. A survival model also has median,
-                survival and quantile
+                survival and quantile. typical is the mean in a group whose random effects are 0; with no group
+                given, mean averages over the groups
   at            The time for kind=survival or the share for kind=quantile, or a list of them
   level         The level of the intervals; the run's unless you set it
-  model         FILE.py:Class, when the run has a model of your own
+  simultaneous  true makes the intervals hold for all the rows at once
+  model         FILE.py:Class or my_package.Class, when the run has a model of your own
+  trust         true imports the model that the run names, in place of that
   read.OPTION   How to read the table, as in `efi fit`
   output        A CSV file; standard output unless you set it
   overwrite     true replaces an existing output
@@ -47,8 +51,8 @@ def help_text() -> str:
 def main(words: list[str]) -> int:
     from efi_lightning.cli.arguments import parse, show_config, show_hydra
 
-    # Here `model` can only be a file, and not one of the group's options.
-    arguments = parse([f"model.file{word[5:]}" if word.startswith("model=") else word for word in words], "predict")
+    # Here `model` can only be the user's own, and not one of the group's options.
+    arguments = parse([re.sub(r"^\+*model(\._target_)?=", "model.file=", word) for word in words], "predict")
     if show_hydra(arguments):
         return 0
     if arguments.multirun:
@@ -62,7 +66,6 @@ def main(words: list[str]) -> int:
 
 def _checked(config: Config) -> Config:
     from efi_lightning.config.check import absolute, read_block, refuse_unknown
-    from efi_lightning.config.overrides import names_a_file
 
     refuse_unknown(config, keys_of("predict"))
     config = keys_of("predict") | config
@@ -71,7 +74,7 @@ def _checked(config: Config) -> Config:
     for key, example in (("run", "runs/trial"), ("data", "new_rows.csv")):
         if not config[key]:
             raise InputError(f"efi predict needs {key}, as in {key}={example}.")
-    if config["model"]["file"] and not names_a_file(config["model"]["file"]):
+    if config["model"]["file"] and "." not in config["model"]["file"]:
         raise InputError("A run knows its built-in model. Use model= only for one of your own, as FILE.py:Class.")
     if Path(config["output"] or "").suffix.lower() in (".xlsx", ".xls", ".ods", ".parquet", ".tsv", ".json", ".gz"):
         raise InputError(f"Predictions are written as CSV, which {config['output']} would hide. End its name in .csv.")
@@ -114,10 +117,15 @@ def _predict(config: Config) -> int:
     from efi_lightning.results.spreadsheet import csv_text, write_csv
     from efi_lightning.tables.echo import input_columns
 
-    fit = load(config["run"], config["model"]["file"])
+    fit = load(config["run"], config["model"]["file"], trust=config["trust"] is True)
     with warnings.catch_warnings(record=True) as doubts:
         warnings.simplefilter("always", UserWarning)
-        table = fit.predict(config["data"], config["kind"], at=config["at"], level=config["level"], read=config["read"])
+        table = fit.predict(
+            config["data"],
+            config["kind"],
+            at=config["at"],
+            **{key: config[key] for key in ("level", "read", "simultaneous")},
+        )
     inputs, notices = input_columns(config["data"], config["read"])
     for notice in notices:
         say(notice)

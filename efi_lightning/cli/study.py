@@ -3,7 +3,8 @@
 import sys
 from functools import partial
 
-from efi_lightning.config.files import Config, options
+from efi_lightning.config.files import Config, keys_of, options
+from efi_lightning.config.saved import saved_config
 from efi_lightning.core.notices import say
 
 HELP = """\
@@ -44,7 +45,8 @@ def help_text() -> str:
 def main(words: list[str]) -> int:
     from efi_lightning.cli.arguments import parse, show_config, show_hydra
     from efi_lightning.cli.fit import once, typed_command
-    from efi_lightning.studies.request import configure
+    from efi_lightning.config.resume import with_changes
+    from efi_lightning.studies.request import checked, configure
 
     arguments = parse(words, "study")
     if show_hydra(arguments):
@@ -55,7 +57,11 @@ def main(words: list[str]) -> int:
         from efi_lightning.sweeps.findings import of_study
 
         return sweep(arguments, Kind("efi study", configure, run_study, "study.csv", of_study))
-    config = configure(arguments.compose(), arguments.keys)
+    config = arguments.compose()
+    if arguments.saved and not config.get("resume"):
+        config = checked(with_changes(keys_of("study") | saved_config(arguments.saved), config, arguments.keys))
+    else:
+        config = configure(config, arguments.keys)
     if arguments.cfg:
         show_config(config, arguments.package)
         return 0

@@ -14,6 +14,7 @@ from efi_lightning.config.compose import own_hydra
 from efi_lightning.config.files import Config
 from efi_lightning.config.overrides import key_of
 from efi_lightning.config.settings import Placement
+from efi_lightning.config.targets import code_digests
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.notices import say
 from efi_lightning.core.wording import printable
@@ -51,7 +52,7 @@ class Kind:
 
 def sweep(arguments: Arguments, kind: Kind) -> int:
     """Run the sweep, and return the exit status."""
-    if any((path / "run.json").exists() for path in arguments.folders):
+    if arguments.saved:
         raise InputError("A saved run's config cannot be swept. Type its settings, which `--cfg job` prints.")
     with own_hydra(arguments.folders) as loader:
         sweeper = Sweeper(loader, arguments.overrides, arguments.name)
@@ -128,6 +129,7 @@ def _job(arguments: Arguments, kind: Kind, sweeper: Sweeper, point: Point, numbe
                     "Add trainer=gpu, or set hydra.launcher.gpus_per_node=null."
                 )
             job.resources = requested(composed.launcher, placement, sweeper.launcher, sweeper.typed)
+        code_digests(config)  # It refuses a class that cannot be imported.
         job.config, job.name = config, composed.name or job.name
     except InputError as error:
         job.state, job.message = REFUSED, str(error)

@@ -6,7 +6,18 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
-from efi_lightning.config.files import COMPONENTS, GROUPS, Config, group_keys, keys_of, options
+from efi_lightning.config import targets, trainer
+from efi_lightning.config.components import is_built_in
+from efi_lightning.config.files import (
+    COMPONENTS,
+    GROUPS,
+    Config,
+    default_of,
+    defaults_for,
+    group_keys,
+    keys_of,
+    options,
+)
 from efi_lightning.config.text import parse_list, parse_mapping, split
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import nearest
@@ -15,7 +26,7 @@ from efi_lightning.tables.options import ReadOptions
 from efi_lightning.tables.stdin import STDIN
 
 NO_FLOAT64 = "Apple's GPUs (mps) have no float64 arithmetic, which EFI needs."
-METHODS = ("auto", "efi", "exact")
+METHODS = ("auto", "efi", "exact", "simulation")
 # Words that people bring from the paper or from other libraries, which no spelling check would find.
 _SYNONYMS = {"lambda": "lam", "lambda_": "lam", "draws": "iterations", "random_state": "seed", "file": "data"}
 _SYNONYMS |= {"family": "model", "weight": "weights", "conf_level": "level", "p0": "start"}
@@ -25,6 +36,17 @@ _CURES = {
     "exposure": "Write it in the formula, as in y ~ x + offset(log(t)).",
     "groups": "Write a random effect in the formula, as in y ~ x + (1 | group).",
     "random": "Write a random effect in the formula, as in y ~ x + (1 | group).",
+    **dict.fromkeys(("cluster", "re_formula"), "Write a random effect in the formula, as in y ~ x + (1 | group)."),
+    **dict.fromkeys(("yi", "vi", "V"), "Write it in the formula, as in measured(yi, sqrt(vi)) ~ 1."),
+    "sei": "Write it in the formula, as in measured(yi, sei) ~ 1.",
+    "mods": "Write them in the formula, as in measured(yi, sqrt(vi)) ~ x.",
+    "dispformula": "Write it in the formula, as in y ~ x; sigma ~ x, or shape ~ x for counts.",
+    "ziformula": "Zero inflation is not supported.",
+    "correlation": "Correlated errors are not supported. For rows that share a group, add (1 | group) to the formula.",
+    "dist": "Use model=survival with model.law.",
+    "REML": "There is nothing to choose: the intervals allow for the estimated coefficients, as REML's do.",
+    **dict.fromkeys(("freq_weights", "fweights", "freq"), "Use frequencies."),
+    "var_weights": "Use weights.",
     "priors": "There is no prior to choose. bounds limits a parameter.",
 }
 _IN_THE_TABLE = {
@@ -34,7 +56,7 @@ _IN_THE_TABLE = {
 }
 _READ_LISTS = ("names", "missing", "text", "fill")
 # Since the first release, whose configs lack them.
-_ADDED = ("weights", "frequencies", "subset", "bounds", "fixed", "test", "means", "compile")
+_ADDED = ("weights", "frequencies", "subset", "bounds", "fixed", "test", "means", "compile", "simulations")
 
 Rule = tuple[Callable[[Any], bool], str]
 
@@ -58,12 +80,13 @@ _COUNTS = {
     "chains": _whole(1, 10_000),
     "iterations": _whole(1),
     "max_iterations": _whole(1),
+    "simulations": _whole(1),
     "seed": _whole(0, 2**63 - 1),
 }
 _RULES: dict[str, Rule] = {
     **_COUNTS,
     **dict.fromkeys(("data", "formula", "weights", "frequencies", "subset", "means", "output", "resume"), _TEXT),
-    **dict.fromkeys(("precondition", "compile", "quiet"), _SWITCH),
+    **dict.fromkeys(("precondition", "compile", "quiet", "trust"), _SWITCH),
     "eta": _NOT_NEGATIVE,
     "lam": _POSITIVE,
     "ess": _POSITIVE,
@@ -76,7 +99,7 @@ _TRAINER_RULES: dict[str, Rule] = {
     "checkpoint_seconds": _NOT_NEGATIVE,
 }
 _LOGGER_RULES: dict[str, Rule] = {
-    "backend": (lambda value: value in ("csv", "wandb"), "csv or wandb"),
+    "backend": (lambda value: value in ("csv", "wandb", "tensorboard"), "csv, wandb or tensorboard"),
     "every": _whole(1),
     "offline": _SWITCH,
     "timeout": _POSITIVE,
@@ -95,6 +118,8 @@ def check(config: Config, name: str = "config") -> Config:
     """
     config = with_current_targets(copy.deepcopy(config))
     config |= {key: None for key in _ADDED if key not in config}
+    config |= {"trust": config.get("trust", False), "callbacks": config.get("callbacks") or {}}
+    config.setdefault("estimator", copy.deepcopy(default_of("estimator")))
     _check_keys(config, {**keys_of("config"), **keys_of(name)})
     if config["compile"] == "auto":
         config["compile"] = None
@@ -106,12 +131,21 @@ def check(config: Config, name: str = "config") -> Config:
             _check_value(key, config[key], rule)
     _check_trainer(config["trainer"])
     _check_logger(config.get("logger"))
+    config["callbacks"] = _callbacks(config["callbacks"])
+    for key, target in targets.outside(config).items():
+        if key != "model":
+            targets.check_name(key, target)
     if config["method"] not in METHODS:
         hint = nearest(str(config["method"]), METHODS)
-        raise InputError(f"method must be auto, efi or exact, not {config['method']!r}.{hint}")
+        raise InputError(f"method must be auto, efi, exact or simulation, not {config['method']!r}.{hint}")
 
     config.update({key: int(config[key]) for key in _COUNTS if config[key] is not None})
     config["start"] = _numbers("start", _mapping("start", config["start"]))
+    if isinstance(config["fixed"], str) and "~" in config["fixed"]:
+        raise InputError(
+            'fixed holds parameters at known values, as in fixed="{sigma: 0.5}". '
+            "Write nlme's fixed effects in the formula."
+        )
     config["fixed"] = _numbers("fixed value", _mapping("fixed", config["fixed"]))
     config["derive"] = _derive(_mapping("derive", config["derive"]))
     config["bounds"] = _bounds(_mapping("bounds", config["bounds"]))
@@ -164,24 +198,39 @@ def _check_keys(config: Config, defaults: Config) -> None:
     for block in ("read", *COMPONENTS, "trainer"):
         if block not in blocks:
             raise InputError(f"{block} must be a block of options, not {config[block]!r}.")
-    for block in blocks:
-        node = config[block]
-        if block == "read":
-            known = list(defaults["read"])
-        elif block == "model" and "_target_" not in node:
+    refuse_unknown(config["read"], defaults["read"], "read.", elsewhere=defaults)
+    for group in COMPONENTS:
+        node = config[group]
+        if is_built_in(node, group):
+            if not (known := group_keys(group, node["_target_"])):
+                choices = ", ".join(options(group))
+                raise InputError(f"{node['_target_']!r} is not a {group} of this package. The choices are {choices}.")
+            node |= {
+                key: copy.deepcopy(value)
+                for key, value in defaults_for(group, node["_target_"]).items()
+                if key not in node
+            }
+        elif group == "model" and ("file" in node or "_target_" not in node):
             known = ["file"] if "file" in node else list(keys_of("model/network"))
+        elif node.keys() & {"_target_", "object"}:
+            continue  # A class of the user's own is asked for its settings when it is made.
         else:
-            known = group_keys(block, node.get("_target_"))
-            if "_target_" in node and not known:
-                choices = ", ".join(options(block))
-                raise InputError(f"{node['_target_']!r} is not a {block} of this package. The choices are {choices}.")
-        refuse_unknown(node, known, f"{block}.", elsewhere=defaults)
+            raise InputError(f"The {group} needs a class, as in {group}._target_=my_parts.Mine.")
+        refuse_unknown(node, known, f"{group}.", elsewhere=defaults)
 
 
 def _check_trainer(node: Config) -> None:
     if node.get("accelerator") == "mps":
         raise InputError(NO_FLOAT64 + " Use trainer=cpu.")
-    node.setdefault("num_nodes", keys_of("trainer/cpu")["num_nodes"])  # Earlier releases' configs lack it.
+    for key in ("num_nodes", "checkpoint_seconds"):  # Earlier releases' configs, and users' own, may lack them.
+        node.setdefault(key, keys_of("trainer/cpu")[key])
+    if node.get("_target_") in ("lightning.Trainer", "lightning.pytorch.Trainer", "lightning.pytorch.trainer.Trainer"):
+        del node["_target_"]
+    if node.keys() - _TRAINER_RULES.keys():
+        known = dict.fromkeys([*_TRAINER_RULES, *trainer.lightning_arguments()])
+        refuse_unknown(node, known, "trainer.", elsewhere=keys_of("config"))
+    for key, value in node.items():
+        trainer.refuse_argument(key, value)
     for key, rule in _TRAINER_RULES.items():
         _check_value(f"trainer.{key}", node.get(key), rule)
     node.update({key: int(node[key]) for key in ("devices", "num_nodes")})
@@ -190,14 +239,32 @@ def _check_trainer(node: Config) -> None:
 def _check_logger(node: Any) -> None:
     if node is None:
         return
-    _check_value("logger", node, (lambda value: isinstance(value, dict), "csv, wandb or null"))
-    _check_value("logger.backend", node.get("backend"), _LOGGER_RULES["backend"])
+    _check_value("logger", node, (lambda value: isinstance(value, dict), "csv, wandb, tensorboard or null"))
+    node |= {key: value for key, value in keys_of("logger/csv").items() if key not in node}
+    _check_value("logger.backend", node["backend"], _LOGGER_RULES["backend"])
     known = keys_of("logger/csv") | keys_of(f"logger/{node['backend']}")
-    for key in node.keys() - known.keys():
-        raise InputError(f"logger.{key} needs logger=wandb.")
+    if "_target_" not in node:
+        others = [key for key, value in node.items() if key not in known and not _names_class(value)]
+        refuse_unknown(others, group_keys("logger", None), "logger.", elsewhere=keys_of("config"))
+        for key in others:
+            raise InputError(f"logger.{key} needs logger=wandb.")
     for key in known.keys() & _LOGGER_RULES.keys():
         _check_value(f"logger.{key}", node.get(key), _LOGGER_RULES[key])
     node.update({key: node.get(key) for key in known})
+
+
+def _callbacks(block: Any) -> Config:
+    """By name. One that is set to null is left out."""
+    example = "as in +callbacks.NAME._target_=my_parts.Mine"
+    if not isinstance(block, dict):
+        raise InputError(f"callbacks must be a block of named callbacks, {example}, not {block!r}.")
+    for name in (name for name, node in block.items() if node is not None and not _names_class(node)):
+        raise InputError(f"Each callback needs a name and a class, {example}, but callbacks.{name} has no _target_.")
+    return {name: node for name, node in block.items() if node is not None}
+
+
+def _names_class(node: Any) -> bool:
+    return isinstance(node, dict) and bool(node.keys() & {"_target_", "object"})
 
 
 def _check_value(key: str, value: Any, rule: Rule) -> None:

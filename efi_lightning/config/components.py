@@ -18,6 +18,7 @@ PLACES = {
     "energy": r"inverse\.energy",
     "sampler": r"samplers\.\w+",
     "schedule": r"samplers\.\w+",
+    "estimator": r"simulators\.estimator",
 }
 
 

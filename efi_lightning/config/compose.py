@@ -1,9 +1,10 @@
 """Composes the config with a Hydra of our own, so that one that the user is running is left alone."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ from hydra.version import VersionBase
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from efi_lightning.config.files import CONF, Config
+from efi_lightning.config.files import COMPONENTS, CONF, Config, default_of, default_option
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import unknown_option
 
@@ -31,7 +32,26 @@ _folders: ContextVar[Sequence[Path]] = ContextVar("folders", default=())
 def compose(overrides: Sequence[str] = (), name: str = "config", folders: Sequence[Path] = ()) -> Config:
     """The plain config that Hydra overrides give. It is not yet checked."""
     with hydra_errors(), own_hydra(folders) as loader:
-        return plain(loader.load_configuration(name, list(overrides), RunMode.RUN))
+        return plain(retargeted(partial(loader.load_configuration, name, run_mode=RunMode.RUN), overrides))
+
+
+def retargeted(load: Callable[[list[str]], DictConfig], overrides: Sequence[str]) -> DictConfig:
+    """Compose, given Hydra's function that does so.
+
+    Hydra merges `sampler._target_=mine.Mine` into the default sampler's keys, which that class would then be handed
+    in place of its own defaults. So a group whose default has been given another class is composed without it.
+    """
+    composed = load(list(overrides))
+    dropped = [
+        group
+        for group in COMPONENTS
+        if composed.hydra.runtime.choices.get(group) == default_option(group)
+        and isinstance(node := composed.get(group), DictConfig)
+        and node.get("_target_") not in (None, default_of(group)["_target_"])
+    ]
+    gone = {f"~{group}.{key}" for group in dropped for key in default_of(group)}
+    kept = [override for override in overrides if override not in gone]
+    return load([*kept, *(f"~{group}" for group in dropped)]) if dropped else composed
 
 
 @contextmanager

@@ -12,8 +12,8 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel holds conf/ inside the package; a checkout holds it beside the package.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
-COMPONENTS = ("model", "inverse", "prior", "energy", "sampler", "schedule")
-GROUPS = (*COMPONENTS, "trainer", "logger", "experiment")
+COMPONENTS = ("model", "inverse", "prior", "energy", "sampler", "schedule", "estimator")
+GROUPS = (*COMPONENTS, "trainer", "logger", "callbacks", "experiment")
 
 
 def options(group: str) -> list[str]:
@@ -36,7 +36,17 @@ def group_keys(group: str, target: str | None) -> list[str]:
 
 
 @cache
+def default_option(group: str) -> str:
+    choices = yaml.safe_load((CONF / "config.yaml").read_text(encoding="utf-8"))["defaults"]
+    return next(choice[group] for choice in choices if group in choice)
+
+
 def default_of(group: str) -> Config:
     """What a group sets when no option of it is chosen. Do not modify it."""
-    choices = yaml.safe_load((CONF / "config.yaml").read_text(encoding="utf-8"))["defaults"]
-    return keys_of(next(f"{group}/{choice[group]}" for choice in choices if group in choice))
+    return keys_of(f"{group}/{default_option(group)}")
+
+
+def defaults_for(group: str, target: str) -> Config:
+    """What the first option that builds `target` sets, if one does. Do not modify it."""
+    nodes = (keys_of(f"{group}/{option}") for option in (default_option(group), *options(group)))
+    return next((node for node in nodes if node.get("_target_") == target), {})

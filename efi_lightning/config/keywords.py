@@ -7,8 +7,9 @@ from functools import cache
 from typing import Any
 
 from efi_lightning.config.compose import compose
-from efi_lightning.config.files import GROUPS, Config, options
+from efi_lightning.config.files import COMPONENTS, GROUPS, Config, options
 from efi_lightning.config.overrides import names_a_file
+from efi_lightning.config.targets import check_name
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import unknown_option
 
@@ -30,7 +31,11 @@ def from_keywords(keywords: Mapping[str, Any], name: str = "config") -> Config:
     flat = flatten(keywords)
     choices = {group: flat.pop(group) for group in GROUPS if group in flat}
     own = {"file": choices.pop("model")} if names_a_file(str(choices.get("model"))) else None
-    config = copy.deepcopy(_defaults(tuple(_choice(*pair) for pair in choices.items()), name))
+    overrides = [_choice(*pair) for pair in choices.items()]
+    for key in sorted({f"{group}._target_" for group in COMPONENTS} & flat.keys()):
+        check_name(key, flat[key])
+        overrides.append(f"++{key}='{flat[key]}'")
+    config = copy.deepcopy(_defaults(tuple(overrides), name))
     if own:
         config["model"] = own
     for key, value in flat.items():

@@ -17,6 +17,11 @@ def holds_run(folder: Path) -> bool:
     return (folder / "config.yaml").is_file()
 
 
+def is_run_folder(folder: Path) -> bool:
+    """Whether a folder that was named as one of configs was written by a run or a study, finished or not."""
+    return (folder / "run.json").exists() or (holds_run(folder) and (folder / "checkpoints").is_dir())
+
+
 def saved_config(folder: Path) -> Config:
     """The config that the run was last started with."""
     if not holds_run(folder):

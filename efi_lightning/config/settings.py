@@ -4,15 +4,16 @@ The fields have no defaults, because those are written once, in conf/.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, Literal, Self
 
-from efi_lightning.config.components import build
+from efi_lightning.config import parts
 from efi_lightning.config.files import COMPONENTS, default_of, keys_of
 
 if TYPE_CHECKING:
     from efi_lightning.inverse.energy import Energy
     from efi_lightning.inverse.network import Network
+    from efi_lightning.inverse.own import OwnNetwork
     from efi_lightning.inverse.prior import Prior
     from efi_lightning.samplers.base import Sampler
     from efi_lightning.samplers.schedules import Schedule
@@ -24,7 +25,7 @@ class Record:
 
     @classmethod
     def of(cls, config: Mapping[str, Any]) -> Self:
-        return cls(**{field.name: config[field.name] for field in fields(cls)})
+        return cls(**{each.name: config[each.name] for each in fields(cls)})
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Question(Record):
 class Sampling(Record):
     """Which method draws, and for how long."""
 
-    method: Literal["auto", "efi", "exact"]
+    method: Literal["auto", "efi", "exact", "simulation"]
     ess: float
     iterations: int | None
     max_iterations: int
@@ -59,7 +60,7 @@ class Sampling(Record):
 class Engine(Record):
     """The arguments of `EFIModule`."""
 
-    inverse: "Network"
+    inverse: "Network | OwnNetwork"
     prior: "Prior"
     energy: "Energy"
     sampler: "Sampler"
@@ -73,8 +74,9 @@ class Engine(Record):
 
     @classmethod
     def of(cls, config: Mapping[str, Any]) -> Self:
-        groups = ("inverse", "prior", "energy", "sampler", "schedule")
-        return super().of({"compile": None, **config, **{group: build(config[group], group) for group in groups}})
+        given = parts.objects_of(config)
+        made = {group: parts.make(group, config[group], given.get(group)) for group in parts.ENGINE}
+        return super().of({"compile": None, **config, **{group: parts.checked(group, made[group]) for group in made}})
 
 
 @dataclass(frozen=True)
@@ -115,17 +117,54 @@ class Wandb(Record):
 
 @dataclass(frozen=True)
 class Logging:
-    """The `logger` block."""
+    """The `logger` block.
+
+    Attributes:
+        others: By dotted key, the nodes of any of Lightning's loggers.
+        objects: By the same keys, those that were given as objects.
+    """
 
     every: int
     wandb: Wandb | None
     quiet: bool
+    tensorboard: bool = False
+    others: Mapping[str, Any] = field(default_factory=dict)
+    objects: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, config: Mapping[str, Any]) -> "Self | None":
         if not (block := config.get("logger")):
             return None
-        return cls(block["every"], Wandb.of(block) if block["backend"] == "wandb" else None, config["quiet"])
+        ours = keys_of("logger/csv") | keys_of(f"logger/{block['backend']}")
+        rest = {key: value for key, value in block.items() if key not in ours}
+        others = {"logger": rest} if "_target_" in rest else {f"logger.{key}": node for key, node in rest.items()}
+        wandb, tensorboard = Wandb.of(block) if block["backend"] == "wandb" else None, block["backend"] == "tensorboard"
+        return cls(block["every"], wandb, config["quiet"], tensorboard, others, parts.objects_of(config))
+
+
+@dataclass(frozen=True)
+class Additions:
+    """What the user adds to the Trainer. Each is by dotted key.
+
+    Attributes:
+        arguments: The `trainer` block's keys other than those of `Placement`.
+        objects: The callbacks and arguments that were given as objects.
+    """
+
+    callbacks: Mapping[str, Any] = field(default_factory=dict)
+    arguments: Mapping[str, Any] = field(default_factory=dict)
+    objects: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, config: Mapping[str, Any]) -> Self:
+        callbacks = {f"callbacks.{name}": node for name, node in (config.get("callbacks") or {}).items()}
+        placing = {"strategy", *(each.name for each in fields(Placement))}
+        arguments = {f"trainer.{key}": value for key, value in config["trainer"].items() if key not in placing}
+        objects = {key: item for key, item in parts.objects_of(config).items() if key in callbacks | arguments}
+        return cls(callbacks, arguments, objects)
+
+    def __bool__(self) -> bool:
+        return bool(self.callbacks or self.arguments)
 
 
 @dataclass(frozen=True)
@@ -148,6 +187,7 @@ class Settings:
     Attributes:
         model: The `model` block, for `model_choice.from_config`.
         config: The plain config, to be stored, compared with a stored one, and shown. Nothing is looked up in it.
+        objects: By dotted key, the parts that were given as Python objects.
     """
 
     question: Question
@@ -158,22 +198,26 @@ class Settings:
     quiet: bool
     model: dict[str, Any]
     config: dict[str, Any]
+    additions: Additions = field(default_factory=Additions)
+    objects: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, config: dict[str, Any]) -> Self:
         """From a checked config. A folder can be moved, so the stored one does not record its place."""
         records = Question.of(config), Sampling.of(config), Placement.of(config["trainer"]), Reporting.of(config)
-        stored = config | {"output": None, "resume": None}
-        return cls(*records, Logging.of(config), config["quiet"], config["model"], stored)
+        stored = config | {"output": None, "resume": None, "trust": False}
+        own = Additions.of(config), parts.objects_of(config)
+        return cls(*records, Logging.of(config), config["quiet"], config["model"], stored, *own)
 
     def engine(self) -> Engine:
         """Made on demand, because its parts import torch."""
-        return Engine.of(self.config)
+        return Engine.of(parts.with_objects(self.config, self.objects))
 
     @property
     def tunes_engine(self) -> bool:
         """Whether the user has set anything that only the engine would use, or asked for its dashboard."""
         defaults = keys_of("config") | {group: default_of(group) for group in COMPONENTS}
-        changed = any(self.config[key] != defaults[key] for key in {field.name for field in fields(Engine)} - {"seed"})
+        changed = any(self.config[key] != defaults[key] for key in {each.name for each in fields(Engine)} - {"seed"})
         elsewhere = self.placement.ranks > 1 or self.placement.accelerator != "cpu"
-        return changed or elsewhere or bool(self.logging and self.logging.wandb)
+        watched = self.logging and (self.logging.wandb or self.logging.tensorboard or self.logging.others)
+        return changed or elsewhere or bool(watched or self.additions)

@@ -10,9 +10,11 @@ from typing import Any
 
 from torch import nn
 
+from efi_lightning.config import parts, targets
 from efi_lightning.config.check import absolute
-from efi_lightning.config.components import build
 from efi_lightning.config.files import Config
+from efi_lightning.config.overrides import names_a_file
+from efi_lightning.config.trust import refuse_unnamed
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import nearest
 from efi_lightning.models.base import Model
@@ -24,15 +26,28 @@ def from_config(node: Config) -> Model:
     """The model of a config's `model` block. This runs a user's file, so the block must come from the user."""
     if "file" in node:
         return from_file(node["file"])
-    if "module" in node:
-        from efi_lightning.models.own_network import instantiated
-
-        return from_object(instantiated(node["module"]))
+    if "module" in node and "_target_" not in node:
+        if not isinstance(node["module"], dict) or "_target_" not in node["module"]:
+            raise InputError("model=network needs the class of your network, as in model.module._target_=my_nets.Net.")
+        return from_object(targets.instantiate("model.module", node["module"]))
     if "object" in node:
         raise InputError(f"The model {node['object']} was a Python object. Name it again, with model=.")
-    model = build(node, "model")
-    assert isinstance(model, Model)
-    return model
+    model = parts.make("model", node)
+    if not isinstance(model, _KINDS):
+        lacks = "" if hasattr(model, "generate") else ", and define the method `generate`"
+        raise InputError(f"The model {parts.class_name(node)} must derive from efi.Model{lacks}.")
+    return from_object(model)
+
+
+def named_again(name: str, saved: Config, trust: bool = False) -> Model:
+    """The model that `FILE.py:Class` or `my_package.Class` names. The second gets a saved run's options for it."""
+    if names_a_file(name):
+        return from_file(name)
+    node = saved["module"] if isinstance(saved.get("module"), dict) else saved
+    same = "_target_" in node and parts.class_name(node) == parts.class_name({"_target_": name})
+    node = {**(node if same else {}), "_target_": name}
+    refuse_unnamed({"model": node}, {"model": {"_target_": name}, "trust": trust})
+    return from_config(node)
 
 
 def from_object(model: Any) -> Model:

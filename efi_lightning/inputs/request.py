@@ -10,10 +10,12 @@ import pandas as pd
 from efi_lightning.config import resume
 from efi_lightning.config.check import absolute, check
 from efi_lightning.config.files import Config
-from efi_lightning.config.keywords import flatten, from_keywords
+from efi_lightning.config.keywords import assign, flatten, from_keywords
+from efi_lightning.config.parts import objects_of, with_objects
 from efi_lightning.config.saved import saved_config
 from efi_lightning.core.errors import InputError
 from efi_lightning.inputs import model_choice
+from efi_lightning.inputs.objects import separate
 from efi_lightning.models.base import Model
 from efi_lightning.tables.frames import as_frame, is_frame
 
@@ -23,9 +25,10 @@ def from_python(
 ) -> tuple[Config, pd.DataFrame | None, Model | None]:
     """The config of `efi.fit`'s arguments, with the DataFrame and the model object if there are any."""
     config, keys, frame, model = unchecked(formula, data, settings)
+    objects = objects_of(config)
     if config.get("resume") is not None:
         config = resume.with_changes(saved_config(Path(absolute(str(config["resume"])))), config, keys)
-    return check(config), frame, model
+    return with_objects(check(config), objects), frame, model
 
 
 def unchecked(
@@ -46,8 +49,12 @@ def unchecked(
         if any(key.startswith("model.") for key in settings):
             raise InputError("A model object has its options already. Set them when you make it.")
 
-    config, keys = from_keywords(settings, name), list(flatten(settings))
+    settings, objects, nodes = separate(settings)
+    config, keys = from_keywords(settings, name), [*settings, *nodes]
+    for key, node in nodes.items():
+        options = {name.partition(".")[2]: value for name, value in settings.items() if name.startswith(f"{key}.")}
+        assign(config, key, node | options)
     if model is not None:
         config["model"] = flatten({"node": model_choice.describe(model)})["node"]
         keys.append("model")
-    return config, keys, frame, model
+    return with_objects(config, objects), keys, frame, model

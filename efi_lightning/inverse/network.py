@@ -36,12 +36,15 @@ class InverseNetworks(nn.Module):
     Attributes:
         bias: The output bias, (table, chain, coordinate).
         weights: Every other weight, flattened to (table, chain, weight) so that a step is one operation.
+        curvature: A bound on that of one row's squared deviation in the weights, which sets their step.
+        row_values: The activations that one row needs.
     """
 
     def __init__(self, network: Network, batch: tuple[int, int], inputs: int, outputs: int, dtype: torch.dtype) -> None:
         super().__init__()
         self.activation = ACTIVATIONS[network.activation]
         self.last_width = network.widths[-1] if network.widths else 0
+        self.curvature, self.row_values = float(self.last_width), sum(network.widths)
         hidden = list(pairwise([inputs, *network.widths]))
         self.shapes = [shape for into, out in hidden for shape in ((into, out), (1, out))]
         self.shapes += [(self.last_width, outputs)] * bool(hidden)

@@ -9,6 +9,7 @@ from torch import Tensor
 from efi_lightning.core.problem import ALL, Problem, Rows
 from efi_lightning.inverse.energy import Energy
 from efi_lightning.inverse.network import InverseNetworks
+from efi_lightning.inverse.own import OwnNetworks
 from efi_lightning.samplers.schedules import Schedule
 
 NETWORK_BATCH = 32
@@ -35,7 +36,7 @@ class Update(NamedTuple):
 @dataclass
 class WeightStep:
     problem: Problem
-    networks: InverseNetworks
+    networks: InverseNetworks | OwnNetworks
     energy: Energy
     schedule: Schedule
     eta: float
@@ -91,8 +92,7 @@ class PreconditionedStep(WeightStep):
         if due or coupled:
             if networks.sizes:
                 spread = self._descend(latent, solution.coordinates, force, lam)
-                # The η term's curvature in the output layer is at most λ η n times its width.
-                rate = share / (networks.last_width * lam * self.eta * problem.rows)
+                rate = share / (networks.curvature * lam * self.eta * problem.rows)
                 optimizer.param_groups[0].update(lr=rate, prior_lr=rate)
             optimizer.step()
         return Update(bias, problem.add_score(force, latent, lam), spread, solution.discrepancy, solution.curvature)
@@ -112,7 +112,7 @@ class PreconditionedStep(WeightStep):
                 )
                 total = (self.eta * spread + fit).sum() * (lam * problem.rows / count)
             else:
-                spread = deviations.square().sum((-2, -1))
+                spread, _ = self.energy.terms(bias[:, :, None], deviations, lambda _: deviations.detach()[..., 0] * 0)
                 total = spread.sum() * (lam * self.eta * problem.rows / count)
             to_weights, to_latent = torch.autograd.grad(total, (weights, leaf))
         weights.grad = problem.shard.total(to_weights)

@@ -3,11 +3,13 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from efi_lightning.chains.start import MANY_DRAWS
 from efi_lightning.checkpoints import state_file
+from efi_lightning.checks.against_exact import score
 from efi_lightning.checks.inference import infer, may_fall_back
+from efi_lightning.config.parts import ENGINE, is_own
 from efi_lightning.config.settings import Sampling, Settings
 from efi_lightning.core import threads
 from efi_lightning.core.notices import say
@@ -21,11 +23,15 @@ from efi_lightning.models.base import Model
 from efi_lightning.models.forms import adapted
 from efi_lightning.results.fit import Fit
 from efi_lightning.results.hypotheses import check_tests
+from efi_lightning.results.means import check_means
 from efi_lightning.runs.devices import refuse_missing
 from efi_lightning.runs.folder import CHECKPOINT
 from efi_lightning.runs.ranks import entry
 from efi_lightning.runs.stamp import make_stamp, refuse_other_run
 from efi_lightning.tracking.tracker import Tracker
+
+if TYPE_CHECKING:
+    from efi_lightning.runs.plugged import Plugged
 
 
 class Fitting:
@@ -51,6 +57,9 @@ class Fitting:
         self.settings, self._watch = settings, watch
         self._path = None if folder is None else folder / CHECKPOINT
         self._told: set[str] = set()
+        self._reopens = reopens
+        self._plugged: Plugged | None = None
+        self._engines: Outcome | None = None  # the engine's own draws, once it has run
         self.tracker = Tracker(settings.logging, folder, settings.config)
         question = settings.question
         with watch.immediate(), threads.ours_to_choose():
@@ -59,6 +68,10 @@ class Fitting:
                 if settings.sampling.method != "exact":
                     entry.current(settings.placement)
             self._engine = settings.engine()
+            if settings.additions:
+                from efi_lightning.runs import plugged
+
+                self._plugged = plugged.Plugged.of(settings.additions, folder, self.tracker)
             fixed = settings.sampling.iterations or self._engine.chains or not self._engine.precondition
             self._goal = 0 if fixed else settings.sampling.ess
             self.model = model or model_choice.from_config(settings.model)
@@ -69,8 +82,9 @@ class Fitting:
             self._continues = self._check_checkpoint(reopens)
             self._adapted = adapted(self.model, self.prepared.design)
             check_tests(settings.reporting.test, settings.reporting.derive, self._adapted.names(self.prepared.design))
+            check_means(settings.reporting.means, self.prepared)
             self._cells = sum(equation.x.numel() for equation in self.prepared.design)
-            with threads.sized(self._cells):
+            with threads.sized(self._cells), self.prepared.explaining():
                 self.problem = self._adapted.prepare(self.prepared.design, question.start, question.bounds)
         if self._continues and not isinstance(self.problem, ExactOnly):
             self.problem.prefers_exact = None  # An earlier release may have chosen the engine.
@@ -87,22 +101,39 @@ class Fitting:
                 self._told.add(notice)
                 say(notice)
 
-    def sample(self, command: str | None, extends: bool = False) -> Fit:
+    def sample(self, command: str | None, extends: bool = False, scored: bool = False) -> Fit:
+        """`scored` adds the errors against the exact law to the fit's details."""
         self.tell([*self.prepared.notices, *self._adapted.notices(self.prepared.design)])
         if self.settings.sampling.method == "exact":
             self.tell(["Sampling by the exact method."])
         with self._watch.immediate(), threads.ours_to_choose(), threads.sized(self._cells):
             outcome = infer(self.problem, self.settings.sampling, self._run_efi)
+            outcome.notices += self._unused()
             compiled = self._engine.compile is None and outcome.details.get("compiled")
             if extends and (compiled or (outcome.method == "efi" and self._goal >= MANY_DRAWS)):
                 command = None  # A run of this length from the start would have compiled sooner, or had more chains.
             with stage("Working out the results"):
                 fit = Fit.from_outcome(outcome, self.prepared, self.model, self.settings.config, command)
+            if scored:
+                with stage("Scoring the draws"):
+                    errors = score(self.problem, self.settings.sampling, outcome, self._engines, fit.level)
+                fit.details["against_exact"] = errors
         fit.checkpoint = self._state
         if self._path is not None and not self._path.exists():
             state_file.write(self._state, self._path)
         self.tell(fit.notices)
         return fit
+
+    def _unused(self) -> list[str]:
+        """A notice of the user's own parts that had no part in these draws."""
+        own = [group for group, part in vars(self._engine).items() if group in ENGINE and is_own(part)]
+        if self._engines is None:
+            own += ["callbacks and Trainer arguments"] * bool(self._plugged)
+            cause = "the EFI engine did not run"
+        else:
+            own = [group for group in own if self.problem.weight_step and group in ("inverse", "prior", "energy")]
+            cause = "a model with a network has no inverse network"
+        return [f"Your own {', '.join(own)} had no effect, because {cause}."] if own else []
 
     def _check_checkpoint(self, reopens: bool) -> bool:
         """Whether the folder holds chains to continue. Refuses a checkpoint that is not this run's."""
@@ -126,5 +157,7 @@ class Fitting:
             deciders = Deciders(sampling, may_fall_back(self.problem, sampling))
             deciders.show(settings.quiet, self.tracker, settings.reporting.level)
             training = Training(self.problem, self._engine, settings.placement, self._path, self._continues, self._goal)
+            training.plugged, training.config, training.reopens = self._plugged, settings.config, self._reopens
             outcomes, self._state = training.run(deciders, self.prepared, self._stamp, self._watch)
+        self._engines = outcomes[0]
         return outcomes

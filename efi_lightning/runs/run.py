@@ -5,11 +5,13 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from efi_lightning.config.files import Config
+from efi_lightning.config.files import Config, keys_of
+from efi_lightning.config.parts import with_objects
 from efi_lightning.config.resume import chain_settings, refuse_changes
 from efi_lightning.config.saved import holds_run, read_config, saved_config
 from efi_lightning.config.settings import Question, Settings
 from efi_lightning.config.text import shell_word
+from efi_lightning.config.trust import naming_words
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.notices import say
 from efi_lightning.core.progress import showing, stage
@@ -28,7 +30,7 @@ if TYPE_CHECKING:
     from efi_lightning.results.fit import Fit
 
 # The settings that call for new results, from longer chains or from the same ones.
-_LENGTHS, _REPORTS = ("ess", "iterations", "max_iterations"), ("level", "derive", "test")
+_LENGTHS, _REPORTS = ("ess", "iterations", "max_iterations"), ("level", "derive", "test", "means")
 
 
 def run(
@@ -39,16 +41,18 @@ def run(
     frame: "pd.DataFrame | None" = None,
     model: "Model | None" = None,
     command: str | None = None,
+    scored: bool = False,
 ) -> "Fit":
     """Run a config and return its fit. Under torchrun or srun every process calls this, and gets the one fit.
 
     Args:
-        config: From `config.check.check`. A model file that it names is run, so the user must have named it.
+        config: From `config.check.check`. Any outside code that it names is run, so the user must have named it.
         folder: The run folder, or None to write nothing. The config's own `output` and `resume` are not consulted.
         resume: Continue or extend the run that the folder holds, if it holds one. Otherwise such a folder is refused.
         frame: The table, in place of the config's `data`.
         model: The model, in place of the one that the config describes.
         command: What the report shows as the way to get these draws again.
+        scored: Also measure the intervals against the exact law, as a sweep does for its jobs.
 
     Raises:
         InputError: Something is refused. A new run then leaves no folder, and an old one is as it was.
@@ -58,7 +62,7 @@ def run(
     if folder is None:
         work = partial(_in_memory, settings, frame, model, command)
     else:
-        work = partial(_in_folder, settings, folder, resume or restarted(), frame, model, command)
+        work = partial(_in_folder, settings, folder, resume or restarted(), frame, model, command, scored)
     return on_ranks(settings.placement, work, engine=settings.sampling.method != "exact")
 
 
@@ -77,7 +81,13 @@ def _in_memory(settings: Settings, source: Any, model: "Model | None", command: 
 
 
 def _in_folder(
-    settings: Settings, folder: Path, resume: bool, source: Any, model: "Model | None", command: str | None
+    settings: Settings,
+    folder: Path,
+    resume: bool,
+    source: Any,
+    model: "Model | None",
+    command: str | None,
+    scored: bool,
 ) -> "Fit":
     resume = resume and holds_run(folder)
     _require_input(settings.question, source, resume)
@@ -91,7 +101,9 @@ def _in_folder(
                 reopens = (folder / "run.json").exists() and not _changes(settings.config, _finished(folder), _LENGTHS)
                 refuse_changes(chain_settings(saved), chain_settings(settings.config), anywhere=reopens)
                 if reopens:  # The record still says where the chains ran.
-                    settings = Settings.of(settings.config | {"trainer": settings.config["trainer"] | saved["trainer"]})
+                    places = {key: value for key, value in saved["trainer"].items() if key in keys_of("trainer/cpu")}
+                    config = settings.config | {"trainer": settings.config["trainer"] | places}
+                    settings = Settings.of(with_objects(config, settings.objects))
                 extends = bool(_changes(settings.config, saved, _LENGTHS))
                 command = command or _extended(run_folder.saved_command(folder), settings.config, saved)
             else:  # Before the slow imports, in case of an early kill.
@@ -111,7 +123,7 @@ def _in_folder(
                 return finished
             run_folder.save_config(folder, settings.config, command)
             with fitting.tracker:
-                fit = fitting.sample(command, extends)
+                fit = fitting.sample(command, extends, scored)
                 # From here a signal is ignored: finishing is as quick as stopping, and leaves nothing to resume.
                 with stage("Writing the report"), threads.ours_to_choose():
                     write_results(fit, folder)
@@ -157,9 +169,7 @@ def _extended(command: str | None, config: Config, saved: Config) -> str | None:
 
 
 def _resume_command(settings: Settings, folder: Path) -> str:
-    words = ["efi fit", f"resume={shell_word(str(folder))}"]
-    if "_target_" not in (model := settings.model):
-        words.append(f"model={shell_word(model.get('file') or 'FILE.py:' + model['object'])}")
+    words = ["efi fit", f"resume={shell_word(str(folder))}", *naming_words(settings.config)]
     if settings.question.data is None and settings.question.simulate is None:
         words.append("data=FILE")
     return " ".join(words)

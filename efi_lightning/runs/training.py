@@ -1,6 +1,7 @@
 """The one place where a Trainer is made, and the EFI engine's run under it."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,16 +19,18 @@ from efi_lightning.callbacks.draws import DrawCollector
 from efi_lightning.callbacks.progress import Progress
 from efi_lightning.chains.start import chains_for
 from efi_lightning.checkpoints import state_file
+from efi_lightning.config.files import Config
 from efi_lightning.config.settings import Engine, Placement, Sampling
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.outcome import Outcome
 from efi_lightning.core.problem import Problem
 from efi_lightning.core.shard import Shard
 from efi_lightning.core.signals import SignalWatch
-from efi_lightning.datamodule import EFIDataModule, Ticks
+from efi_lightning.datamodule import EFIDataModule
 from efi_lightning.formulas.prepare import Prepared
 from efi_lightning.module import EFIModule
 from efi_lightning.runs.devices import quiet_lightning, refuse_missing
+from efi_lightning.runs.plugged import Plugged
 from efi_lightning.runs.ranks import entry
 from efi_lightning.tracking.tracker import Tracker
 
@@ -35,17 +38,28 @@ if TYPE_CHECKING:
     from efi_lightning.runs.ranks.group import Seat
 
 
-def make_trainer(where: dict[str, Any], callbacks: Sequence[Callback]) -> Trainer:
-    """A Trainer that runs until a callback stops it, and prints and writes nothing of its own."""
-    return Trainer(
-        **where,
-        callbacks=list(callbacks),
-        max_epochs=-1,
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-        enable_model_summary=False,
-    )
+def make_trainer(where: dict[str, Any], callbacks: Sequence[Callback], **options: Any) -> Trainer:
+    """A Trainer that runs until a callback stops it, and unless `options` say so prints and writes nothing."""
+    silent = dict.fromkeys(("logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False)
+    return Trainer(**where, callbacks=list(callbacks), **{"max_epochs": -1, **silent, **options})
+
+
+def run_chains(
+    module: EFIModule,
+    where: dict[str, Any],
+    first: Sequence[Callback],
+    last: Sequence[Callback],
+    plugged: Plugged | None,
+    data: EFIDataModule | None = None,
+    path: Path | None = None,
+) -> Trainer:
+    """Run a module, from the checkpoint at `path` if there is one, with the user's callbacks among our `first`."""
+    module.watched, module.feeds_loggers = plugged is not None, False
+    with quiet_lightning(), plugged.heard() if plugged else nullcontext():
+        callbacks, options = (plugged.around(first), plugged.options()) if plugged else (first, {})
+        trainer = make_trainer(where, [*callbacks, *last], **options)
+        trainer.fit(module, datamodule=data, ckpt_path=path, weights_only=True)
+    return trainer
 
 
 def one_device(accelerator: str, index: int = 0) -> dict[str, Any]:
@@ -90,6 +104,9 @@ class Training:
         path: The checkpoint to keep up to date, if any.
         continues: Whether that checkpoint holds chains to go on from.
         goal: The effective size by which to choose the number of chains, if the engine's settings leave it open.
+        plugged: The user's own callbacks and Trainer arguments, if there are any.
+        config: For the checkpoint, so that it can be opened by itself.
+        reopens: Whether the chains have ended already, even if it was a callback that stopped them.
     """
 
     problem: Problem
@@ -98,6 +115,9 @@ class Training:
     path: Path | None
     continues: bool
     goal: float = 0
+    plugged: Plugged | None = None
+    config: Config | None = None
+    reopens: bool = False
 
     def run(
         self, deciders: Deciders, prepared: Prepared, stamp: dict[str, Any], watch: SignalWatch
@@ -111,7 +131,8 @@ class Training:
         saver = self._saver(watch, stamp)
 
         def own(seat: "Seat | None") -> dict[str, Any]:
-            return self._fit(module, seat, deciders.callbacks, saver, EFIDataModule.of(prepared, module.problem))
+            data = EFIDataModule.of(prepared, module.problem, self.config, keeps_rows=self.plugged is not None)
+            return self._fit(module, seat, deciders.callbacks, saver, data)
 
         if group is None:
             state = own(None)
@@ -129,7 +150,7 @@ class Training:
         module.load_state_dict(checkpoint["state_dict"])
         module.load_progress(checkpoint)
         deciders.restore(checkpoint)
-        if not deciders.convergence.finished(module):
+        if not (self.reopens or deciders.convergence.finished(module)):
             return None
         checkpoint.pop(state_file.DRAW_FILE, None)
         return deciders.convergence.outcomes(module), checkpoint
@@ -168,19 +189,19 @@ class Training:
         where = (
             one_device(self.placement.accelerator) if seat is None else every_device(self.placement, seat.environment)
         )
+        path = self.path if self.continues else None
+        trainer = run_chains(module, where, first, [_StopTogether(), saver], self.plugged, data, path)
         with quiet_lightning():
-            trainer = make_trainer(where, [*first, _StopTogether(), saver])
-            trainer.fit(module, data or Ticks(), ckpt_path=self.path if self.continues else None, weights_only=True)
             return saver.snapshot(trainer)
 
 
 class _StopTogether(Callback):
-    """Hands rank 0's decision to stop to the other ranks, which hold no draws. List it after those that decide."""
+    """Stops every rank when one decides to, as rank 0 does from the draws. List it after those that decide."""
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]
         if trainer.world_size > 1:
             decision = torch.tensor([int(trainer.should_stop)], device=trainer.strategy.root_device)
-            torch.distributed.broadcast(decision, 0)
+            torch.distributed.all_reduce(decision, torch.distributed.ReduceOp.MAX)
             trainer.should_stop = bool(decision)
 
 

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypeGuard
 
@@ -10,16 +10,15 @@ import numpy as np
 from lightning import Callback
 
 from efi_lightning.checks import inference
-from efi_lightning.config.settings import Engine, Question, Replication, Sampling, Settings
+from efi_lightning.config.settings import Additions, Engine, Question, Replication, Sampling, Settings
 from efi_lightning.core.design import Design
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.outcome import Outcome
 from efi_lightning.core.problem import ExactOnly, Problem, Unsolvable
-from efi_lightning.datamodule import Ticks
 from efi_lightning.models.base import Model
 from efi_lightning.module import EFIModule
 from efi_lightning.runs import training
-from efi_lightning.runs.devices import quiet_lightning
+from efi_lightning.runs.plugged import Plugged
 from efi_lightning.studies.answers import Answer, Case
 
 CACHED_VALUES = 2**17  # of Z: a larger batch is no quicker for each table
@@ -47,12 +46,17 @@ class Batches:
     accelerator: str
     method: str
     chosen_size: int | None
+    additions: Additions = field(default_factory=Additions)
 
     @classmethod
     def of(cls, settings: Settings, replication: Replication) -> "Batches":
         engine = settings.engine()
         engine = replace(engine, chains=engine.chains or replication.replicate_chains)
-        return cls(engine, settings.placement.accelerator, settings.sampling.method, replication.batch)
+        if settings.additions:
+            Plugged.of(settings.additions, None)  # Each batch makes its own, but a refusal should not wait for that.
+        return cls(
+            engine, settings.placement.accelerator, settings.sampling.method, replication.batch, settings.additions
+        )
 
     def takes(self, problem: Problem | InputError) -> TypeGuard[Problem]:
         """Whether the engine is what samples this table."""
@@ -65,7 +69,7 @@ class Batches:
         module = EFIModule(problem, **vars(self.engine))
         latent = module.latent.numel()
         every_row = not self.engine.precondition or self.engine.energy.per_row
-        activations = latent * sum(self.engine.inverse.widths) * every_row
+        activations = latent * module.networks.row_values * every_row
         held = sum(tensor.numel() for tensor in (*module.problem.buffers(), *module.parameters()))
         values = held + latent * problem.size + activations
         return self.chosen_size or max(1, min(MOST_TABLES, CACHED_VALUES // latent, MOST_VALUES // values))
@@ -94,9 +98,10 @@ class Batches:
         stacked = type(first).stack(problems) if len(problems) > 1 else first
         module = EFIModule(stacked, **vars(replace(self.engine, seed=sampling.seed)))
         deciders = training.Deciders(sampling)
-        with quiet_lightning():
-            where = training.one_device(self.accelerator, device)
-            training.make_trainer(where, [*deciders.callbacks, *callbacks]).fit(module, Ticks())
+        plugged = Plugged.of(self.additions, None) if self.additions else None
+        training.run_chains(
+            module, training.one_device(self.accelerator, device), deciders.callbacks, callbacks, plugged
+        )
         return deciders.convergence.outcomes(module)
 
 

@@ -39,7 +39,9 @@ def configure(given: Config, keys: Sequence[str], fitted: Config | None = None) 
     if "experiment" in keys:
         raise InputError("A study simulates from a run or from an experiment. Leave out one of them.")
     fresh = keys_of("study") | {"simulate": None, "data": None, "logger": given.get("logger")}
-    return checked(resume.with_changes(fitted | fresh | {"trainer": given["trainer"]}, given, keys))
+    return checked(
+        resume.with_changes(fitted | fresh | {key: given.get(key) for key in ("trainer", "callbacks")}, given, keys)
+    )
 
 
 def checked(config: Config) -> Config:

@@ -10,6 +10,8 @@ from efi_lightning.config.files import Config
 from efi_lightning.config.resume import chain_settings
 from efi_lightning.config.saved import holds_run, saved_config
 from efi_lightning.config.settings import Replication, Settings
+from efi_lightning.config.targets import code_digests
+from efi_lightning.config.trust import naming_words
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.files import write_text
 from efi_lightning.core.notices import say
@@ -85,7 +87,7 @@ def _study(
             try:
                 return _complete(task, settings, folder, command, watch)
             except Interrupted as stop:
-                own = f" model={shlex.quote(settings.model['file'])}" if "file" in settings.model else ""
+                own = "".join(f" {word}" for word in naming_words(config))
                 say(f"Stopped by {stop.signal.name}. Continue with: efi study resume={shlex.quote(str(folder))}{own}")
                 raise
 
@@ -125,6 +127,7 @@ def _stamp(config: Config, task: "Task") -> dict[str, Any]:
     settings = chain_settings(config) | {key: config[key] for key in _ALSO_FIXED}
     code = file_hash(config["model"]["file"]) if "file" in config["model"] else None
     stamp = {key: value for key, value in settings.items() if key not in _FREE}
+    stamp |= {f"file for the {key}": digest for key, digest in code_digests(config).items()}
     return json.loads(json.dumps(stamp | task.identity | {"baselines": task.methods, "model file": code}))
 
 

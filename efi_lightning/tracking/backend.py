@@ -1,5 +1,7 @@
 """What a place to log to must do."""
 
+import io
+import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
@@ -7,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+    from PIL import Image
 
 
 class Backend:
@@ -39,3 +42,14 @@ class Backend:
         """Close a backend that has just failed, and may well fail again."""
         with suppress(Exception):
             self.close(error)
+
+
+def picture(figure: "Figure") -> "Image.Image":
+    """Given the figure itself, a client would want pyplot, which keeps global state and may open a display."""
+    from PIL import Image
+
+    content = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(content, format="png")
+    return Image.open(content)

@@ -13,6 +13,7 @@ from efi_lightning.tracking.wandb_log import WandbLog
 
 if TYPE_CHECKING:
     import pandas as pd
+    from lightning.pytorch.loggers import Logger
     from matplotlib.figure import Figure
 
 
@@ -44,6 +45,14 @@ class Tracker:
             self._backends.append(CsvLog(folder / "metrics.csv", axis))
         if logging and logging.wandb:
             self._backends.append(WandbLog(logging.wandb, logging.quiet, folder, config, job, axis))
+        self._own = list(self._backends)
+        self._added: dict[str, float] = {}
+        self.loggers: list[Logger] = []  # Lightning's own, which a Trainer's callbacks may use as well
+        if logging and (logging.tensorboard or logging.others):
+            from efi_lightning.tracking.lightning_log import LightningLog, loggers_of
+
+            self.loggers = loggers_of(logging, folder)
+            self._backends += [LightningLog(logger, config, axis) for logger in self.loggers]
 
     @property
     def active(self) -> bool:
@@ -59,7 +68,12 @@ class Tracker:
     def log(self, metrics: Mapping[str, float]) -> None:
         """Record one row. Without the `axis` metric, it joins the last one."""
         self.position = metrics.get(self._axis, self.position)
-        self._each(lambda backend: backend.log({self._axis: self.position, **metrics}))
+        row, added, self._added = {self._axis: self.position, **metrics}, self._added, {}
+        self._each(lambda backend: backend.log({**added, **row} if backend in self._own else row))
+
+    def add(self, metrics: Mapping[str, float]) -> None:
+        """Add to the next row what a Trainer has sent to Lightning's loggers already."""
+        self._added |= metrics
 
     def summary(self, values: Mapping[str, Any]) -> None:
         """Record final values, such as the verdict."""

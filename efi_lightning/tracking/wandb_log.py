@@ -1,12 +1,10 @@
 """One W&B run for one job, continued when the job is resumed."""
 
-import io
 import json
 import os
 import re
 import shlex
 import uuid
-import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -15,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 from efi_lightning.config.files import Config
 from efi_lightning.config.settings import Wandb
 from efi_lightning.core.notices import say
-from efi_lightning.tracking.backend import Backend
+from efi_lightning.tracking.backend import Backend, picture
 from efi_lightning.tracking.wandb_start import agents_id, agents_open_run, reset_client, start
 
 if TYPE_CHECKING:
@@ -62,14 +60,8 @@ class WandbLog(Backend):
     def figure(self, name: str, draw: Callable[[], "Figure"]) -> None:
         self._started()
         import wandb
-        from PIL import Image
 
-        # Given the figure itself, the client would want pyplot, which keeps global state and may open a display.
-        picture = io.BytesIO()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-            draw().savefig(picture, format="png")
-        self.log({name: wandb.Image(Image.open(picture))})
+        self.log({name: wandb.Image(picture(draw()))})
 
     def state_dict(self) -> dict[str, Any]:
         return {"wandb_id": self._id, "wandb_step": self._step}

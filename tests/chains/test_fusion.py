@@ -93,3 +93,20 @@ def test_with_no_compiler_the_eager_path_gives_its_own_draws(tmp_path):
     done = subprocess.run([sys.executable, "-m", "efi_lightning", *words], env=without, capture_output=True, text=True)
     assert done.returncode == 0 and "not compiled" in done.stderr, done.stderr
     np.testing.assert_allclose(efi.load("run").draws, case.fit().draws, rtol=1e-4, atol=1e-5)
+
+
+def test_compiling_leaves_other_compiled_functions_alone_however_often(monkeypatch):
+    graphs, compile_with = [], torch.compile
+
+    def counting(graph, _):
+        graphs.append(graph)
+        return graph.forward
+
+    own = torch.compile(lambda x: x.sin() + 1, backend=counting)
+    own(torch.ones(2))
+    monkeypatch.setattr(torch, "compile", lambda traced, **options: compile_with(traced, backend="eager", **options))
+    case = cases.linear(np.random.default_rng(0))
+    with torch._dynamo.config.patch(recompile_limit=1):
+        assert all(case.fit(**SHORT | {"chains": chains}, compile=True).details["compiled"] for chains in (2, 3))
+    own(torch.ones(2))
+    assert len(graphs) == 1

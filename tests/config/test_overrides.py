@@ -111,7 +111,7 @@ def test_every_config_composes_and_passes_the_check(group):
         (["model.df=5"], "no key 'model.df'"),
         (["model=logistc"], "Did you mean 'logistic'"),
         (["method=exat"], "Did you mean 'exact'"),
-        (["model._target_=os.system"], "not a model of this package"),
+        (["model._target_=efi_lightning.models.linear.Lineer"], "not a model of this package"),
         (["level=95"], "between 0 and 1"),
         (["ess=0"], "ess must be"),
         (["lam=nan"], "lam must be"),

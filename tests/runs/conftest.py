@@ -1,4 +1,7 @@
+import shutil
 import signal
+import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -33,6 +36,14 @@ def table(tmp_path, monkeypatch):
 def quick_report(monkeypatch):
     """Drawing the report takes longer than these fits, and has tests of its own."""
     monkeypatch.setattr("efi_lightning.results.report.report_html", lambda fit: "")
+
+
+@pytest.fixture
+def my_parts(table):
+    """A file of the user's own in the working folder. Calling this forgets it, and says whether it was imported."""
+    shutil.copy(Path(__file__).parents[1] / "references" / "own_parts.py", "my_parts.py")
+    yield lambda: sys.modules.pop("my_parts", None) is not None
+    sys.modules.pop("my_parts", None)
 
 
 @pytest.fixture

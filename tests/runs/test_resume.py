@@ -239,7 +239,7 @@ def change_a_cell(_):
         (change_a_cell, [], "data have changed"),
         (lambda run: Path("table.csv").unlink(), [], "name it with data="),
         (lambda run: edit_config(run, lam=7), [], "different lam"),
-        (lambda run: edit_config(run, model={"_target_": "os.getcwd"}), [], "not a model of this package"),
+        (lambda run: edit_config(run, model={"_target_": "os.getcwd"}), [], "would import: model._target_=os.getcwd"),
         (lambda run: (run / "config.yaml").write_text("!!python/name:os.getcwd"), [], "damaged"),
         (lambda run: flip_a_bit(run / "checkpoints/last.ckpt"), [], "damaged"),
         (lambda run: (run / "checkpoints/last.ckpt").write_bytes(b"PK"), [], "damaged"),

@@ -9,6 +9,7 @@ from typing import Any
 
 import cloudpickle
 
+from efi_lightning.config import targets
 from efi_lightning.core.errors import InputError
 
 
@@ -18,9 +19,12 @@ def pack(content: Any) -> tuple[list[str], bytes]:
     for module in files:
         cloudpickle.register_pickle_by_value(module)
     try:
-        return [str(Path(str(module.__file__)).parent) for module in files], cloudpickle.dumps(content)
+        folders = [str(Path(str(module.__file__)).parent) for module in files]
+        return [*folders, *targets.folders], cloudpickle.dumps(content)
     except Exception as error:  # An object may refuse to be copied with any error.
-        raise InputError(f"The model cannot be copied to the other devices' processes: {error}") from error
+        raise InputError(
+            f"Your model or another of your objects cannot be copied to the other devices' processes: {error}"
+        ) from error
     finally:
         for module in files:
             cloudpickle.unregister_pickle_by_value(module)

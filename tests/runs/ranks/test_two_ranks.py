@@ -3,16 +3,19 @@
 import os
 import signal
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 
 import efi_lightning as efi
 from efi_lightning.config.settings import Placement
 from efi_lightning.runs.ranks.entry import on_ranks
 from tests.catalogue import examples
+from tests.references import own_parts
 from tests.runs.ranks.processes import children, running, wait_for
 
 TWO = {"trainer": {"name": "ddp", "accelerator": "cpu"}}
@@ -44,7 +47,8 @@ print(type(fit.model) is Line, len(fit.draws))
 
 
 @pytest.fixture(scope="module")
-def done(rows):
+def done(rows, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("own")
     names = [example.name for example in EXAMPLES]
 
     def work():
@@ -52,6 +56,15 @@ def done(rows):
 
         found = {"study": efi.study(**STUDY, **TWO).replicates}
         found["logistic rows"] = efi.fit("cured ~ x", rows, model="logistic", method="efi", quiet=True, **TWO)
+        own = {"data": rows.head(61), "sampler": own_parts.Wayward, "inverse": own_parts.Net, "quiet": True}
+        fit = partial(efi.fit, "y ~ x", **own, **TWO)
+        stop = EarlyStopping("ess/bulk", mode="max", patience=99)
+        watching = {"callbacks": [own_parts.Blocks(), stop, ModelCheckpoint(monitor="r_hat")], "logger": "tensorboard"}
+        found["own"] = fit(method="efi", ess=5000, sampler=own_parts.Averaged, output=folder / "watched", **watching)
+        stop = EarlyStopping("r_hat", min_delta=9, patience=1)
+        found["stopped"] = fit(method="efi", chains=2, callbacks=[stop], output=folder / "run")
+        found["resumed"] = fit(resume=folder / "run", iterations=175)
+        found["whole"], found["folder"] = fit(method="efi", chains=2, iterations=175), folder
         for example in examples():
             if example.name in names:
                 found[example.name] = example.fit(**SHORT, **TWO)
@@ -72,6 +85,13 @@ def test_every_model_has_the_law_that_it_has_on_one_rank(done, example):
 
 def test_a_logistic_fit_has_walds_intervals(done, rows, assert_wald):
     assert_wald(done["logistic rows"], rows)
+
+
+def test_ones_own_parts_and_callbacks_work_on_every_rank(done, rows, assert_exact):
+    assert_exact(done["own"], rows.head(61))
+    (best,) = done["folder"].glob("watched/lightning/checkpoints/*.ckpt")
+    assert efi.EFIModule.load_from_checkpoint(best, trust=True).latent.shape[-1] == 31
+    assert done["stopped"].shape == (2, 125) and done["resumed"].draws.equals(done["whole"].draws)
 
 
 def test_a_study_has_the_results_of_one_rank(done):

@@ -1,0 +1,2 @@
+# +callbacks.NAME._target_=... adds any Lightning callback.
+{}

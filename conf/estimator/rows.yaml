@@ -1,0 +1,7 @@
+_target_: efi_lightning.simulators.estimator.Architecture
+widths: [32, 32]
+activation: silu
+window: 2
+statistics: true
+sparse: false
+learning_rate: 0.005
