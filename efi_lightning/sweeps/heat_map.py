@@ -10,7 +10,7 @@ import pandas as pd
 
 from efi_lightning.core.files import scratch_folder
 from efi_lightning.core.wording import printable
-from efi_lightning.sweeps.findings import FELL_BACK, NOT_TRUSTED, TRUSTED
+from efi_lightning.sweeps.findings import FELL_BACK, NOT_TRUSTED, TRUSTED, UNTRIED
 from efi_lightning.sweeps.job import FAILED, FINISHED
 
 if TYPE_CHECKING:
@@ -27,6 +27,8 @@ class Style(NamedTuple):
 
 FIGURES = {
     "relative_width": Style("relative width", ".3f", "PuOr_r"),
+    "width_error": Style("worst width", "+.1%", "PuOr_r"),
+    "centre_error": Style("worst centre", ".2f", "Oranges"),
     "ess_per_second": Style("ESS per second", ",.0f", "Blues"),
     "coverage": Style("mean coverage", ".3f", "Blues"),
     "lowest_coverage": Style("lowest coverage", ".3f", "Blues"),
@@ -36,6 +38,7 @@ VERDICT_COLOURS = {
     FINISHED: "#56b4e9",
     FELL_BACK: "#f0c95c",
     NOT_TRUSTED: "#b84a00",
+    UNTRIED: "#b9a7d6",
     FAILED: "#444",
 }
 DOUBTFUL = (FELL_BACK, NOT_TRUSTED)
@@ -43,6 +46,7 @@ BLANK = "#eceef1"
 BRACKETS = "Numbers in brackets come from draws that are not trusted."
 _OUTLINE: dict[str, Any] = {"edgecolors": "#555", "linewidths": 0.6}
 WIDTH_RANGE = 0.15  # the colours span at least this much either side of 1, so that Monte Carlo error looks pale
+CENTRE_RANGE = 0.5  # and at least this many standard deviations
 MOST_ROWS, MOST_VALUES = 12, 30
 
 
@@ -50,7 +54,9 @@ def figure_text(name: str, job: dict[Any, Any]) -> str:
     """One figure of a row of the table of jobs."""
     if not math.isfinite(value := job[name]):
         return "-"
-    text = format(value, ".2g" if value >= 1e7 or (name == "ess_per_second" and value < 10) else FIGURES[name].form)
+    rough = value < 10 if name == "ess_per_second" else abs(value) >= 100
+    text = format(value, FIGURES[name].form.replace("1%", "0%") if abs(value) >= 1 else FIGURES[name].form)
+    text = format(value, ".2g") if rough or value >= 1e7 else text
     return f"({text})" if job["verdict"] in DOUBTFUL else text
 
 
@@ -160,11 +166,12 @@ def _scale(name: str, table: pd.DataFrame) -> "ScalarMappable":
     from matplotlib.colors import Normalize
 
     shown = table.loc[~table["verdict"].isin(DOUBTFUL), name].dropna()
-    shown = shown if len(shown) else table[name].dropna()
-    if name == "relative_width":
-        reach = max([WIDTH_RANGE, *(shown - 1).abs()])
-        return ScalarMappable(Normalize(1 - reach, 1 + reach), FIGURES[name].colours)
-    return ScalarMappable(Normalize(0, max([0, *shown]) or 1), FIGURES[name].colours)
+    if name in ("relative_width", "width_error"):
+        middle = float(name == "relative_width")
+        reach = max([WIDTH_RANGE, *(shown - middle).abs()])
+        return ScalarMappable(Normalize(middle - reach, middle + reach), FIGURES[name].colours)
+    least = CENTRE_RANGE * (name == "centre_error")
+    return ScalarMappable(Normalize(0, max([least, *shown]) or 1), FIGURES[name].colours)
 
 
 def _key(axes: "Axes", name: str, table: pd.DataFrame) -> None:
@@ -172,7 +179,7 @@ def _key(axes: "Axes", name: str, table: pd.DataFrame) -> None:
 
     key = axes.figure.colorbar(_scale(name, table), ax=axes, location="bottom", aspect=18, ticks=MaxNLocator(3))
     key.ax.tick_params(labelsize=8)
-    key.ax.xaxis.set_major_formatter("{x:,g}")
+    key.ax.xaxis.set_major_formatter("{x:+.0%}" if name == "width_error" else "{x:,g}")
 
 
 def _cell(axes: "Axes", x: int, y: int, colour: Any, text: str) -> None:

@@ -8,12 +8,14 @@ import signal
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 from efi_lightning.config.files import Config
+from efi_lightning.config.settings import Engine
+from efi_lightning.config.targets import code_digests
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.files import write_text
 from efi_lightning.core.notices import say
@@ -54,6 +56,12 @@ class Job:
     def ticket(self) -> str:
         return "j" + _digest(self.name)[:16]
 
+    @property
+    def sweeps_engine(self) -> bool:
+        """Whether it differs from other jobs in a setting of the engine, and leaves the method to be chosen."""
+        engine = {each.name for each in fields(Engine)} - {"seed"}
+        return self.config.get("method") == "auto" and any(key.partition(".")[0] in engine for key in self.values)
+
     def fingerprint(self) -> str:
         """Changes when the results might: with a setting, or with the content of a file that the job reads."""
         config = self.config
@@ -61,7 +69,8 @@ class Job:
         files.append(config.get("run") and f"{config['run']}/run.json")
         settings = {key: value for key, value in config.items() if key not in ("logger", "quiet", "output", "resume")}
         settings["trainer"] = config["trainer"] | {"checkpoint_seconds": None}
-        return _digest(json.dumps([settings, [_file_digest(Path(file)) for file in files if file]], sort_keys=True))
+        digests = [*(_file_digest(Path(file)) for file in files if file), *code_digests(config).values()]
+        return _digest(json.dumps([settings, digests], sort_keys=True))
 
 
 def folder_name(values: dict[str, str]) -> str:

@@ -1,17 +1,20 @@
 """A search for the settings that give the most effective draws a second, among trusted fits."""
 
 import math
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from efi_lightning.sweeps.findings import TRUSTED, of_fit
+from efi_lightning.config.overrides import key_of
+from efi_lightning.sweeps.findings import TRUSTED, judged, of_fit
 from efi_lightning.sweeps.job import FINISHED, Job, Records, folder_name
 from efi_lightning.sweeps.sweep import has_finished, refuse_if_all_alike
 from efi_lightning.sweeps.sweeper import Point, Sweeper
 
 RESULT = "optimization_results.yaml"  # Hydra's plug-in writes it
 _POINTS = "points"
+_SIMPLE = re.compile(r"(?!.*_target_)[\w./]+=[\w.+/-]+")
 
 
 class _Stopped(Exception):
@@ -19,9 +22,9 @@ class _Stopped(Exception):
 
 
 def objective(job: Job, folder: Path) -> float:
-    """0 for a job that failed, fell back or is not trusted, so that it loses to every trusted one."""
+    """0 for a job with any other verdict than trusted, so that it loses to every trusted one."""
     with suppress(OSError, ValueError, LookupError, TypeError):
-        if job.state == FINISHED and (found := of_fit(folder / job.name)).verdict == TRUSTED:
+        if job.state == FINISHED and (found := judged(of_fit(folder / job.name), job)).verdict == TRUSTED:
             return speed if math.isfinite(speed := found.figures["ess_per_second"]) else 0.0
     return 0.0
 
@@ -55,7 +58,7 @@ def search(
         sweeper.sweep(folder, run_batch)
     found = list(jobs.values())
     for name, saved in points.items():
-        if name not in jobs and list(saved["values"]) == list(found[0].values):
+        if name not in jobs and list(saved["values"]) == list(found[0].values) and _is_plain(saved["chosen"], found):
             earlier = plan(sweeper.point(saved["chosen"]), len(found))
             if earlier.config and has_finished(earlier, folder, "summary.csv"):
                 earlier.state = FINISHED
@@ -63,6 +66,12 @@ def search(
     if not any(objective(job, folder) for job in found):
         (folder / RESULT).unlink(missing_ok=True)  # It would name an untrusted job as the best.
     return found, stopped
+
+
+def _is_plain(chosen: list[str], jobs: list[Job]) -> bool:
+    """The folder's record is data. It may give a searched key another number or word, but name no new code."""
+    typed, keys = {word for job in jobs for word in job.point.chosen}, jobs[0].values
+    return all(word in typed or (key_of(word) in keys and _SIMPLE.fullmatch(word)) for word in chosen)
 
 
 def conclusion(jobs: list[Job], folder: Path) -> str:

@@ -5,6 +5,7 @@ import math
 import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from hydra.types import HydraContext, RunMode
 from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf, open_dict
 
-from efi_lightning.config.compose import hydra_errors, plain
+from efi_lightning.config.compose import hydra_errors, plain, retargeted
 from efi_lightning.config.files import GROUPS, Config
 from efi_lightning.config.overrides import key_of, rewrite
 from efi_lightning.core.errors import InputError
@@ -151,7 +152,7 @@ class Sweeper:
 
     def compose(self, point: Point, number: int) -> Composed:
         with hydra_errors():
-            composed = self._loader.load_sweep_config(self._master, list(point.overrides))
+            composed = retargeted(partial(self._loader.load_sweep_config, self._master), point.overrides)
             with open_dict(composed):
                 composed.hydra.job.num = composed.hydra.job.id = number
                 composed.hydra.sweep.dir = FOLDER
@@ -179,9 +180,24 @@ def _prepare_search(options: DictConfig) -> None:
 
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     options.direction = "maximize"
+    if options.storage is not None:
+        _check_storage(str(options.storage))
     # With a seed, a search that is run again makes the same choices, and so finds its finished jobs.
     if options.storage is None and options.sampler.get("seed", 0) is None:
         options.sampler.seed = 0
+
+
+def _check_storage(address: str) -> None:
+    import optuna
+    import sqlalchemy
+
+    if optuna.__version__.startswith("2.") and not sqlalchemy.__version__.startswith("1."):
+        raise InputError('The storage of Optuna 2 needs an earlier SQLAlchemy. Run pip install "sqlalchemy<2".')
+    try:
+        optuna.storages.RDBStorage(address)
+    except (sqlalchemy.exc.SQLAlchemyError, ImportError, RuntimeError) as error:
+        cause = str(error).partition("\n")[0]
+        raise InputError(f"hydra.sweeper.storage cannot be opened: {cause}") from error
 
 
 @dataclass

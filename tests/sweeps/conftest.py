@@ -3,7 +3,7 @@ import pytest
 from efi_lightning.cli.arguments import parse
 from efi_lightning.cli.sweep import Kind, sweep
 from efi_lightning.config.check import check
-from tests.runs.conftest import command, interrupt, quick_report, table  # noqa: F401
+from tests.runs.conftest import command, interrupt, my_parts, quick_report, table  # noqa: F401
 
 
 @pytest.fixture

@@ -9,6 +9,8 @@ import pandas as pd
 import pytest
 import yaml
 
+from efi_lightning import InputError
+
 pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
 
 SEARCH = ["hydra/sweeper=optuna", "eta=interval(1,10)", "lam=tag(log,interval(10,1000))", "hydra.sweeper.n_trials=14"]
@@ -29,7 +31,9 @@ def work():
         pd.DataFrame([row]).to_csv(folder / "summary.csv", index=False)
         details = {"efi": {"reasons": ["Biased."], "ess_per_second": 1e9}} if 30 <= lam < 100 else {}
         verdict = {"trusted": lam >= 30, "reasons": ["Biased."] * (lam < 30), "details": details}
-        (folder / "run.json").write_text(json.dumps(verdict | {"sampling_seconds": 1, "parameters": ["x"]}))
+        (folder / "run.json").write_text(
+            json.dumps(verdict | {"method": "efi", "sampling_seconds": 1, "parameters": ["x"]})
+        )
 
     job.calls, job.stop_at = [], None
     return job
@@ -69,3 +73,14 @@ def test_real_fits_are_searched_over_eta_and_lam_by_default(command):
     words = ["data=table.csv", "formula=y ~ x", "iterations=25", "chains=2", "method=efi", "output=sweep"]
     assert command("fit", "-m", *words, "hydra/sweeper=optuna", "hydra.sweeper.n_trials=2")[0] == 0
     assert pd.read_csv("sweep/sweep.csv")[["eta", "lam"]].nunique().tolist() == [2, 2]
+
+
+def test_a_storage_keeps_the_trials(sweep_of, work):
+    import optuna
+
+    stored = ["hydra.sweeper.storage=sqlite:///trials.db", "hydra.sweeper.study_name=mine", "hydra.sweeper.n_trials=2"]
+    assert sweep_of(work, *SEARCH, *stored) == sweep_of(work, *SEARCH, *stored) == 0
+    lams = sorted(trial.params["lam"] for trial in optuna.load_study("mine", "sqlite:///trials.db").trials)
+    assert len(lams) == 4 and lams == pytest.approx(sorted(pd.read_csv("sweep/jobs.csv")["lam"]))
+    with pytest.raises(InputError, match="cannot be opened"):
+        sweep_of(work, *SEARCH, "hydra.sweeper.storage=sqlite:///no/such/folder.db")

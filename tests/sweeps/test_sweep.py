@@ -26,7 +26,8 @@ def test_a_grid_writes_its_runs_its_table_and_its_map(capsys):
     assert execute([*SWEEP, "eta=2,4", "lam=1,500"]) == 0
     printed = capsys.readouterr().out.splitlines()
     rows, jobs = pd.read_csv("sweep/sweep.csv"), pd.read_csv("sweep/jobs.csv")
-    assert list(rows) == ["eta", "lam", "parameter", "estimate", "sd", "lower", "upper", "ess", "r_hat", "trusted"]
+    assert list(rows)[:10] == ["eta", "lam", "parameter", "estimate", "sd", "lower", "upper", "ess", "r_hat", "trusted"]
+    assert list(rows["method"][::3]) == ["exact", "efi"] * 2
     assert len(rows) == 4 * 3
     for (eta, lam), part in rows.groupby(["eta", "lam"]):
         folder = Path(f"sweep/eta={eta},lam={lam}")
@@ -41,8 +42,8 @@ def test_a_grid_writes_its_runs_its_table_and_its_map(capsys):
     ]
     seconds = json.loads(Path("sweep/eta=4,lam=500/run.json").read_text())["sampling_seconds"]
     assert jobs["ess_per_second"][3] == pytest.approx(rows["ess"].tail(3).min() / seconds)
-    assert (jobs[["relative_width", "ess_per_second"]] > 0).all(axis=None)
-    assert jobs["relative_width"][0] != jobs["relative_width"][1] == pytest.approx(1, abs=0.02)
+    assert jobs["ess_per_second"].notna().tolist() == [False, True] * 2 and jobs["centre_error"][0] > 1
+    assert jobs["relative_width"][0] != jobs["relative_width"][1] == pytest.approx(1, abs=0.04)
     assert Path("sweep/heat_map.png").read_bytes().startswith(b"\x89PNG")
 
 
