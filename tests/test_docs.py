@@ -3,11 +3,12 @@
 import re
 import shlex
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
 
-from efi_lightning.cli.main import execute
+from efi_lightning.cli.main import UNTRUSTED, execute
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -21,11 +22,20 @@ def examples(page):
     return [(language, code) for language, code in blocks if language == "python" or page.name in WITH_COMMANDS]
 
 
+@pytest.fixture
+def no_client_left():
+    yield
+    if "wandb" in sys.modules:
+        sys.modules["wandb"].teardown()
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_the_examples_run(page, shared_data, tmp_path, monkeypatch):
+def test_the_examples_run(page, shared_data, tmp_path, monkeypatch, no_client_left):
     for table in [*(shared_data / "classic").glob("*.csv"), shared_data / "groups" / "sleepstudy.csv"]:
         shutil.copy(table, tmp_path)
     monkeypatch.chdir(tmp_path)
+    for name in ("MODE", "CONFIG_DIR", "CACHE_DIR", "DATA_DIR"):
+        monkeypatch.setenv(f"WANDB_{name}", "offline" if name == "MODE" else str(tmp_path / "client"))
     names = {"__name__": "example"}
     for language, code in examples(page):
         if language == "python":
@@ -35,7 +45,11 @@ def test_the_examples_run(page, shared_data, tmp_path, monkeypatch):
             continue
         for line in code.replace("\\\n", " ").splitlines():
             program, *words = shlex.split(line, comments=True)
-            assert program == "efi" and execute(words) == 0, line
+            assert program == "efi", line
+            if "experiment=paper/" in line:  # Its minutes are cut to a second, which is too short to be trusted.
+                assert execute([*words, "schedule.burn_in=25", "iterations=100"]) == UNTRUSTED, line
+            else:
+                assert execute(words) == 0, line
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
