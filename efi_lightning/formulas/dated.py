@@ -39,6 +39,16 @@ def refuse_dates_as_numbers(trees: Iterable[ast.expr], frame: pd.DataFrame) -> N
                     raise _refusal(other, _MIRRORED.get(sign, sign), left)
 
 
+def refuse_date_as_time(time: ast.expr, frame: pd.DataFrame) -> None:
+    """A lifetime counts from each row's own start."""
+    if _dates_in(time, frame) == 1:
+        name = syntax.show(time)
+        raise InputError(
+            f"{quoted(name)} holds dates, and a survival time is a duration. Subtract the date on which each row "
+            f"started, as in censored({name} - start, event)."
+        )
+
+
 def _dates_in(node: ast.expr, frame: pd.DataFrame) -> int | None:
     """1 for a date and 0 for a number or a duration. None for text, a parameter, or days by the user's own choice."""
     match node:

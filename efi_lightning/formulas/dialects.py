@@ -29,6 +29,7 @@ _CALLS = {
     "mo": "Monotonic effects are not supported. Write C({0}) for a coefficient for each level.",
     "gr": "Write {0} alone.",
     "interaction": "Write {0}:{1}.",
+    "dummy": "Write I({0} == {1}).",
     "cut": "Write a condition for each step, as in I({0} > 3), or bs({0}, df=5) for a spline.",
     "mvbind": "Write {0} + {1} ~ 1, with model=multivariate_normal.",
     **dict.fromkeys(("bf", "brmsformula"), "Write its formulas without it, with ; between them: y ~ x; sigma ~ x."),
@@ -56,6 +57,7 @@ _ADDITIONS = {
     "weights": "Leave it out, and set frequencies={0} if it counts equal rows, or weights={0} if it is a precision.",
     "rate": "Leave it out, and add offset(log({0})) on the right.",
     "subset": "Leave it out, and set subset={0}.",
+    **dict.fromkeys(("thres", "dec", "vint", "vreal", "index"), _NO),
     "trunc": "Truncated responses are not supported. If values beyond a limit were recorded at that limit, write "
     "limited({y}, lower=..., upper=...).",
 }
@@ -70,6 +72,8 @@ _SHAPES = {
     "Write ({0} | {2}).",
     r"~\s*(1\s*\|[^;~,]+)": "Write it in brackets after the other terms, as in y ~ x + ({0}).",
     r"[^\W\d][\w.]*\$([\w.]+)": "Write {0} alone: every name is a column of the table.",
+    r"[^\W\d][\w.]*::([\w.]+)": "Write {0} alone, without its package.",
+    r"\b0\s*\+\s*(?P<tag>Intercept)\b(?!\s*[*:/^(])": "Write 1 in its place. The intercept is never centred here.",
 }
 
 
@@ -99,7 +103,7 @@ def refuse_other_dialects(formula: str, columns: Collection[str]) -> None:
     )
     for pattern, cure in _SHAPES.items():
         found = re.search(pattern, bare)
-        if found and found.groupdict().get("tag") not in columns:
+        if found and found.groupdict().get("tag") not in columns:  # A column of that name means itself.
             parts = (formula[slice(*found.span(place + 1))].strip() for place in range(found.re.groups))
             raise _refusal(formula[slice(*found.span())], cure.format(*parts))
 
@@ -149,13 +153,15 @@ def _term(call: _Call) -> str | None:
 
 
 def _calls(text: str) -> Iterator[_Call]:
-    """Every call, from the left. A name before a bracket is one only if no space parts them."""
-    tokens = list(syntax.nested(text))
+    """Every call of a name that is known here, from the left."""
+    tokens = [(token, depth) for token, depth in syntax.nested(text) if not token["space"]]
     known = {*_CALLS, *_CURVES, *_ADDITIONS, "diag", "pdDiag", "exp"}
     for place, (token, depth) in enumerate(tokens[:-1]):
         if token[0].removeprefix("resp_") in known and tokens[place + 1][0][0] == "(":
             end = next(other for other, level in tokens[place + 2 :] if level == depth)
-            parts = [syntax.split(part, "=") for part in syntax.split(text[token.end() + 1 : end.start()], ",")]
+            parts = [
+                syntax.split(part, "=") for part in syntax.split(text[tokens[place + 1][0].end() : end.start()], ",")
+            ]
             values = [part[0].strip() for part in parts if len(part) == 1 and part[0].strip()]
             keywords = {part[0].strip(): part[1].strip() for part in parts if len(part) == 2}
             yield _Call(text[token.start() : end.end()], token[0], values, keywords)

@@ -74,5 +74,5 @@ def _how_to_say(time: str, name: str, values: list[str]) -> str:
     start = f"censored({time}, {syntax.typed(name)}"
     if len(likely) == 1:
         return f"If they are those with {quoted(likely[0])}, write {start} == {literal(likely[0])})."
-    choices = " or ".join(map(literal, values[:6]))
+    choices = " or ".join(map(literal, values[:6])) + " and so on" * (len(values) > 6)
     return f"Write {start} == VALUE), where VALUE is the one of {choices} that marks an event."

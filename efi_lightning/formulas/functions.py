@@ -124,6 +124,7 @@ _ELSEWHERE = {
 # Functions of other languages, and what does their job here. `dialects.py` has the terms of other packages.
 _INSTEAD = {
     **dict.fromkeys(("mean", "sd", "std"), "To centre or scale a column, write center(x) or scale(x)."),
+    **dict.fromkeys(("year", "month"), "Compare with a date in quotes, as in date >= '2024-01-01', or add a column."),
     **dict.fromkeys(("as.Date", "date", "ymd"), "Write a date in quotes, as in date >= '2024-03-31'."),
 }
 

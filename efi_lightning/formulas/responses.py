@@ -12,6 +12,7 @@ from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import listing, quoted
 from efi_lightning.formulas.calls import category, label
 from efi_lightning.formulas.columns import chosen_level, in_order, is_plain_number
+from efi_lightning.formulas.dated import refuse_date_as_time
 from efi_lightning.formulas.factors import Factors
 from efi_lightning.formulas.left import RANGES, Left
 from efi_lightning.formulas.ranges import limits_of
@@ -25,6 +26,8 @@ def response_fields(left: Left, reading: Reading, factors: Factors) -> dict[str,
     """The fields of an `Equation` that rows to predict do not have."""
     fields: dict[str, Any] = {"responses": left.names}
     first, name = left.responses[0], left.names[0]
+    if reading.left == "times":
+        refuse_date_as_time(first, factors.columns.table.frame)
     if left.kind in RANGES:
         y, fields["limits"] = limits_of(left, reading, factors)
     elif left.kind == "trials":

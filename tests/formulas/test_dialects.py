@@ -37,6 +37,8 @@ def answer(formula, frame, reading=None):
         ("y ~ mo(k)", "y ~ C(k)"),
         ("y ~ strata(k)", "y ~ 1; sigma ~ C(k)"),
         ("y ~ interaction(g, h)", "y ~ g:h"),
+        ("y ~ dummy (g, 'a')", "y ~ I(g == 'a')"),
+        ("y ~ 0 + Intercept", "y ~ 1"),
         ("y ~ d$x", "y ~ x"),
     ],
 )

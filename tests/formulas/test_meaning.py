@@ -86,6 +86,12 @@ def test_no_part_of_a_formula_compares_a_date_with_a_number(dated, formula, read
         prepare(formula, dated, reading)
 
 
+def test_a_survival_time_is_no_date(dated):
+    with pytest.raises(InputError, match=r"censored\(end - start, event\)"):
+        prepare("Surv(end, flag) ~ date", dated, Reading(left="times"), subset="end > date")
+    assert prepare("Surv(end - date, flag) ~ x", dated, Reading(left="times"), subset="end > date").rows_used == 39
+
+
 def test_durations_and_parameters_may_be_compared(dated):
     assert prepare("y ~ x", dated, TERMS, subset="end - date >= 30 and end > date + 3").rows_used == 10
     assert prepare("y ~ a + b*(date > change)", dated, CURVE).design[0].steps == ("change",)

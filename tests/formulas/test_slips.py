@@ -112,6 +112,12 @@ def test_a_code_is_one_that_stands_apart(values, codes, cure):
     assert [cure in warning for warning in warnings_of("y ~ x", table)] == [True] * bool(cure)
 
 
+def test_only_a_negative_label_is_a_code():
+    labels = np.arange(40) // 4 + 1
+    assert not warnings_of("y ~ t + (1 | g)", TABLE.assign(g=np.where(labels == 3, 999, labels)))
+    assert warnings_of("y ~ t + (1 | g)", TABLE.assign(g=np.where(labels == 3, -999, labels)))
+
+
 def test_a_code_that_causes_a_refusal_is_named_in_it():
     with pytest.raises(InputError, match=r'must be a count.*set read\.missing="\[-99\]"'):
         warnings_of("k ~ t", TABLE.assign(k=[-99, *range(39)]), COUNTS)

@@ -1,7 +1,7 @@
 """Numbers such as -999 that stand for a missing value."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
@@ -15,10 +15,13 @@ _LONG_CODE = re.compile(r"-9{2,}|9{3,}")
 _LEAST_ROWS = 20  # for a code of one digit, which is so often a true value
 
 
-def missing_codes(columns: Columns, names: Iterable[str]) -> list[str]:
-    """A warning for each column whose lowest or highest values are such codes, far from all its others."""
-    names = list(names)
-    found = {name: codes for name in names if (codes := _codes(columns, name))}
+def missing_codes(columns: Columns, names: list[str], labels: Collection[str]) -> list[str]:
+    """A warning for each column whose lowest or highest values are such codes, far from all its others.
+
+    `labels` are the columns that name groups or count rows, among which 999 is nothing odd, though -999 is.
+    """
+    found = {name: [code for code in _codes(columns, name) if code < 0 or name not in labels] for name in names}
+    found = {name: codes for name, codes in found.items() if codes}
     warnings = []
     for name, codes in found.items():
         column, shown = columns[name], [level_name(code) for code in codes]

@@ -17,13 +17,11 @@ def in_columns(
     equations: list[ParsedEquation], reading: Reading, subset: str | None, names: list[str], columns: Columns
 ) -> list[str]:
     """Before the design is built, since these may be why it is refused. `names` are the used columns."""
-    first = equations[0]
-    # Among labels and counts of rows, 999 is nothing odd.
     groupings = [node for parsed in equations for side in parsed.sides for node in side.groupings]
-    labels = {label(node) for node in (*groupings, first.frequencies, first.weights) if node}
+    labels = {label(node) for node in (*groupings, equations[0].frequencies) if node}
     numeric = (set(names) - only_categories(equations, reading)) | set(typed_names(subset or ""))
     return [
-        *missing_codes(columns, [name for name in names if name not in labels]),
+        *missing_codes(columns, names, labels),
         *dates_as_numbers(columns.table, [name for name in columns.table.frame if name in numeric]),
     ]
 
