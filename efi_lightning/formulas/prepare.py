@@ -214,16 +214,18 @@ def _likely_typos(equation: Equation, unused: list[str]) -> list[str]:
 
 
 def _hash(frame: pd.DataFrame, table: Table) -> str:
+    """Narrow floats count as they were stored, so that the runs of earlier releases still know their table."""
     digest = hashlib.sha256()
     for name in sorted(frame.columns):
         column, levels = frame[name], []
         if column.dtype.kind in "iufb":
             values = column.to_numpy(np.float64, na_value=np.nan) + 0.0  # -0.0 and 0.0 are one value
             values[np.isnan(values)] = np.nan
-            if name in table.single:  # as they were stored, which is what the runs of earlier releases have hashed
-                values = values.astype(np.float32)
+            values = values.astype(table.narrow.get(name, np.float64), copy=False)
         else:
             values, distinct = pd.factorize(column)
+            if name in table.narrow:
+                distinct = np.array([str(level).replace(",", ".") for level in distinct], table.narrow[name]).tolist()
             levels = [level_name(level) for level in distinct]
             if name in table.resorted:  # earlier releases coded these in another order, so their chains are not ours
                 levels.append("")

@@ -20,6 +20,7 @@ from efi_lightning.models.base import Model
 from efi_lightning.models.forms import adapted
 from efi_lightning.simulation.recipe import Recipe
 from efi_lightning.simulation.truth import complete_truth
+from efi_lightning.tables.columns import other_spellings
 from efi_lightning.tables.table import Source, read_table
 
 # Keeps the tables' streams apart from those that the samplers take from the same seed.
@@ -150,7 +151,7 @@ class Simulation:
         for response in (name.strip() for left in lefts for name in re.findall(r"\s*`[^`]+`\s*|[^+]+", left)):
             wrapped = _WRAPPED.match(response)
             name = (wrapped[2] if wrapped else response).strip().strip("`")
-            if name not in frame and "(" not in name:
+            if name not in frame and "(" not in name and not other_spellings([name], frame.columns):
                 stand_ins[name] = self._stand_in(len(frame), len(stand_ins))
         return frame.assign(**stand_ins) if stand_ins else frame
 

@@ -52,22 +52,24 @@ def for_columns(options: ReadOptions, columns: list[str]) -> ReadOptions:
     return replace(options, text=lists["text"], fill=lists["fill"])
 
 
-def is_single(column: pd.Series) -> bool:
-    """Whether it holds floats of less than double precision."""
-    return column.dtype.kind == "f" and getattr(column.dtype, "numpy_dtype", column.dtype).itemsize < 8
+def narrow_type(column: pd.Series) -> np.dtype | None:
+    """The type of its values or its levels, if they are floats of less than double precision."""
+    kind = column.cat.categories.dtype if isinstance(column.dtype, pd.CategoricalDtype) else column.dtype
+    kind = getattr(kind, "numpy_dtype", kind)
+    return kind if kind.kind == "f" and kind.itemsize < 8 else None
 
 
 def _doubles(column: pd.Series) -> np.ndarray:
-    if not is_single(column):
+    if (kind := narrow_type(column)) is None:
         return column.to_numpy(np.float64, na_value=np.nan)
-    return shortest_decimals(column.to_numpy(getattr(column.dtype, "numpy_dtype", column.dtype), na_value=np.nan))
+    return shortest_decimals(column.to_numpy(kind, na_value=np.nan))
 
 
 def typed_column(column: pd.Series, options: ReadOptions, verbatim: bool = False) -> Parsed:
     """Read a column of a frame. Its text follows the rules for a file's."""
     if isinstance(column.dtype, pd.CategoricalDtype):
-        if is_single(levels := column.cat.categories.to_series()):
-            column = column.cat.rename_categories(_doubles(levels))
+        if narrow_type(column) is not None:
+            column = column.cat.rename_categories(_doubles(column.cat.categories.to_series()))
         gaps = [level for level in column.cat.categories if str(level) in options.missing]
         return Parsed(column.cat.remove_categories(gaps))
     kind = column.dtype.kind
@@ -81,7 +83,7 @@ def typed_column(column: pd.Series, options: ReadOptions, verbatim: bool = False
         stored = pa.array(column).to_pandas(date_as_object=False) if isinstance(column.dtype, pd.ArrowDtype) else column
         zoned = isinstance(stored.dtype, pd.DatetimeTZDtype)
         return Parsed(stored.dt.tz_convert(None) if zoned else stored)
-    if is_single(column):
+    if narrow_type(column) is not None:
         column = pd.Series(_doubles(column))
     if not isinstance(column.dtype, pd.StringDtype):
         column = column.astype(object).map(lambda value: as_cell(value, options), na_action="ignore").astype(object)

@@ -20,7 +20,7 @@ from efi_lightning.tables.columns import (
     ROW_NAMES,
     column_names,
     for_columns,
-    is_single,
+    narrow_type,
     no_such_column,
     settle,
     some_rows,
@@ -51,7 +51,7 @@ class Table:
         hint: What to try when a column is not found.
         converted: The columns of text that were read as amounts or dates.
         records: For a file with no lines, each row's number from 1.
-        single: The columns that were stored in single precision.
+        narrow: The type of each column that was stored in less than double precision.
         resorted: The columns whose stored order of levels was only that of their first rows, and was not kept.
     """
 
@@ -63,7 +63,7 @@ class Table:
     hint: str = ""
     converted: dict[str, Parsed] = field(default_factory=dict)
     records: np.ndarray | None = None
-    single: frozenset[str] = frozenset()
+    narrow: dict[str, np.dtype] = field(default_factory=dict)
     resorted: frozenset[str] = frozenset()
 
     @property
@@ -111,7 +111,8 @@ class Table:
         self.frame = self.frame.rename(columns=names)
         self.doubts = {names.get(name, name): doubt for name, doubt in self.doubts.items()}
         self.converted = {names.get(name, name): column for name, column in self.converted.items()}
-        self.single, self.resorted = (frozenset(map(names.get, old, old)) for old in (self.single, self.resorted))
+        self.narrow = {names.get(name, name): kind for name, kind in self.narrow.items()}
+        self.resorted = frozenset(names.get(name, name) for name in self.resorted)
         self.options = for_columns(self.options, list(self.frame.columns))
         pairs = ", ".join(f"{quoted(header)} as {quoted(name)}" for header, name in names.items())
         self.found.append(f"Read the column{'s' * (len(names) > 1)} {pairs}.")
@@ -214,7 +215,7 @@ def _from_frame(frame: pd.DataFrame, options: ReadOptions, whole: bool, file: St
     parsed = {name: typed_column(column, options, name in options.text) for name, column in given.items()}
     table = Table(pd.DataFrame(index=frame.index), [*file.notices] if file else [], options, doubts)
     table.records = np.arange(1, len(frame) + 1) if file else None
-    table.single = frozenset(name for name, column in given.items() if is_single(column))
+    table.narrow = {name: kind for name, column in given.items() if (kind := narrow_type(column)) is not None}
     table.resorted = frozenset(map(clean_name, frame.attrs.get(RESORTED, ())))
     _fill(table, parsed, None, whole, {name: _empty(given[name]) for name in options.fill})
     numbers = [

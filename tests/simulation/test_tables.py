@@ -129,3 +129,12 @@ def test_simulated_noise_follows_the_weights_and_the_formula_of_sigma():
     rows = pd.DataFrame({"x": np.repeat([0.0, 1.0, 1.0, 2.0], 2000), "w": np.repeat([1.0, 1.0, 9.0, 1.0], 2000)})
     (data,) = Simulation(Question.of(config), rows, model).design(0)
     assert data.y.view(3, 2000).std(-1).tolist() == pytest.approx([1, np.e, np.e / 3], rel=4 / np.sqrt(4000))
+
+
+def test_each_row_that_a_frequency_stands_for_gets_its_own_response():
+    tally = pd.DataFrame({"x": [0.0, 0, 1, 1], "Y": [1.0, 2, 4, 7], "n": [300, 0, 100, 600]})
+    truth = {"Intercept": 1, "x": 2, "sigma": 3}
+    config = check(from_keywords({"formula": "y ~ .", "frequencies": "n", "simulate": {"truth": truth}}))
+    (data,) = Simulation(Question.of(config), tally, build(config["model"], "model")).design(0)
+    assert data.names == ("Intercept", "x") and data.frequencies is None and data.x[:, 1].sum() == 700
+    assert stats.kstest((data.y[:, 0] - 1 - 2 * data.x[:, 1]) / 3, "norm").pvalue > 0.01
