@@ -124,7 +124,7 @@ def residuals(scatter: Scatter) -> Figure:
     figure, axes = chart(scatter.x_label, "standardised residual", _HALF_HEIGHT, width=_HALF_WIDTH, left=0.65)
     axes.axhline(0, color=MUTED, linewidth=0.8)
     _named_dots(axes, scatter.x, scatter.scores, scatter.names)
-    if scatter.x_label == "fitted value" and min(scatter.x) > 0 and spans_decades(np.array(scatter.x)):
+    if scatter.x_label == "fitted value" and min(scatter.x) > 0 and _is_lopsided(np.array(scatter.x)):
         _log_axis(axes, "x", np.array(scatter.x))
     return figure
 
@@ -174,10 +174,18 @@ def _drawn(values: Sequence[float]) -> np.ndarray:
 def _log_response(axes: Axes, every: Sequence[Series], y: np.ndarray) -> bool:
     """Give the response a log axis if its values span decades, and say whether they do. Shares never get one."""
     y, fitted = y[np.isfinite(y)], _drawn([value for series in every for value in series.estimate])
-    if not len(y) or (y.max() <= 1 and axes.get_ylabel().startswith(("P(", "proportion"))) or not spans_decades(y):
+    if not len(y) or (y.max() <= 1 and axes.get_ylabel().startswith(("P(", "proportion"))) or not _is_lopsided(y):
         return False
     _log_axis(axes, "y", np.append(y, fitted[np.isfinite(fitted)]), np.min(y[y > 0]))
     return True
+
+
+def _is_lopsided(y: np.ndarray) -> bool:
+    """Whether a linear axis would squeeze most of these responses against its foot."""
+    if y.min() < 0 or len(np.unique(y[y > 0])) < 3:
+        return False
+    low, middle = np.quantile(y[y > 0], [0.1, 0.5])
+    return bool(y.max() >= 50 * low and middle < 0.15 * y.max())
 
 
 def _log_axis(axes: Axes, which: str, values: np.ndarray, least: float | None = None) -> None:

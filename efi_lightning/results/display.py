@@ -72,15 +72,15 @@ def verdict(fit: FitRecord) -> Verdict:
 
 
 def p_cell(p_value: float, resolution: float, extrapolated: bool = False) -> str:
-    """`0.031`, `~ 3e-07` if it is extrapolated, or a bound such as `< 0.001`."""
+    """`0.031`, `≈ 3e-07` if it is extrapolated, or a bound such as `< 0.001`."""
     text = str(PValue(p_value, resolution, extrapolated))
     return MISSING if math.isnan(p_value) else text.removeprefix("p ").removeprefix("= ")
 
 
 def tail_note(tables: Iterable[Cells | None]) -> str | None:
-    """What `~` means, if a p-value in these tables has one."""
-    marked = any(row[-1].startswith("~") for cells in filter(None, tables) for row in cells.rows)
-    return "A p-value with ~ is extrapolated beyond the draws, and is rough." if marked else None
+    """What `≈` means, if a p-value in these tables has one."""
+    marked = any(row[-1].startswith("≈") for cells in filter(None, tables) for row in cells.rows)
+    return "A p-value with ≈ is extrapolated beyond the draws, and is rough." if marked else None
 
 
 def summary_cells(fit: FitRecord) -> Cells:

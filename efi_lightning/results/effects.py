@@ -18,6 +18,7 @@ from efi_lightning.formulas.empty_cells import Unseen
 from efi_lightning.models.base import Model
 from efi_lightning.results import significance
 from efi_lightning.results.differences import on_link_scale
+from efi_lightning.results.grid import is_sum_of_terms
 from efi_lightning.results.law import Sample, Theta
 from efi_lightning.results.prediction import class_names, outputs, predicted, require_rows_apart, row_chunks
 from efi_lightning.results.predictors import Levels, Predictors, cell_name
@@ -225,6 +226,8 @@ class _Effects:
         size, most = len(self.shares), max(_FEWEST_ROWS, _VALUES // len(sample))
         if size <= 2 * most:
             return sample.map(partial(self._total, self._weighted(parts)))
+        if (straight := self._if_linear(parts, sample)) is not None:
+            return straight
         # One row from each of so many equal shares of the sorted table.
         places = (np.arange(most) + np.random.default_rng(0).random(most)) / most
         chosen = np.searchsorted(self.shares.cumsum(), places).clip(max=size - 1)
@@ -238,6 +241,23 @@ class _Effects:
         whole, seen = sample.take(few).map(partial(self._total, self._weighted(parts))), rough[few]
         scale = np.divide(whole.std(0), seen.std(0), out=np.ones(whole.shape[1]), where=seen.std(0) > 0)
         return whole.mean(0) + scale * (rough - seen.mean(0))
+
+    def _if_linear(self, parts: list[Part], sample: Sample) -> np.ndarray | None:
+        """An average that is linear in the parameters is known in every draw from its values in a few."""
+        count = _FEWEST_WHOLE_DRAWS + len(sample.theta)
+        plain = is_sum_of_terms(parts[0].rows, self.predictors.encoder.reading.right) and not sample.at_edge.any()
+        if not plain or count > len(sample) or any(draws.dim() > 1 for draws in sample.theta.values()):
+            return None
+        theta, few = np.column_stack(list(sample.theta.values())), np.arange(count) * len(sample) // count
+        spread = theta[few].std(axis=0)
+        basis = np.column_stack(
+            [np.ones(len(theta)), (theta - theta[few].mean(axis=0)) / np.where(spread > 0, spread, 1)]
+        )
+        whole = sample.take(few).map(partial(self._total, self._weighted(parts)))
+        if not np.isfinite(whole).all():
+            return None
+        values = basis @ np.linalg.lstsq(basis[few], whole)[0]
+        return values if (np.abs(values[few] - whole) <= 1e-5 * whole.std(axis=0)).all() else None
 
     def _total(self, parts: list[Part], theta: Theta) -> np.ndarray:
         draws = len(next(iter(theta.values())))

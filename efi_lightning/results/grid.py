@@ -133,7 +133,9 @@ def _usual(name: str, predictors: Predictors) -> Levels:
     column = predictors.rows[name]
     if name in predictors.factors or (column.head(1000).nunique() <= 2 and column.nunique() == 2):
         return predictors.levels(name)
-    mean = as_cells(np.array([np.average(as_numbers(column), weights=predictors.counts)]), column)[0]
+    numbers = as_numbers(column)
+    middle = np.average(numbers, weights=predictors.counts)
+    mean = as_cells(np.array([middle if abs(middle) > 1e-12 * numbers.std() else 0.0]), column)[0]
     return {f"{mean:.6g}" if isinstance(mean, float) else str(mean): mean}
 
 

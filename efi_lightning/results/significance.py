@@ -38,11 +38,11 @@ class PValue(NamedTuple):
     extrapolated: bool = False
 
     def __str__(self) -> str:
-        """`p = 0.031`, `p ~ 3e-07` if it is extrapolated, or a bound such as `p < 0.001`."""
+        """`p = 0.031`, `p ≈ 3e-07` if it is extrapolated, or a bound such as `p < 0.001`."""
         if self.p_value < (least := _SHOWN_EXTRAPOLATED if self.extrapolated else _SHOWN):
             return f"p < {least:g}"
         if self.extrapolated:
-            return f"p ~ {self.p_value:.1g}"
+            return f"p ≈ {self.p_value:.1g}"
         return f"p = {self.p_value:.2g}" if self.p_value < self.resolution else p_value_text(*self[:2])
 
 

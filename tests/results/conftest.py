@@ -32,7 +32,7 @@ def make_fit():
             model = build(node, "model")
         else:
             node = {"object": type(model).__name__}
-        prepared = prepare(formula, data, model.reading)
+        prepared = prepare(formula, data, model.reading, frequencies=(config or {}).get("frequencies"))
         values = draws(prepared.design) if callable(draws) else draws
         noise = stats.norm.ppf(np.linspace(0.02, 0.98, 30))[:, None].repeat(2, axis=1)
         result = Outcome(model.names(prepared.design), values, "exact", **{"noise": noise} | outcome)

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -100,3 +102,40 @@ def test_residuals_on_a_curved_ridge_are_those_of_least_squares(make_fit):
     table = pd.DataFrame({"year": year, "y": truth + 4 * rng.normal(size=21)})
     fitted = make_fit("y ~ a*exp(b*year)", table, "nonlinear", draws).residuals().fitted
     assert np.abs(fitted / truth - 1).max() < 0.005
+
+
+@pytest.mark.parametrize("rows", [60, 3000])
+def test_a_quantity_has_one_value_whichever_question_gives_it(make_fit, rows):
+    fit = make_fit("y ~ x + g + w", simulated(rows))
+    for effect, coefficient in (("x", "x"), ("g[b] - g[a]", "g[T.b]")):
+        columns = ["estimate", "sd", "lower", "upper"]
+        expected = [*fit.summary().loc[coefficient, columns], fit.test(coefficient).p_value]
+        assert list(fit.effects().loc[effect, [*columns, "p_value"]]) == pytest.approx(expected, rel=1e-5)
+    assert list(fit.contrasts("g", adjust=False).iloc[0, :5]) == pytest.approx(expected)
+    origin = fit.predict(pd.DataFrame({"x": [0], "w": 0, "g": "a"}))
+    assert list(origin.iloc[0, 1:]) == pytest.approx(fit.interval("Intercept"))
+
+
+def test_effects_by_and_at_other_variables(make_fit):
+    table, formula = simulated(90), "y ~ g * x + x:w + I(x**2)"
+    fit, ols = make_fit(formula, table), smf.ols(formula, table).fit()
+
+    def slope(g, x, w):
+        weights = {"x": 1, f"g[T.{g}]:x": 1, "x:w": w, "I(x ** 2)": 2 * x}
+        return [weights.get(name, 0) for name in ols.params.index]
+
+    own = table.query("g == 'b'")
+    assert_contrast(fit.effects(by="g").loc["x | g[b]"], ols, slope("b", own.x.mean(), own.w.mean()))
+    assert_contrast(fit.effects(by="g", at={"x": 8}).loc["x | g[b]"], ols, slope("b", 8, own.w.mean()))
+    assert_contrast(fit.effects(at={"g": "c", "w": [-1, 1]}).loc["x | w[-1]"], ols, slope("c", table.x.mean(), -1))
+
+
+def test_the_same_data_give_the_same_answers_however_they_are_aggregated(make_fit):
+    trials = pd.read_csv(Path(__file__).parents[1] / "cases" / "trials_effects.csv").assign(x=np.arange(8) % 3)
+    counts = pd.concat([trials.assign(y=1, k=trials.bought), trials.assign(y=0, k=trials.n - trials.bought)])
+    rows = counts.iloc[np.repeat(np.arange(16), counts.k)].reset_index(drop=True)
+    draws = wald_draws(smf.logit("y ~ arm + segment + x", rows).fit(disp=0))
+    whole = make_fit("y ~ arm + segment + x", rows, "logistic", draws)
+    for fit in (make_fit("cbind(bought, n - bought) ~ arm + segment + x", trials, "logistic", draws),):
+        for ask in (lambda fit: fit.effects(), lambda fit: fit.effects(by="arm"), lambda fit: fit.means("arm")):
+            pd.testing.assert_frame_equal(*(ask(each)[["estimate", "lower", "upper"]] for each in (fit, whole)))

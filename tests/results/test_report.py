@@ -8,6 +8,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
@@ -109,3 +110,23 @@ def test_a_browser_draws_the_page_and_runs_nothing(awkward_page, tmp_path):
     # The verdict's green comes from the style sheet, and this orange only from a curve inside a plot.
     for colour in [(0x1A, 0x7F, 0x4B), (0xD5, 0x5E, 0x00)]:
         assert (pixels == colour).all(axis=-1).sum() > 50
+
+
+def test_a_warning_takes_the_green_off_the_verdict(make_fit, table, fit):
+    doubted = make_fit("y ~ x", table, warnings=["The intervals are too short."])
+    page = report_html(doubted)
+    assert doubted.trusted and "banner good" not in page and "Trusted" not in page
+    assert re.search(r'banner doubt">\s*<p><strong>Use with care.*bears on the intervals', page)
+    assert repr(doubted).splitlines()[-1].startswith("Use with care") and "#1a7f4b" not in doubted._repr_html_()
+    assert "banner good" in report_html(fit) and repr(fit).splitlines()[-1].startswith("Trusted")
+
+
+@pytest.mark.parametrize("right", ["x", "g", "x + w"])
+@pytest.mark.parametrize(("rate", "least", "scale"), [(0.2, 5, "linear"), (1, 1, "log"), (1, 0, "symlog")])
+def test_a_response_that_spans_decades_gets_a_log_axis(make_fit, right, rate, least, scale):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": np.linspace(0, 8, 40), "w": rng.normal(size=40), "g": np.repeat(list("abcd"), 10)})
+    data["y"] = least + np.floor(np.exp(rate * data.x) - 1)
+    peer = smf.poisson(f"y ~ {right}", data).fit(disp=0, maxiter=200)
+    draws = rng.multivariate_normal(peer.params, peer.cov_params(), (2, 500))
+    assert make_fit(f"y ~ {right}", data, "poisson", draws).plot("curve").axes[0].get_yscale() == scale
