@@ -12,8 +12,9 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 import yaml
-from scipy import optimize
+from scipy import optimize, stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
+from statsmodels.tools.numdiff import approx_hess
 
 import efi_lightning as efi
 
@@ -35,6 +36,14 @@ def table(rows=120):
     d = d.assign(answer=np.where(d.passed, "yes", "no"), lumpy=rng.poisson(np.exp(0.5 * d.x) * rng.gamma(2, 0.5, rows)))
     d = d.assign(coded=d.y.mask(d.index == 7, -999), stray=d.x.astype(str).mask(d.index == 7, "lost"))
     d = d.assign(mixed=d.g.mask(d.index == 3, "A"), day=pd.Timestamp("2009-01-01") + pd.to_timedelta(d.index * 9, "D"))
+    d = d.assign(heavy=d.x + rng.standard_t(2, rows), fanned=d.x + np.exp(0.5 * d.x - 1) * z, row=d.index)
+    d = d.assign(low=d.y.map("{:.4f}".format).mask(d.y < 4, "<4"), c=np.exp(d.x - 3))
+    d["scaled"] = 9 * d.c / (2 + d.c) * np.exp(0.15 * z)
+    d = d.assign(
+        loose=rng.binomial(n, 1 / (1 + np.exp(1 - 0.4 * d.x + z))), sigma=d.w, through=d.y + d.w + rng.normal(size=rows)
+    )
+    d = d.assign(comma=(1000 * d.x).map("{:,.0f}".format))
+    d["when"] = [f"{1 + at % 12}/{1 + at % 7}/2024" for at in d.index]
     return d.assign(**{"body mass": d.x, "score": d.y.round(), "Freq": n})
 
 
@@ -53,8 +62,8 @@ def ols(formula, name, data=D, **settings):
     return lambda: answer(smf.wls(formula, data, **settings).fit(), name)
 
 
-def glm(formula, name, family, **settings):
-    return lambda: answer(smf.glm(formula, D, family=family, **settings).fit(), name)
+def glm(formula, name, family, data=D, **settings):
+    return lambda: answer(smf.glm(formula, data, family=family, **settings).fit(), name)
 
 
 def answer(result, name):
@@ -64,6 +73,30 @@ def answer(result, name):
 def curve():
     best, covariance = optimize.curve_fit(lambda x, top, half: top * x / (half + x), D.x, D.curve)
     return best[0], np.sqrt(covariance[0, 0])
+
+
+def likeliest(log_densities, start):
+    """The first parameter's maximum-likelihood estimate, and its standard error."""
+
+    def cost(theta):
+        return -np.sum(log_densities(*theta))
+
+    def found():
+        best = optimize.minimize(cost, start).x
+        return best[0], np.sqrt(np.linalg.inv(approx_hess(best, cost))[0, 0])
+
+    return found
+
+
+def tobit(slope, level, sigma):
+    law = stats.norm(level + slope * D.x, sigma)
+    return np.where(D.y < 4, law.logcdf(4), law.logpdf(D.y))
+
+
+def logistic_normal(slope, level, spread):
+    scores, weights = np.polynomial.hermite_e.hermegauss(40)
+    chances = 1 / (1 + np.exp(-(level + slope * D.x.to_numpy() + spread * scores[:, None])))
+    return np.log(weights @ stats.binom.pmf(D.loose.to_numpy(), D.n.to_numpy(), chances))
 
 
 def ordinal():
@@ -78,6 +111,7 @@ RATE = glm("hits ~ x", "x", sm.families.Poisson(), exposure=D.years)
 @dataclass
 class Hint:
     """`pattern` cuts the suggestion out of the message. It replaces `{}` in `then`, or if that is None, is a setting.
+    `drop` is a setting that the hint says to leave out, and `also` are those that go with the new formula.
 
     `expected` gives the estimate of `name` and its standard error. `slack` is how far the two methods may differ in
     that error.
@@ -92,6 +126,7 @@ class Hint:
     data: object = field(default_factory=lambda: D)
     drop: str = ""
     slack: float = 0.0
+    also: dict = field(default_factory=dict)
 
     def fit(self, formula, settings):
         return efi.fit(formula, self.data, **{"method": "exact", "ess": 1500, "quiet": True, **settings})
@@ -107,7 +142,7 @@ class Hint:
         assert found, message
         settings = {key: value for key, value in self.settings.items() if key != self.drop}
         if self.then is not None:
-            return self.fit(self.then.format(*found.groups()), settings)
+            return self.fit(self.then.format(*found.groups()), settings | self.also)
         key, _, value = found[1].partition("=")
         block, _, option = key.partition(".")
         value = yaml.safe_load(value.strip('"')) if block == "read" else value.strip('"')
@@ -191,6 +226,55 @@ HINTS = {
     "brms's se": Hint(
         "TE | se(seTE) ~ 1 + (1|author)", r"Write (measured\(.*?\))", "{} ~ 1 + (1|author)", "Intercept",
         (0.23145, 0.096008), data=case("meta_study_term"), slack=0.2,
+    ),
+    "heavy tails": Hint(
+        "heavy ~ x", f"try {SETTING}", None, "x",
+        likeliest(lambda b, a, s: stats.t.logpdf(D.heavy, 4, a + b * D.x, s), [1, 0, 1]), slack=0.03,
+    ),
+    "uneven noise": Hint(
+        "fanned ~ x", r"such as '(;.*?)'", "fanned ~ x{}", "x",
+        likeliest(lambda b, a, c, d: stats.norm.logpdf(D.fanned, a + b * D.x, np.exp(c + d * D.x)), [1, 0, -1, 0.5]),
+        slack=0.03,
+    ),
+    "uneven noise about a curve": Hint(
+        "scaled ~ top*c/(half + c)", r"(log\(scaled\)) as the response together with log\(...\) around",
+        "{} ~ log(top*c/(half + c))", "top",
+        likeliest(lambda a, b, s: stats.norm.logpdf(np.log(D.scaled * (b + D.c) / (a * D.c)), 0, s), [9, 2, 0.15]),
+        {"model": "nonlinear"}, slack=0.05,
+    ),
+    "overdispersed trials": Hint(
+        "trials(loose, n) ~ x", r"add (\(1 \| row\))", "trials(loose, n) ~ x + {}", "x",
+        likeliest(logistic_normal, [0.4, -1, 1]), LOGISTIC, slack=0.05,
+    ),
+    "a detection limit": Hint(
+        "low ~ x", r"write (limited\(.*?\))", "{} ~ x", "x", likeliest(tobit, [1, 2, 1]), slack=0.05
+    ),
+    "two ways to read a number": Hint(
+        "y ~ comma", rf"and \d+ with {SETTING}", None, "comma", ols("y ~ I(1000*x)", "I(1000 * x)")
+    ),
+    "two ways to read a date": Hint(
+        "y ~ when", f"with {SETTING[:-1]}-first)", None, "when",
+        ols("y ~ t", "t", D.assign(t=pd.to_datetime(D.when, format="%d/%m/%Y").dt.dayofyear)),
+    ),
+    "a column named as a parameter": Hint("y ~ sigma", r"write (I\(sigma\))", "y ~ {}", "I(sigma)", ols("y ~ w", "w")),
+    "no parameter": Hint("y ~ x + w", f"use {SETTING}", None, "x", ols("y ~ x + w", "x"), {"model": "nonlinear"}),
+    "a parameter that could be a column": Hint(
+        "hits ~ slope*x + offset(log(years))", r"adding '(;.*?)'", "hits ~ slope*x + offset(log(years)){}",
+        "slope:Intercept", glm("hits ~ 0 + x", "x", sm.families.Poisson(), exposure=D.years), POISSON,
+    ),
+    "more successes than trials": Hint(
+        "trials(hits, round(years)) ~ x", r"model=poisson with (offset\(.*\))", "hits ~ x + {}", "x",
+        glm("hits ~ x", "x", sm.families.Poisson(), data=D[D.n > 5], exposure=D.years[D.n > 5].round()),
+        {"subset": "n > 5", **LOGISTIC}, also=POISSON,
+    ),
+    "a measurement as a count": Hint("y ~ x", f"use {SETTING}", None, "x", ols("y ~ x", "x"), POISSON),
+    "classes with no order": Hint(
+        "grade ~ x", r'(model.levels)="\[LOWEST', "grade ~ x", "x", ordinal, {"model": "ordinal"}, slack=0.05,
+        also={"model": {"name": "ordinal", "levels": ["low", "mid", "high"]}},
+    ),
+    "three samples": Hint("y ~ g", f"use {SETTING}", None, "g[T.b]", ols("y ~ g", "g[T.b]"), {"model": "two_sample"}),
+    "a second equation": Hint(
+        "through ~ w + y; y ~ w", f"use {SETTING}", None, "through:y", ols("through ~ w + y", "y")
     ),
     # With equal designs the slope's interval is Student's on the groups' own slopes, here with 29 degrees of freedom.
     "a missing random slope": Hint(
