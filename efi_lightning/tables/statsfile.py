@@ -59,7 +59,7 @@ def _stata_periods(path: Path, frame: pd.DataFrame) -> list[str]:
         if abs(number - days) < 1 or abs(number) > 1e6 * abs(days):
             continue  # days or milliseconds
         periods.append(name)
-        if (int(number), 1) != (date.year, date.dayofyear):
+        if (int(number), 1) != (date.year, date.day_of_year):
             unit = min(_STATA_PERIODS, key=lambda unit: abs(np.log(abs(days / number) / _STATA_PERIODS[unit])))
             notices.append(f"Column {quoted(name)} counts {unit} since the start of 1960, as it does in Stata.")
     if periods:

@@ -254,7 +254,7 @@ HINTS = {
     ),
     "two ways to read a date": Hint(
         "y ~ when", f"with {SETTING[:-1]}-first)", None, "when",
-        ols("y ~ t", "t", D.assign(t=pd.to_datetime(D.when, format="%d/%m/%Y").dt.dayofyear)),
+        ols("y ~ t", "t", D.assign(t=pd.to_datetime(D.when, format="%d/%m/%Y").dt.day_of_year)),
     ),
     "a column named as a parameter": Hint("y ~ sigma", r"write (I\(sigma\))", "y ~ {}", "I(sigma)", ols("y ~ w", "w")),
     "no parameter": Hint("y ~ x + w", f"use {SETTING}", None, "x", ols("y ~ x + w", "x"), {"model": "nonlinear"}),
