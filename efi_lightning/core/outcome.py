@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from efi_lightning.core.pictures import Picture
+
 
 @dataclass(frozen=True)
 class Unlisted:
@@ -27,7 +29,7 @@ class Outcome:
         names: The reported parameters.
         draws: (chain, draw, parameter), float64, in the user's units. After a divergence it may hold no
             draws, or values that are not finite.
-        method: `efi` or `exact`, whichever produced the draws.
+        method: `efi`, `exact` or `simulation`, whichever produced the draws.
         reasons: Why the draws cannot be trusted, in plain words. Empty when they can.
         warnings: Doubts about the model, such as noise that fits its law badly. They leave trust alone.
         notices: Things to know, such as a fall-back to the exact method.
@@ -39,6 +41,8 @@ class Outcome:
             parameters' space. Those are finite in both, far along the way out in `draws` and much farther here, so
             that the limit of any function of them can be told from its two values.
         unlisted: By name. `Model.predict` gets each in `theta`, as (draw, element).
+        pictures: Plots that belong to the method.
+        inverse: The arrays of a learnt inverse, which can answer for other tables.
     """
 
     names: tuple[str, ...]
@@ -53,6 +57,8 @@ class Outcome:
     imputed: np.ndarray | None = None
     farther: np.ndarray | None = None
     unlisted: dict[str, Unlisted] = field(default_factory=dict)
+    pictures: list[Picture] = field(default_factory=list)
+    inverse: dict[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def trusted(self) -> bool:
