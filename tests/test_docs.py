@@ -31,7 +31,8 @@ def no_client_left():
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_the_examples_run(page, shared_data, tmp_path, monkeypatch, no_client_left):
-    for table in [*(shared_data / "classic").glob("*.csv"), shared_data / "groups" / "sleepstudy.csv"]:
+    others = [shared_data / "groups" / "sleepstudy.csv", shared_data / "designs" / "ToothGrowth.csv"]
+    for table in [*(shared_data / "classic").glob("*.csv"), *others]:
         shutil.copy(table, tmp_path)
     monkeypatch.chdir(tmp_path)
     for name in ("MODE", "CONFIG_DIR", "CACHE_DIR", "DATA_DIR"):
