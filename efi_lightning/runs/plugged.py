@@ -55,6 +55,8 @@ class Plugged:
         callbacks = [made(key, node, root and root / "checkpoints") for key, node in additions.callbacks.items()]
         for key, callback in zip(additions.callbacks, callbacks, strict=True):
             _check_callback(key, callback, folder)
+            if root and isinstance(callback, theirs.ModelCheckpoint) and callback.dirpath is None:
+                callback.dirpath = str(root / "checkpoints")  # Lightning would choose the first logger's folder.
         refuse_callbacks(callbacks)
         arguments = {key.partition(".")[2]: made(key, node, root) for key, node in additions.arguments.items()}
         arguments = ({"default_root_dir": str(root)} if root else {}) | arguments

@@ -69,6 +69,8 @@ class Cluster:
                 num_nodes=placement.num_nodes,
                 strategy=strategy,
             ).launch()
+        if self._started is None:  # Without this variable, each later Trainer would start another set of ranks.
+            self.variables["LOCAL_RANK"] = str(self.rank)
 
     def _meet(self) -> None:
         if torch.distributed.is_initialized():  # The user's program has a group of the same ranks already.

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 
@@ -47,8 +48,7 @@ print(type(fit.model) is Line, len(fit.draws))
 
 
 @pytest.fixture(scope="module")
-def done(rows, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("own")
+def done(rows):
     names = [example.name for example in EXAMPLES]
 
     def work():
@@ -56,15 +56,6 @@ def done(rows, tmp_path_factory):
 
         found = {"study": efi.study(**STUDY, **TWO).replicates}
         found["logistic rows"] = efi.fit("cured ~ x", rows, model="logistic", method="efi", quiet=True, **TWO)
-        own = {"data": rows.head(61), "sampler": own_parts.Wayward, "inverse": own_parts.Net, "quiet": True}
-        fit = partial(efi.fit, "y ~ x", **own, **TWO)
-        stop = EarlyStopping("ess/bulk", mode="max", patience=99)
-        watching = {"callbacks": [own_parts.Blocks(), stop, ModelCheckpoint(monitor="r_hat")], "logger": "tensorboard"}
-        found["own"] = fit(method="efi", ess=5000, sampler=own_parts.Averaged, output=folder / "watched", **watching)
-        stop = EarlyStopping("r_hat", min_delta=9, patience=1)
-        found["stopped"] = fit(method="efi", chains=2, callbacks=[stop], output=folder / "run")
-        found["resumed"] = fit(resume=folder / "run", iterations=175)
-        found["whole"], found["folder"] = fit(method="efi", chains=2, iterations=175), folder
         for example in examples():
             if example.name in names:
                 found[example.name] = example.fit(**SHORT, **TWO)
@@ -87,9 +78,29 @@ def test_a_logistic_fit_has_walds_intervals(done, rows, assert_wald):
     assert_wald(done["logistic rows"], rows)
 
 
-def test_ones_own_parts_and_callbacks_work_on_every_rank(done, rows, assert_exact):
+def test_ones_own_parts_and_callbacks_work_on_every_rank(rows, assert_exact, tmp_path):
+    def work():
+        from efi_lightning.results import report
+
+        report.report_html, found = lambda fit: "", {}
+        own = {"data": rows.head(61), "sampler": own_parts.Wayward, "inverse": own_parts.Net, "quiet": True}
+        fit = partial(efi.fit, "y ~ x", **own, **TWO)
+        stop = EarlyStopping("ess/bulk", mode="max", patience=99)
+        watching = {
+            "callbacks": [own_parts.Blocks(), stop, ModelCheckpoint(monitor="r_hat")],
+            "logger": own_parts.Notebook(),
+        }
+        found["own"] = fit(method="efi", ess=5000, sampler=own_parts.Averaged, output=tmp_path / "watched", **watching)
+        stop = EarlyStopping("r_hat", min_delta=9, patience=1)
+        found["stopped"] = fit(method="efi", chains=2, callbacks=[stop], output=tmp_path / "run")
+        found["resumed"] = fit(resume=tmp_path / "run", iterations=175)
+        found["whole"] = fit(method="efi", chains=2, iterations=175)
+        return found | {"ranks": len(psutil.Process().children())}
+
+    done = on_ranks(Placement("cpu", 2, 1, 60), work)
+    assert done["ranks"] == 1
     assert_exact(done["own"], rows.head(61))
-    (best,) = done["folder"].glob("watched/lightning/checkpoints/*.ckpt")
+    (best,) = tmp_path.glob("watched/lightning/checkpoints/*.ckpt")
     assert efi.EFIModule.load_from_checkpoint(best, trust=True).latent.shape[-1] == 31
     assert done["stopped"].shape == (2, 125) and done["resumed"].draws.equals(done["whole"].draws)
 
