@@ -28,6 +28,14 @@ def tail_share(values: np.ndarray, alternative: Alternative = "two-sided") -> fl
     return {"two-sided": min(1.0, 2 * min(below, above)), "greater": below, "less": above}[alternative]
 
 
+def is_symmetric(values: np.ndarray, lopsided: float = _LOPSIDED) -> bool:
+    """Whether every one of (quantity, draw) is."""
+    if not np.isfinite(values).all():
+        return False
+    low, middle, high = quantiles(values, [0.025, 0.5, 0.975])
+    return bool((np.abs(low + high - 2 * middle) <= lopsided * (high - low)).all())
+
+
 def joint_share(values: np.ndarray) -> float:
     """For (quantity, draw): the share of draws that lie farther from their centre than zero does.
 
@@ -39,8 +47,7 @@ def joint_share(values: np.ndarray) -> float:
         return tail_share(values)
     if size < 2 * max(count, _FOLDS) or np.isnan(values).any():
         return math.nan
-    low, middle, high = quantiles(values, [0.025, 0.5, 0.975])
-    if np.isfinite(values).all() and (np.abs(low + high - 2 * middle) <= _LOPSIDED * (high - low)).all():
+    if is_symmetric(values):
         return _share_beyond(values, np.zeros(count))
     # A long tail would set the scale on the short side too. Ranks have none, but cannot say how far out zero lies.
     scores, zero = zip(*map(_normal_scores, values), strict=True)

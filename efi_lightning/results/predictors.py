@@ -23,6 +23,8 @@ from efi_lightning.formulas.rank import Tie, ties
 Levels = dict[str, Any]
 """A column's values by their names, in order."""
 
+_ROW = re.compile(r"in row \d+ \(by the table's index\)")
+
 
 class Predictors:
     """`doubts` collects what the user should know of the values that were asked for."""
@@ -94,10 +96,14 @@ class Predictors:
         column = self.rows[name]
         values = [_measurement(name, value, column) for value in wanted]
         if outside := [value for value in values if not column.min() <= value <= column.max()]:
-            self.doubts += [
-                f"{quoted(name)} runs from {level_name(column.min())} to {level_name(column.max())} in the data, so "
-                f"the answer at {level_name(outside[0])} is an extrapolation."
-            ] * (name not in self.encoder.offsets)
+            low, high, value = (
+                f"{each:.6g}" if isinstance(each, float) else level_name(each)
+                for each in (column.min(), column.max(), outside[0])
+            )
+            doubt = (
+                f"{quoted(name)} runs from {low} to {high} in the data, so the answer at {value} is an extrapolation."
+            )
+            self.doubts += [doubt] * (name not in self.encoder.offsets)
         return {level_name(value): value for value in values}
 
     def held(self, at: Mapping[str, Any] | None) -> dict[str, Levels]:
@@ -108,7 +114,10 @@ class Predictors:
 
     def encoded(self, rows: pd.DataFrame) -> Equation:
         """The design of rows that belong to no group."""
-        equation = self.encoder.encode(rows[list(self.names)])[0][0]
+        try:
+            equation = self.encoder.encode(rows[list(self.names)])[0][0]
+        except InputError as error:  # The user has never seen these rows.
+            raise type(error)(_ROW.sub("at the values asked for", str(error))) from None
         groups = (replace(group, index=torch.full_like(group.index, NO_GROUP)) for group in equation.groups)
         trials = None if equation.trials is None else torch.ones_like(equation.trials)
         return replace(equation, groups=tuple(groups), trials=trials)

@@ -51,7 +51,7 @@ def quantiles(values: np.ndarray, probabilities: Sequence[float] | np.ndarray) -
     They are NaN where any draw is. One sort is also faster than NumPy's partitions.
     """
     ordered = np.sort(values, axis=-1)
-    positions = np.asarray(probabilities) * (ordered.shape[-1] - 1)
+    positions = (np.asarray(probabilities) * (ordered.shape[-1] - 1)).round(9)
     below, above = (ordered[..., rounding(positions).astype(int)] for rounding in (np.floor, np.ceil))
     with np.errstate(all="ignore"):
         between = below + (positions % 1) * (above - below)

@@ -31,8 +31,6 @@ def mean_tables(fit: FitRecord, request: str) -> MeanTables:
 def interaction(fit: FitRecord) -> Curve | None:
     """The marginal means of the formula's largest interaction of factors that a plot can hold."""
     encoder, factors = fit.encoder, fit.encoder.factors
-    if len(encoder.levels) > 2:
-        return None
     flags = {name: ["0", "1"] for name in encoder.predictors if name not in factors and _has_two_values(fit, name)}
     sizes = {name: len(levels) for name, levels in (factors | flags).items()}
     terms = [columns_of(term, encoder.columns) for term in next(sides(encoder)).terms if len(term) > 1]
@@ -55,20 +53,21 @@ def _has_two_values(fit: FitRecord, name: str) -> bool:
 
 def _lines(means: Means, along: str, levels: list[str] | None) -> Curve:
     cells, table = means.grid.cells, means.table(means.fit.level)
+    label = response_label(means.grid.rows)
+    if len(classes := means.grid.rows.levels) > 2:  # One plot can show only one class.
+        table, label = table[len(classes) - 1 :: len(classes)], f"P({means.grid.rows.responses[0]} = {classes[-1]})"
     ticks = levels or list(dict.fromkeys(cell.own[along] for cell in cells))
     lines: dict[str, Series] = {}
     for cell, row in zip(cells, table.itertuples(), strict=True):
-        label = ", ".join(f"{name} = {level}" for name, level in cell.by.items())
-        line = lines.setdefault(label, Series(label, [], [], [], []))
+        name = ", ".join(f"{name} = {level}" for name, level in cell.by.items())
+        line = lines.setdefault(name, Series(name, [], [], [], []))
         for values, value in zip(
             (line.x, line.estimate, line.lower, line.upper),
             (ticks.index(cell.own[along]), row.estimate, row.lower, row.upper),
             strict=True,
         ):
             values.append(float(value))
-    return Curve(
-        "interaction", along, response_label(means.grid.rows), list(lines.values()), _description(means.grid), ticks
-    )
+    return Curve("interaction", along, label, list(lines.values()), _description(means.grid), ticks)
 
 
 def _description(grid: Grid) -> str:

@@ -12,6 +12,7 @@ from functools import reduce
 import numpy as np
 from scipy import special
 
+from efi_lightning.results.p_values import is_symmetric
 from efi_lightning.results.quantities import FEWEST_IN_A_TAIL, quantiles
 from efi_lightning.results.significance import AGREED, ENOUGH_BEYOND, PValue, Tester
 
@@ -25,7 +26,7 @@ class Family:
     """The law of the most extreme member. `parts` gives all the members, a few at a time, as (member, draw)."""
 
     def __init__(self, parts: Callable[[], Iterable[np.ndarray]]) -> None:
-        self.symmetric = all(_is_symmetric(_defined(values)) for values in parts())
+        self.symmetric = all(is_symmetric(_defined(values), _LOPSIDED) for values in parts())
         extremes = (self._scores(values, values).max(axis=0, initial=0) for values in map(_defined, parts()))
         self._extremes = np.sort(reduce(np.maximum, extremes))
 
@@ -63,13 +64,6 @@ class Family:
 
 def _defined(values: np.ndarray) -> np.ndarray:
     return values[~np.isnan(values).any(axis=1)]
-
-
-def _is_symmetric(values: np.ndarray) -> bool:
-    if not np.isfinite(values).all():
-        return False
-    low, middle, high = quantiles(values, [0.025, 0.5, 0.975])
-    return bool((np.abs(low + high - 2 * middle) <= _LOPSIDED * (high - low)).all())
 
 
 def adjusted(
@@ -115,7 +109,7 @@ def too_few(tail: float, level: float, ess: float) -> str | None:
 
 def _correlations(values: np.ndarray) -> np.ndarray:
     """Between the members' normal scores, which any draws have, or between the draws themselves if they are alike."""
-    if not _is_symmetric(values):
+    if not is_symmetric(values):
         values = special.ndtri((values.argsort(axis=1).argsort(axis=1) + 0.5) / values.shape[1])
     values = values[np.ptp(values, axis=1) > 0]
     return np.atleast_2d(np.corrcoef(values / np.abs(values).max(axis=1, keepdims=True)))

@@ -14,6 +14,7 @@ from efi_lightning.formulas.calls import label
 from efi_lightning.formulas.matrix import term_name
 from efi_lightning.results import significance, tables
 from efi_lightning.results.closed_form import weighted_triangle
+from efi_lightning.results.p_values import is_symmetric
 from efi_lightning.results.record import FitRecord
 from efi_lightning.results.serving import rows_of, tester_of
 from efi_lightning.results.sides import Side, sides, whole_matrix
@@ -21,6 +22,7 @@ from efi_lightning.results.sides import Side, sides, whole_matrix
 _TYPES = {2: "II", "II": "II", "2": "II", 3: "III", "III": "III", "3": "III", "coefficients": "coefficients"}
 _DEPENDENT = 1e-10
 _BY_CHANCE = 1e-3
+_QUICK_WORK = 1e8  # multiplications
 
 
 def table(fit: FitRecord, kind: Any = 2) -> pd.DataFrame:
@@ -78,11 +80,17 @@ class _Block:
         self.factors = {term_name(term): set(map(label, term)) for term in self.side.terms}
 
     def second(self) -> Iterator[tuple[str, Sequence[Any]]]:
-        """Each term after all the others but those that contain it, where that is no test of its coefficients."""
+        """Each term after all the others but those that contain it, where its coefficients cannot stand for that."""
         products = [factors for factors in self.factors.values() if len(factors) > 1]
-        if not self.side.dropped and not any(
-            one and one < other for one in self.factors.values() for other in products
-        ):
+        terms = [
+            term
+            for term in self._tested()
+            if term != "Intercept"
+            and (
+                self.side.dropped or any(self.factors[term] < other for other in products) or self._may_be_skewed(term)
+            )
+        ]
+        if not terms:
             return
         whole, upper, draws = self._fitted()
         if draws is None:
@@ -94,15 +102,13 @@ class _Block:
         spans = {
             term: _unit(span[:, [name not in self._held for name in whole.terms[term]]]) for term, span in spans.items()
         }
-        for term in self._tested():
+        for term in terms:
             others = [other for other in spans if other != term and not self._contains(other, term, spans)]
-            if term == "Intercept" or (len(others) == len(spans) - 1 and not self.side.dropped):
-                continue
             without = _complement([spans[other] for other in others], len(root))
             beyond = _complement([spans[other] for other in (*others, term)], len(root))
             own = np.linalg.svd(without - beyond @ (beyond.T @ without), full_matrices=False)[0]
             own = own[:, : without.shape[1] - beyond.shape[1]]
-            yield self.prefix + term, self._test(self._adjusted(_of(own.T, draws), _of(beyond.T, draws)))
+            yield self.prefix + term, self._test(_principal(self._adjusted(_of(own.T, draws), _of(beyond.T, draws))))
 
     def third(self) -> Iterator[tuple[str, Sequence[Any]]]:
         """Each term's coefficients under sum-to-zero coding."""
@@ -126,6 +132,18 @@ class _Block:
         held = self.fit.encoder.fixed or {}
         return {name.removeprefix(self.prefix): value for name, value in held.items() if name.startswith(self.prefix)}
 
+    def _may_be_skewed(self, term: str) -> bool:
+        """The joint test of skewed draws depends on their axes. In a large design, only plain skewness counts."""
+        fit = self.fit
+        if (
+            len(names := fit.found.terms[self.prefix + term]) < 2
+            or fit.law.closed_form is not None
+            or fit.frame is None
+        ):
+            return False
+        small = (len(fit.frame) + len(fit.parameters) * len(self.factors)) * len(fit.parameters) ** 2 < _QUICK_WORK
+        return small or not is_symmetric(np.stack([fit.values[name].ravel() for name in names]))
+
     def _kept(self, whole: Equation) -> list[int]:
         return [at for at, name in enumerate(whole.names) if name not in self.side.dropped and name not in self._held]
 
@@ -142,7 +160,7 @@ class _Block:
 
         These are (class, column, draw). An intercept that cut points replace is 0, as no test of a term involves it.
         """
-        fit, rows = self.fit, rows_of(self.fit, "Tests of terms beside an interaction")
+        fit, rows = self.fit, rows_of(self.fit, "These tests of terms")
         whole = whole_matrix(self.side, fit.encoder, rows)
         blocks = [each.x.numpy() for each in (before, whole) if each is not None]
         upper = weighted_triangle(blocks, fit.encoder.encode(rows)[0][0])
@@ -174,11 +192,13 @@ class _Block:
         """
         if not (len(own) and len(beyond)) or self.fit.law.closed_form is not None:
             return own
-        if own.shape[1] < 10 * (len(own) + len(beyond)):
+        # Draws at an open end would settle the regression by themselves, and could cancel a plain effect.
+        inside = ~self.fit.law.at_edge
+        if inside.sum() < 10 * (len(own) + len(beyond)):
             return own
-        first, second = (each - each.mean(axis=1, keepdims=True) for each in (own, beyond))
+        first, second = (each[:, inside] - each[:, inside].mean(axis=1, keepdims=True) for each in (own, beyond))
         correlations = np.linalg.qr(first.T)[0].T @ np.linalg.qr(second.T)[0]
-        ess = tester_of(self.fit).ess(np.vstack([own, beyond]))
+        ess = tester_of(self.fit).ess(np.vstack([own, beyond])) * inside.mean()
         if special.chdtrc(correlations.size, ess * np.square(correlations).sum()) > _BY_CHANCE:
             return own
         return own - np.linalg.lstsq(second.T, first.T)[0].T @ beyond
@@ -192,6 +212,11 @@ class _Block:
 def _of(weights: np.ndarray, draws: np.ndarray) -> np.ndarray:
     """(class × combination, draw), from (combination, column) and (class, column, draw)."""
     return (weights @ draws).reshape(-1, draws.shape[-1])
+
+
+def _principal(values: np.ndarray) -> np.ndarray:
+    """Along axes that no coding changes. They also set apart a level with few events, which is the skewed one."""
+    return np.linalg.eigh(np.cov(values))[1].T @ values if len(values) > 1 else values
 
 
 def _unit(columns: np.ndarray) -> np.ndarray:

@@ -101,3 +101,26 @@ def test_a_factorial_with_one_control(make_fit):
 def test_another_type_is_refused(fit, kind):
     with pytest.raises(efi.InputError, match="type must be 2, 3 or 'coefficients'"):
         fit.terms(kind)
+
+
+def test_skewed_draws_give_the_same_test_under_any_coding(make_fit):
+    table = pd.DataFrame({"g": list("pqr") * 5, "y": [3, 2, 0, 3, 3, 1, 2, 1, 0, 3, 2, 0, 1, 2, 1]})
+    logs = np.log(np.random.default_rng(0).gamma(table.groupby("g").y.sum() + 0.5, size=(4, 5000, 3)) / 5)
+
+    def draws(design):
+        return logs @ np.linalg.inv(design[0].x[:3].numpy()).T
+
+    found = [
+        make_fit(f"y ~ {g}", table, "poisson", draws).terms().p_value.item()
+        for g in ("g", "C(g, Sum)", "relevel(g, ref='r')")
+    ]
+    ratio = 2 * np.diff([smf.poisson(f"y ~ {right}", table).fit(disp=0).llf for right in ("1", "g")]).item()
+    assert found == pytest.approx([found[0]] * 3, rel=0.02) and found[0] == pytest.approx(
+        stats.chi2.sf(ratio, 2), rel=0.5
+    )
+
+
+def test_a_level_with_no_events_is_not_lost_beside_an_interaction():
+    table = pd.DataFrame({"a": list("pqr") * 40, "b": list("uv") * 60})
+    table["y"] = np.random.default_rng(0).poisson(0.6 * (table.a != "r"))
+    assert efi.fit("y ~ a*b", table, model="poisson", quiet=True).terms().p_value["a"] < 0.002
