@@ -35,6 +35,7 @@ LONE_LEVERAGE = 0.98
 _MOST_PREDICTORS = 12
 _MOST_CROSSED = 40  # columns of an interaction that is tried
 _MOST_CELLS = 1000  # of a grouping and a factor, each of which is a dense column
+_PROMISING = 1.5  # of (χ² - df)/√df, which is at least 3.7 where the F test of the cells is significant
 _LEAST_FREEDOM = 4
 
 
@@ -153,7 +154,7 @@ class _Inquiry:
                 squares = np.square(np.bincount(cell, self.left.values)) @ (1 / sizes)
                 excess = (squares / self.left.squares * self.left.freedom - count) / np.sqrt(count)
                 tried.append((excess, group, name, cell))
-        if not tried:
+        if not tried or max(entry[0] for entry in tried) < _PROMISING:
             return []
         _, group, name, cell = max(tried, key=lambda entry: entry[0])
         columns = np.eye(cell.max() + 1)[cell]

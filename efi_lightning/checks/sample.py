@@ -14,7 +14,8 @@ from efi_lightning.models.base import Model
 
 MOST_NAMED = 3  # rows, in a warning
 _MOST_ROWS, _RUN = 4000, 10  # a larger table is judged on runs of neighbouring rows
-_MOST_EFFECTS = 240  # of one grouping, since each is a dense column. More groups are judged on some of them
+# Each effect of each group is a dense column, so many groups are judged on some of them, in about 20 ms.
+_MOST_EFFECTS, _MOST_CELLS, _FEWEST_GROUPS = 240, 250_000, 30
 _MOST_NUDGED = 40  # parameters, each of which costs one pass over the rows
 _LARGEST_SCORE = 1e6
 
@@ -87,7 +88,9 @@ def _chosen(equation: Equation, scores: np.ndarray, counts: np.ndarray, chance: 
     if finest := max(equation.groups, key=lambda group: len(group.levels), default=None):
         width = sum(max(1, len(group.names)) for group in equation.groups if group.name == finest.name)
         index = finest.index.numpy()
-        groups = np.union1d(rng.permutation(len(finest.levels))[: _MOST_EFFECTS // width], index[farthest])
+        affordable = np.sqrt(_MOST_CELLS * len(finest.levels) / (width * max(1, counts.sum())))
+        wanted = min(_MOST_EFFECTS // width, max(_FEWEST_GROUPS, int(affordable)))
+        groups = np.union1d(rng.permutation(len(finest.levels))[:wanted], index[farthest])
         counts = counts * np.isin(index, groups)
     ends = np.cumsum(counts)
     if ends[-1] <= most:
