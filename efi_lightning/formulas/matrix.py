@@ -20,6 +20,7 @@ from efi_lightning.core.suggest import quoted
 from efi_lightning.formulas import syntax
 from efi_lightning.formulas.calls import label
 from efi_lightning.formulas.factors import Factors
+from efi_lightning.formulas.functions import function_name
 from efi_lightning.formulas.terms import Term
 from efi_lightning.tables.limits import MAX_CELLS, MAX_COLUMNS
 
@@ -75,6 +76,17 @@ def _check_size(rows: int, width: int) -> None:
         )
 
 
+def _is_crossed_truth(node: ast.expr, terms: list[Term], factors: Factors) -> bool:
+    """Whether a factor is true or false, and each term with it comes with the same term without it."""
+    sets = [set(map(label, term)) for term in terms]
+    crossed = all(each - {label(node)} in sets for each in sets)
+    return (
+        crossed
+        and (isinstance(node, ast.Name) or function_name(node) == "I")
+        and factors.labels(node).dtype.kind == "b"
+    )
+
+
 def term_matrix(terms: list[Term], factors: Factors, sum_to_zero: bool = False) -> Equation:
     """With `sum_to_zero`, every factor has that coding in place of its own."""
     rows = len(factors.columns)
@@ -89,6 +101,8 @@ def term_matrix(terms: list[Term], factors: Factors, sum_to_zero: bool = False) 
         values[label(node)], widths[label(node)] = factors.term_values(node)
         if sum_to_zero and factors.is_categorical(node):
             values[label(node)] = transforms.C(pd.Series(factors.categories(node)), SumContrasts())
+        elif sum_to_zero and _is_crossed_truth(node, terms, factors):
+            values[label(node)] = values[label(node)] - 0.5
         _check_size(rows, sum(widths.values()))
     width = sum(math.prod(widths[label(node)] for node in term) for term in terms)
     _check_size(rows, width)

@@ -10,9 +10,8 @@ import pandas as pd
 
 from efi_lightning.core.suggest import counted
 from efi_lightning.core.wording import MISSING, fixed, p_value_text, percent, printable, rounded, rounded_interval
-from efi_lightning.results import hypotheses, tables, terms
+from efi_lightning.results import hypotheses, terms
 from efi_lightning.results.record import FitRecord
-from efi_lightning.results.serving import tester_of
 from efi_lightning.results.significance import PValue
 
 _STATISTICS = {
@@ -89,7 +88,7 @@ def summary_cells(fit: FitRecord) -> Cells:
     for row in fit.description.itertuples():
         estimate, lower, upper = rounded_interval(row.estimate, row.lower, row.upper)
         numbers = [estimate, rounded(row.sd, row.sd), lower, upper, fixed(row.ess, 0), fixed(row.r_hat, 3)]
-        p_value = p_cell(*_against_zero(fit, row.Index))
+        p_value = p_cell(*terms.against_zero(fit, row.Index))
         rows.append([printable(row.Index), *numbers, p_value])
     return Cells(["parameter", "estimate", "sd", f"{level} lower", f"{level} upper", "ess", "r_hat", "p-value"], rows)
 
@@ -117,7 +116,7 @@ def term_cells(fit: FitRecord) -> Cells | None:
         return None
     table = terms.shown(fit).drop("Intercept", errors="ignore")
     rows = [[printable(row.Index), str(row.df), p_cell(*row[2:5])] for row in table.itertuples()]
-    own = ([printable(term), "1", p_cell(*_against_zero(fit, fit.found.terms[term][0]))] for term in table.index)
+    own = ([printable(term), "1", p_cell(*terms.against_zero(fit, fit.found.terms[term][0]))] for term in table.index)
     if all(map(operator.eq, rows, own)):
         return None
     kind = table["type"].iloc[0]
@@ -150,10 +149,6 @@ def statistics(fit: FitRecord) -> list[tuple[str, str]]:
 def held(fit: FitRecord) -> str | None:
     values = [f"{name} = {value:.15g}" for name, value in (fit.settings.fixed or {}).items()]
     return printable(f"Held at known values: {', '.join(values)}.") if values else None
-
-
-def _against_zero(fit: FitRecord, name: str) -> PValue:
-    return tables.against_zero([name], tester_of(fit), fit.description["ess"], fit.found)
 
 
 def references(fit: FitRecord) -> str | None:

@@ -96,10 +96,7 @@ def _subsets(
     predictors: Predictors, by: str | Sequence[str] | None, at: dict[str, Levels]
 ) -> Iterator[tuple[str, pd.DataFrame, np.ndarray, set[str]]]:
     """For each answer: the end of its names, its rows with their counts, and the predictors that it holds."""
-    columns = [name for name in predictors.rows if name in (*predictors.names, *predictors.encoder.optional)]
-    names = [
-        predictors.named(name, columns) for name in ([] if by is None else by if isinstance(by, list | tuple) else [by])
-    ]
+    names = [predictors.named(name) for name in ([] if by is None else by if isinstance(by, list | tuple) else [by])]
     choices = {name: at.get(name) or predictors.levels(name) for name in names} | at
     if (count := int(np.prod([len(levels) for levels in choices.values()], dtype=float))) > _MOST_LEVELS:
         raise InputError(
@@ -224,10 +221,10 @@ class _Effects:
     def _average(self, parts: list[Part], sample: Sample) -> np.ndarray:
         """(draw, output)."""
         size, most = len(self.shares), max(_FEWEST_ROWS, _VALUES // len(sample))
-        if size <= 2 * most:
-            return sample.map(partial(self._total, self._weighted(parts)))
         if (straight := self._if_linear(parts, sample)) is not None:
             return straight
+        if size <= 2 * most:
+            return sample.map(partial(self._total, self._weighted(parts)))
         # One row from each of so many equal shares of the sorted table.
         places = (np.arange(most) + np.random.default_rng(0).random(most)) / most
         chosen = np.searchsorted(self.shares.cumsum(), places).clip(max=size - 1)
@@ -246,7 +243,12 @@ class _Effects:
         """An average that is linear in the parameters is known in every draw from its values in a few."""
         count = _FEWEST_WHOLE_DRAWS + len(sample.theta)
         plain = is_sum_of_terms(parts[0].rows, self.predictors.encoder.reading.right) and not sample.at_edge.any()
-        if not plain or count > len(sample) or any(draws.dim() > 1 for draws in sample.theta.values()):
+        if (
+            not plain
+            or count > len(sample)
+            or len(self.shares) < count
+            or any(draws.dim() > 1 for draws in sample.theta.values())
+        ):
             return None
         theta, few = np.column_stack(list(sample.theta.values())), np.arange(count) * len(sample) // count
         spread = theta[few].std(axis=0)

@@ -155,7 +155,7 @@ class Fit(FitRecord):
         A number has a `slope`. A factor has a `mean` at each level, and the `difference` between each two.
 
         Args:
-            by: A column, or several. The average is then over the rows of each of its levels.
+            by: A predictor, or several. The average is then over the rows of each of its levels.
             at: For any predictor, a value to give it in every row. A list gives the effects at each.
         """
         table, doubts = effects.effects_of(self, self._level(level), by, at)

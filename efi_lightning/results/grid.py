@@ -18,6 +18,7 @@ from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import listing, quoted
 from efi_lightning.formulas import syntax
 from efi_lightning.formulas.calls import columns_of
+from efi_lightning.formulas.columns import level_name
 from efi_lightning.formulas.empty_cells import Unseen
 from efi_lightning.results.predictors import Levels, Predictors, cell_name
 from efi_lightning.results.sides import sides
@@ -63,7 +64,7 @@ def reference_grid(request: str, at: Mapping[str, Any] | None, predictors: Predi
     levels = {name: chosen.get(name) or _usual(name, predictors) for name in predictors.names}
     for name in (*own, *by):
         if name not in chosen and len(levels[name]) == 1:
-            example = ", ".join(list(predictors.levels(name))[-1:])
+            example = level_name(predictors.rows[name].max())
             raise InputError(
                 f"{quoted(name)} is a number in this fit, so its means need values: write {name}={example} in the "
                 f'request, or at={{"{name}": [...]}}. To treat it as a factor, fit C({syntax.typed(name)}).'
@@ -84,14 +85,12 @@ def reference_grid(request: str, at: Mapping[str, Any] | None, predictors: Predi
         if not known:
             raise InputError(
                 f"The data give none of the means of {quoted(request)}, as each needs a combination of "
-                f"{listing(levels)} that has no rows. Choose levels with at=, or fit fewer "
-                "interactions."
+                f"{listing(levels)} that has no rows. Choose levels with at=, or fit fewer interactions."
             ) from None
         rows, weights = space.design(known)
     held = {name: next(iter(values)) for name, values in rest.items() if len(values) == 1}
-    return Grid(
-        known, rows, weights, [name for name in rest if name not in held], held, [c for c in cells if c not in known]
-    )
+    averaged, left_out = [name for name in rest if name not in held], [cell for cell in cells if cell not in known]
+    return Grid(known, rows, weights, averaged, held, left_out)
 
 
 def _too_many(request: str, count: int) -> InputError:
@@ -128,10 +127,14 @@ def _parse(request: str, predictors: Predictors, chosen: dict[str, Levels]) -> t
     return found[0], found[1]
 
 
+def has_two_values(column: pd.Series) -> bool:
+    return column.head(1000).nunique() <= 2 and column.nunique() == 2
+
+
 def _usual(name: str, predictors: Predictors) -> Levels:
     """A number with only two values counts as a factor, as in emmeans."""
     column = predictors.rows[name]
-    if name in predictors.factors or (column.head(1000).nunique() <= 2 and column.nunique() == 2):
+    if name in predictors.factors or (has_two_values(column) and name not in predictors.encoder.offsets):
         return predictors.levels(name)
     numbers = as_numbers(column)
     middle = np.average(numbers, weights=predictors.counts)
@@ -191,10 +194,8 @@ class _Space:
         """In a sum of terms, sets of predictors that share no term are varied one set at a time from a common point."""
         free = sorted((name for name in self.levels if name not in given), key=self._depth)
         sets = [[name for name in free if name in linked] for linked in self._linked] if self.additive else [free]
-        size, most = (
-            sum(math.prod(len(self.levels[name]) for name in names) for names in sets),
-            _MOST_ROWS if self.additive else _MOST_PREDICTED,
-        )
+        size = sum(math.prod(len(self.levels[name]) for name in names) for names in sets)
+        most = _MOST_ROWS if self.additive else _MOST_PREDICTED
         if size * cells > most * (100 if self.blocks else 1):
             raise InputError(
                 f"These means would average over {size * cells:,} combinations. Hold some predictors with at=."

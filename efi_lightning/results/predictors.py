@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
@@ -71,9 +71,9 @@ class Predictors:
         order = self.encoder.factors.get(name) or (list(values) if is_measured(distinct) else sorted(values))
         return {level: values[level] for level in order if level in values}
 
-    def named(self, text: object, among: Iterable[str] | None = None) -> str:
+    def named(self, text: object) -> str:
         """The column that is meant, which may be written as in the formula: in backticks, or in `C(...)`."""
-        known, name = list(self.names if among is None else among), str(text).strip()
+        known, name = list(self.names), str(text).strip()
         if name not in known and (
             call := re.fullmatch(r"(?:C|factor|as\.factor)\(\s*(`[^`]*`|[^,]*?)\s*(,.*)?\)", name)
         ):

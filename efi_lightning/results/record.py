@@ -20,7 +20,7 @@ from efi_lightning.results.fingerprint import Fingerprint
 from efi_lightning.results.law import Law
 from efi_lightning.results.provenance import Provenance
 from efi_lightning.results.settings import FitSettings
-from efi_lightning.results.significance import Tester
+from efi_lightning.results.significance import PValue, Tester
 
 SUMMARY_COLUMNS = ["estimate", "sd", "lower", "upper", "ess", "r_hat"]
 
@@ -56,6 +56,7 @@ class FitRecord:
     model: Model | None = None
     loaded_from: Path | None = None
     known_tester: Tester | None = None
+    known_p_values: dict[tuple[str, ...], PValue] = field(default_factory=dict)
 
     @property
     def trusted(self) -> bool:

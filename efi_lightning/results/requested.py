@@ -8,9 +8,11 @@ from efi_lightning.formulas import syntax
 from efi_lightning.formulas.calls import columns_of
 from efi_lightning.results.curve import Curve, response_label
 from efi_lightning.results.findings import MeanTables
-from efi_lightning.results.grid import Grid
+from efi_lightning.results.grid import Grid, has_two_values
 from efi_lightning.results.means import Means
+from efi_lightning.results.predictors import Predictors
 from efi_lightning.results.record import FitRecord
+from efi_lightning.results.serving import rows_of
 from efi_lightning.results.sides import sides
 
 _MOST_LINES, _MOST_PLACES = 12, 24
@@ -30,33 +32,28 @@ def mean_tables(fit: FitRecord, request: str) -> MeanTables:
 
 def interaction(fit: FitRecord) -> Curve | None:
     """The marginal means of the formula's largest interaction of factors that a plot can hold."""
-    encoder, factors = fit.encoder, fit.encoder.factors
-    flags = {name: ["0", "1"] for name in encoder.predictors if name not in factors and _has_two_values(fit, name)}
-    sizes = {name: len(levels) for name, levels in (factors | flags).items()}
+    encoder, rows = fit.encoder, rows_of(fit, "Interaction plots")
     terms = [columns_of(term, encoder.columns) for term in next(sides(encoder)).terms if len(term) > 1]
     for names in sorted(terms, key=len, reverse=True):
-        if len(names) < 2 or not set(names) <= set(sizes):
+        if len(names) < 2 or not all(name in encoder.factors or has_two_values(rows[name]) for name in names):
             continue
+        levels = {name: list(Predictors(rows, encoder).levels(name)) for name in names}
+        sizes = {name: len(each) for name, each in levels.items()}
         along, *others = sorted(names, key=sizes.__getitem__, reverse=True)
         if sizes[along] <= _MOST_PLACES and np.prod([sizes[name] for name in others]) <= _MOST_LINES:
             try:
                 means = Means(fit, f"{syntax.typed(along)} | {':'.join(map(syntax.typed, others))}")
             except InputError:
                 continue
-            return _lines(means, along, (factors | flags)[along] if along in factors else None)
+            return _lines(means, along, levels[along])
     return None
 
 
-def _has_two_values(fit: FitRecord, name: str) -> bool:
-    return fit.frame is not None and fit.frame[name].head(1000).nunique() <= 2 and fit.frame[name].nunique() == 2
-
-
-def _lines(means: Means, along: str, levels: list[str] | None) -> Curve:
+def _lines(means: Means, along: str, ticks: list[str]) -> Curve:
     cells, table = means.grid.cells, means.table(means.fit.level)
     label = response_label(means.grid.rows)
     if len(classes := means.grid.rows.levels) > 2:  # One plot can show only one class.
         table, label = table[len(classes) - 1 :: len(classes)], f"P({means.grid.rows.responses[0]} = {classes[-1]})"
-    ticks = levels or list(dict.fromkeys(cell.own[along] for cell in cells))
     lines: dict[str, Series] = {}
     for cell, row in zip(cells, table.itertuples(), strict=True):
         name = ", ".join(f"{name} = {level}" for name, level in cell.by.items())

@@ -1,26 +1,13 @@
-"""The tables that need only the draws: coefficients' p-values, ratios and the groups' effects."""
-
-import math
-from collections.abc import Sequence
+"""The tables that need only the draws: ratios and the groups' effects."""
 
 import numpy as np
 import pandas as pd
 
-from efi_lightning.results import p_values
 from efi_lightning.results.findings import Findings
 from efi_lightning.results.law import Law
 from efi_lightning.results.quantities import spread
-from efi_lightning.results.significance import PValue, Tester
 
 _INTERVAL = ["estimate", "sd", "lower", "upper"]
-
-
-def against_zero(names: Sequence[str], tester: Tester, ess: pd.Series, found: Findings) -> PValue:
-    """The p-value for all of these quantities being zero."""
-    law, least = tester.law, float(np.fmin.reduce([ess[name] for name in names]))
-    if not law.usable or any(name in found.untested for name in names):
-        return PValue(math.nan, p_values.resolution(least, law.size))
-    return tester.test(np.stack([law.against_zero(name).ravel() for name in names]), ess=least)
 
 
 def ratios(law: Law, found: Findings, level: float) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """Tests of whole terms: of type II, of type III, or of their coefficients as they are coded."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,12 +13,13 @@ from efi_lightning.core.design import Equation
 from efi_lightning.core.errors import InputError
 from efi_lightning.formulas.calls import label
 from efi_lightning.formulas.matrix import term_name
-from efi_lightning.results import significance, tables
+from efi_lightning.results import significance
 from efi_lightning.results.closed_form import weighted_triangle
-from efi_lightning.results.p_values import is_symmetric
+from efi_lightning.results.p_values import is_symmetric, resolution
 from efi_lightning.results.record import FitRecord
 from efi_lightning.results.serving import rows_of, tester_of
 from efi_lightning.results.sides import Side, sides, whole_matrix
+from efi_lightning.results.significance import PValue
 
 _TYPES = {2: "II", "II": "II", "2": "II", 3: "III", "III": "III", "3": "III", "coefficients": "coefficients"}
 _DEPENDENT = 1e-10
@@ -37,7 +39,7 @@ def table(fit: FitRecord, kind: Any = 2) -> pd.DataFrame:
         for block in _blocks(fit):
             rows |= dict(block.second() if kind == "II" else block.third())
     answers = {
-        term: rows.get(term) or (len(names), *tables.against_zero(names, tester_of(fit), fit.description["ess"], found))
+        term: rows.get(term) or (len(names), *against_zero(fit, *names))
         for term, names in found.terms.items()
         if kind != "II" or term.rpartition(":")[2] != "Intercept"
     }
@@ -52,6 +54,18 @@ def shown(fit: FitRecord) -> pd.DataFrame:
         return table(fit)
     except InputError:
         return table(fit, "coefficients")
+
+
+def against_zero(fit: FitRecord, *names: str) -> PValue:
+    """The p-value for all of these parameters or derived quantities being zero."""
+    if names not in fit.known_p_values:
+        law, ess = fit.law, float(fit.description["ess"][list(names)].min())
+        if not law.usable or any(name in fit.found.untested for name in names):
+            return PValue(math.nan, resolution(ess, law.size))
+        fit.known_p_values[names] = tester_of(fit).test(
+            np.stack([law.against_zero(name).ravel() for name in names]), ess=ess
+        )
+    return fit.known_p_values[names]
 
 
 def _framed(rows: Mapping[str, Sequence[Any]], kind: str) -> pd.DataFrame:
@@ -82,14 +96,13 @@ class _Block:
     def second(self) -> Iterator[tuple[str, Sequence[Any]]]:
         """Each term after all the others but those that contain it, where its coefficients cannot stand for that."""
         products = [factors for factors in self.factors.values() if len(factors) > 1]
-        terms = [
-            term
-            for term in self._tested()
-            if term != "Intercept"
-            and (
-                self.side.dropped or any(self.factors[term] < other for other in products) or self._may_be_skewed(term)
-            )
-        ]
+        # `0 + g` is one more coding of g: its levels are tested against each other, and not against 0.
+        levelled = "Intercept" not in self.factors and any(
+            factors <= set(self.fit.encoder.learned.levels) for factors in self.factors.values()
+        )
+        terms = [term for term in self._tested() if term != "Intercept"]
+        if not (self.side.dropped or levelled):
+            terms = [t for t in terms if any(self.factors[t] < other for other in products) or self._may_be_skewed(t)]
         if not terms:
             return
         whole, upper, draws = self._fitted()
@@ -102,10 +115,13 @@ class _Block:
         spans = {
             term: _unit(span[:, [name not in self._held for name in whole.terms[term]]]) for term, span in spans.items()
         }
+        constant = [_unit(columns[:, -1:])] * levelled
         for term in terms:
-            others = [other for other in spans if other != term and not self._contains(other, term, spans)]
-            without = _complement([spans[other] for other in others], len(root))
-            beyond = _complement([spans[other] for other in (*others, term)], len(root))
+            others = [
+                spans[other] for other in spans if other != term and not self._contains(other, term, spans, constant)
+            ]
+            without = _complement([*constant, *others], len(root))
+            beyond = _complement([*constant, *others, spans[term]], len(root))
             own = np.linalg.svd(without - beyond @ (beyond.T @ without), full_matrices=False)[0]
             own = own[:, : without.shape[1] - beyond.shape[1]]
             yield self.prefix + term, self._test(_principal(self._adjusted(_of(own.T, draws), _of(beyond.T, draws))))
@@ -114,14 +130,14 @@ class _Block:
         """Each term's coefficients under sum-to-zero coding."""
         if self.side.dropped:
             raise InputError("Tests of type III are not defined where cells are empty or factors nested. Use type=2.")
-        if not any(label(node) in self.fit.encoder.learned.levels for term in self.side.terms for node in term):
+        if all(len(each) < 2 and each.isdisjoint(self.fit.encoder.learned.levels) for each in self.factors.values()):
             return
         summed = whole_matrix(self.side, self.fit.encoder, rows_of(self.fit, "Tests of type III"), sum_to_zero=True)
         whole, upper, draws = self._fitted(summed)
         if draws is None:
             return
         size, held = len(summed.names), np.array([self._held.get(name, 0.0) for name in whole.names])
-        recoding = linalg.solve_triangular(upper[:size, :size], upper[:size, size:])
+        recoding = linalg.solve_triangular(upper[:size, :size], upper[:size, size:-1])
         draws = recoding[:, self._kept(whole)] @ draws + (recoding @ held)[:, None]
         for term in self._tested():
             yield self.prefix + term, self._test(np.vstack(draws[:, list(map(summed.names.index, summed.terms[term]))]))
@@ -134,12 +150,8 @@ class _Block:
 
     def _may_be_skewed(self, term: str) -> bool:
         """The joint test of skewed draws depends on their axes. In a large design, only plain skewness counts."""
-        fit = self.fit
-        if (
-            len(names := fit.found.terms[self.prefix + term]) < 2
-            or fit.law.closed_form is not None
-            or fit.frame is None
-        ):
+        fit, names = self.fit, self.fit.found.terms[self.prefix + term]
+        if len(names) < 2 or fit.law.closed_form is not None or fit.frame is None:
             return False
         small = (len(fit.frame) + len(fit.parameters) * len(self.factors)) * len(fit.parameters) ** 2 < _QUICK_WORK
         return small or not is_symmetric(np.stack([fit.values[name].ravel() for name in names]))
@@ -156,32 +168,29 @@ class _Block:
         ]
 
     def _fitted(self, before: Equation | None = None) -> tuple[Equation, np.ndarray, np.ndarray | None]:
-        """All the side's columns, the triangle of those and of any `before` them, and the kept ones' coefficients.
+        """All the side's columns; the triangle of any `before` them, of those and of a constant; and the coefficients.
 
         These are (class, column, draw). An intercept that cut points replace is 0, as no test of a term involves it.
         """
         fit, rows = self.fit, rows_of(self.fit, "These tests of terms")
         whole = whole_matrix(self.side, fit.encoder, rows)
         blocks = [each.x.numpy() for each in (before, whole) if each is not None]
-        upper = weighted_triangle(blocks, fit.encoder.encode(rows)[0][0])
+        upper = weighted_triangle([*blocks, np.ones((len(rows), 1))], fit.encoder.encode(rows)[0][0])
         names, near = [whole.names[at] for at in self._kept(whole)], fit.law.near
         for prefixes in ([self.prefix], [f"{level}:" for level in fit.encoder.levels[1:]]):
             if prefixes and all(one + name in near or name == "Intercept" for one in prefixes for name in names):
                 zero = np.zeros(fit.law.shape)
-                return (
-                    whole,
-                    upper,
-                    np.array([[near.get(one + name, zero).ravel() for name in names] for one in prefixes]),
-                )
+                draws = [[near.get(one + name, zero).ravel() for name in names] for one in prefixes]
+                return whole, upper, np.array(draws)
         return whole, upper, None
 
-    def _contains(self, outer: str, inner: str, spans: Mapping[str, np.ndarray]) -> bool:
+    def _contains(self, outer: str, inner: str, spans: Mapping[str, np.ndarray], constant: list[np.ndarray]) -> bool:
         """By its factors, or because the rows make it so, as when one factor is nested in another."""
         if self.factors[inner] < self.factors[outer] or not self.side.dropped:
             return self.factors[inner] < self.factors[outer]
         if self.factors[outer] < self.factors[inner]:
             return False
-        within = [span for term, span in spans.items() if self.factors[term] <= self.factors[outer]]
+        within = constant + [span for term, span in spans.items() if self.factors[term] <= self.factors[outer]]
         return bool(np.abs(_complement(within, len(spans[inner])).T @ spans[inner]).max(initial=0) < 1e-7)
 
     def _adjusted(self, own: np.ndarray, beyond: np.ndarray) -> np.ndarray:
@@ -204,9 +213,9 @@ class _Block:
         return own - np.linalg.lstsq(second.T, first.T)[0].T @ beyond
 
     def _test(self, values: np.ndarray) -> Sequence[Any]:
-        return (
-            (len(values), *tester_of(self.fit).test(values)) if len(values) else (0, np.nan, self.fit.resolution, False)
-        )
+        if not len(values):
+            return 0, *PValue(math.nan, self.fit.resolution)
+        return len(values), *tester_of(self.fit).test(values)
 
 
 def _of(weights: np.ndarray, draws: np.ndarray) -> np.ndarray:

@@ -19,8 +19,8 @@ pytestmark = pytest.mark.filterwarnings("error")
 def unbalanced():
     rng = np.random.default_rng(5)
     a = rng.choice(3, 90, p=[0.5, 0.3, 0.2])
-    b, x = 1 * (rng.random(90) < 0.3 + 0.2 * a), rng.uniform(2000, 2010, 90)
-    mean = 0.2 * a + 0.3 * b + 0.6 * b * (a == 1) + 0.05 * (x - 2005)
+    b, x = 1 * (rng.random(90) < 0.3 + 0.2 * a), rng.uniform(50, 60, 90)
+    mean = 0.2 * a + 0.3 * b + 0.6 * b * (a == 1) + 0.05 * (x - 55)
     columns = {"a": np.array(list("pqr"))[a], "b": np.array(list("uv"))[b], "x": x}
     return pd.DataFrame(columns).assign(y=mean + rng.normal(size=90), count=rng.poisson(np.exp(1.5 * mean)))
 
@@ -36,7 +36,7 @@ def by_comparing_models(table, terms):
     return found
 
 
-@pytest.mark.parametrize("a", ["a", "C(a, Sum)", "C(a, Treatment('r'))", "C(a, Helmert)"])
+@pytest.mark.parametrize("a", ["a", "C(a, Sum)", "C(a, Treatment('r'))", "C(a, Helmert)", "0 + a"])
 @pytest.mark.parametrize("x", ["x", "center(x)"])
 def test_type_two_is_the_same_under_any_coding_and_origin(make_fit, unbalanced, a, x):
     terms = ["a", "b", "x", "a:b", "a:x", "b:x", "a:b:x"]
@@ -45,7 +45,7 @@ def test_type_two_is_the_same_under_any_coding_and_origin(make_fit, unbalanced, 
     assert list(found.p_value) == list(map(close_to, by_comparing_models(unbalanced, terms)))
 
 
-@pytest.mark.parametrize("right", ["a*b", "C(a, Treatment('q'))*C(b, Helmert)"])
+@pytest.mark.parametrize("right", ["a*b", "a*I(b == 'v')", "C(a, Treatment('q'))*C(b, Helmert)"])
 def test_type_three_is_that_of_sum_to_zero_coding(make_fit, unbalanced, right):
     expected = sm.stats.anova_lm(smf.ols("y ~ C(a, Sum)*C(b, Sum)", unbalanced).fit(), typ=3)["PR(>F)"][:-1]
     found = make_fit(f"y ~ {right}", unbalanced).terms(type=3)
@@ -80,7 +80,9 @@ def test_main_effects_are_not_tested_at_a_reference_level(make_fit, tmp_path):
     pd.testing.assert_frame_equal(storage.load(folder).terms(), fit.terms())
 
 
-@pytest.mark.parametrize("right", ["genotype + strain", "strain + genotype", "genotype/strain"])
+@pytest.mark.parametrize(
+    "right", ["genotype + strain", "0 + strain + genotype", "strain + genotype", "genotype/strain"]
+)
 def test_a_factor_is_tested_before_one_that_is_nested_in_it(make_fit, right):
     found = make_fit(f"y ~ {right}", CASES / "nested_fixed.csv").terms()
     # anova(lm(y ~ genotype + strain, d))
