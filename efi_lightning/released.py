@@ -17,7 +17,7 @@ _MOVED = {
     ("", "inverse"): "energy",
     ("", "samplers"): "warm_up",
     ("", "config"): "components",
-    ("", "checks"): "inference verdict",
+    ("", "checks"): "verdict",
     ("data", "core"): "suggest",
     ("results", "core"): "wording files",
     ("runs", "core"): "signals",
@@ -29,8 +29,6 @@ _MOVED = {
     ("problems", "inference.engine"): "continuous",
     ("pilot", "inference"): "residuals",
     ("pilot", "inference.search"): "modes checks likelihood screen",
-    ("families.general", "inference.search"): "likelihood",
-    ("families.regression", "inference.regression"): "large pilot",
     ("problems", "inference.classification"): "links penalised",
     ("runs", "checkpoints"): "draw_file",
     ("runs", "inputs"): "model_choice request",
@@ -58,9 +56,7 @@ MODULES = {
     for (old, new), names in _MOVED.items()
     for name in names.split()
 } | {_PACKAGE + old: _PACKAGE + new for old, new in _RENAMED.items()}
-_PACKAGES = {
-    _PACKAGE + name for name in ("data", "pilot", "problems", "families", "families.general", "families.regression")
-}
+_PACKAGES = {_PACKAGE + name for name in ("data", "pilot", "problems")}
 
 
 def current_target(target: Any) -> Any:

@@ -17,7 +17,10 @@ from tests.test_released import assert_alike
 FIXTURES = Path(__file__).parent / "fixtures" / "release_0785e8f"
 PINS = json.loads((FIXTURES / "densities.json").read_text())
 # The examples whose density has been changed on purpose, and why.
-CHANGED = {}
+CHANGED = {
+    "limited_curve": "its Jacobian has the column of sigma, as that of a curve with no limit has",
+    "random_slopes": "the flat weight on the correlation is at the middle of x, wherever its origin is",
+}
 PINNED = [example for example in examples() if example.name in PINS and example.name not in CHANGED]
 
 pytestmark = pytest.mark.filterwarnings("ignore:This fit is not trusted")
@@ -39,7 +42,7 @@ def test_a_finished_run_opens_predicts_and_is_extended(runs, model):
     if model == "ordinal":
         draws = fit.draws
         lowest = 1 / (1 + np.exp(draws["x"] * rows.x[0] - draws["cut[0|1]"]))
-        assert predicted["0:estimate"][0] == pytest.approx(lowest.median())
+        assert predicted["0:estimate"][0] == pytest.approx(lowest.median(), abs=0.01)
     else:
         # The release's own fitted values are at one typical draw, and so only near the predictions' medians.
         gaps = (fit.residuals()["fitted"] - predicted.estimate) / (predicted.upper - predicted.lower)

@@ -15,7 +15,7 @@ from efi_lightning.core.diagnostics import diagnose
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.memory import refusing_when_full
 from efi_lightning.core.mixing import FIXED_ESS, FIXED_R_HAT, mixing_reasons, shortfall
-from efi_lightning.core.outcome import Outcome
+from efi_lightning.core.outcome import Outcome, Unlisted
 from efi_lightning.core.problem import ExactOnly, Problem, Unsolvable
 from efi_lightning.core.progress import stage
 from efi_lightning.exact.sampling import sample_exact
@@ -138,7 +138,7 @@ def run_exact(problem: Problem, sampling: Sampling, density: Density | None = No
     aim = max(sampling.ess, min(4 * sampling.ess, _affordable(density)))
     work = density.rows * max(1, len(problem.names) / 10) * aim / PROPOSAL_BLOCKS
     with stage("Sampling by the exact method"), threads.sized(work):
-        run = sample_exact(density, rng, aim, sampling.max_iterations, length, ridge_ess=sampling.ess)
+        run = sample_exact(density, rng, aim, sampling.max_iterations, length, slow_ess=sampling.ess)
     advice = (
         "Raise iterations."
         if length
@@ -146,7 +146,12 @@ def run_exact(problem: Problem, sampling: Sampling, density: Density | None = No
     )
     reasons = mixing_reasons(problem.names, run.diagnostics, sampling.ess, bool(length), advice)
     details = {"sampler": run.sampler, "chains": run.draws.shape[0], "iterations": run.draws.shape[1]}
-    return Outcome(problem.names, run.draws, "exact", reasons, sampling_seconds=run.seconds, details=details)
+    outcome = Outcome(
+        problem.names, run.draws, "exact", reasons + run.doubts, sampling_seconds=run.seconds, details=details
+    )
+    if run.carried is not None:
+        outcome.unlisted["carried"] = Unlisted(run.carried)
+    return outcome
 
 
 @torch.no_grad()

@@ -85,6 +85,7 @@ class Grouping:
         names: The effects, such as `Intercept` and `Days`, or `asym:Intercept` in a parameter's own formula.
         x: (row, effect).
         parameter: The parameter in whose own formula the term stands, if it does.
+        parameters: The same for each effect, where they differ.
     """
 
     name: str
@@ -93,6 +94,7 @@ class Grouping:
     names: tuple[str, ...]
     x: Tensor
     parameter: str | None = None
+    parameters: tuple[str, ...] = ()
 
     def take(self, rows: Rows) -> "Grouping":
         return replace(self, **_rows_of(self, rows))

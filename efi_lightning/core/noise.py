@@ -19,7 +19,7 @@ from torch.distributions import (
     constraints,
 )
 
-from efi_lightning.core.errors import InputError
+from efi_lightning.core.errors import InputError, NoDensity
 from efi_lightning.core.symbolic.recording import Recording
 
 NORMAL_QUARTILE = 0.6744897501960817
@@ -69,12 +69,12 @@ class Noise:
         if not isinstance(law, Distribution):
             raise InputError("The model's `noise` must be a torch distribution, such as Normal(0.0, 1.0).")
         if law.batch_shape or law.event_shape:
-            raise InputError(
+            raise NoDensity(
                 "The model's `noise` must be the law of one number, "
                 f"but it has shape {tuple(law.batch_shape + law.event_shape)}."
             )
         if law.support is None or law.support.is_discrete:
-            raise InputError(f"The model's `noise` must be continuous, and {type(law).__name__} is not.")
+            raise NoDensity(f"The model's `noise` must be continuous, and {type(law).__name__} is not.")
         self.law = _lenient_double(law)
         # A mixture wraps its components' support in a constraint of its own, which has no bijection.
         self._transform = bijection(getattr(law.support, "base_constraint", law.support))
@@ -88,6 +88,15 @@ class Noise:
 
     def value(self, latent: Tensor) -> Tensor:
         return latent if self._plain else self._on(latent.device)[1](self._centre + self._spread * latent)
+
+    @cached_property
+    def log_constant(self) -> float:
+        """What `log_prob` leaves out."""
+        with torch.inference_mode(False), torch.enable_grad():
+            latent = torch.zeros(1, dtype=torch.float64, requires_grad=True)
+            z = self.value(latent)
+            (slope,) = torch.autograd.grad(z.sum(), latent)
+        return float(self.law.log_prob(z.detach()) + slope.abs().log() - self.log_prob(latent.detach()))
 
     def _on(self, device: torch.device) -> tuple[Distribution, Transform]:
         """The law and its transform where the latent values are: on the engine's device, or on the CPU for a check."""

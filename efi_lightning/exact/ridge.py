@@ -33,7 +33,8 @@ class Place(NamedTuple):
 
 
 class RidgeSampler:
-    suitable = True
+    suitable = slow = True
+    longest = 3000  # iterations, each of which solves for z some twenty times
 
     def __init__(self, density: Density, rng: np.random.Generator) -> None:
         self.density, self.rng = density, rng

@@ -2,8 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
@@ -12,24 +11,22 @@ from efi_lightning.core.density import Chains, Density
 from efi_lightning.core.diagnostics import Diagnostics, diagnose
 from efi_lightning.core.mixing import R_HAT, shortfall
 from efi_lightning.core.progress import note
-from efi_lightning.exact.hamiltonian import FEWEST_AFTER_FAILURE, FEWEST_PARAMETERS, LEAST_STEP, HamiltonianSampler
-from efi_lightning.exact.independence import IndependenceSampler
-from efi_lightning.exact.ridge import RidgeSampler
-from efi_lightning.exact.surface import TangentChart
+from efi_lightning.exact.ladder import ladder
 
-DIRECT_CHAINS = 4
+DIRECT_CHAINS = 4  # independent draws are split into chains only so that the diagnostics apply
 SLOW_START = 100  # iterations before the first look at a slow sampler
-LONGEST_RIDGE = 3000  # iterations, each of which solves for z some twenty times
 
 
 @dataclass
 class ExactRun:
-    """`draws` is (chain, draw, parameter). `sampler` names the one that produced them."""
+    """`draws` is (chain, draw, parameter). `sampler` names the one that produced them. For the rest, see `Chains`."""
 
     draws: np.ndarray
     diagnostics: Diagnostics
     sampler: str
     seconds: float
+    carried: np.ndarray | None = None
+    doubts: list[str] = field(default_factory=list)
 
 
 class DirectSampler:
@@ -54,11 +51,11 @@ def sample_exact(
     longest: int,
     length: int | None = None,
     r_hat: float = R_HAT,
-    ridge_ess: float | None = None,
+    slow_ess: float | None = None,
 ) -> ExactRun:
     """Sample until `ess` and `r_hat` are reached, or for `length` iterations, and never beyond `longest`.
 
-    `ridge_ess` is a lower aim for the samplers whose draws are dear.
+    `slow_ess` is a lower aim for the samplers whose draws are dear.
     """
     if (none := density.draw(0, rng)) is not None:
         # An estimate of the effective size is noisy, and the least of many falls further short.
@@ -67,43 +64,17 @@ def sample_exact(
             DirectSampler(density, rng), "closed form", ess, r_hat, length or first, length or max(longest, 2 * first)
         )
 
-    def run_with(name: str, sampler: Chains) -> ExactRun:
-        aim, first = (ridge_ess or ess, SLOW_START) if getattr(sampler, "slow", False) else (ess, math.ceil(ess / 10))
-        return _extend(sampler, name, aim, r_hat, length or first, length or longest)
-
     run = None
-    for name, own in density.samplers(rng):
-        run = run_with(name, own)
-        if own.suitable:
-            break
-    if run is not None:
-        return run
-    if density.smooth and len(density.covariance) >= FEWEST_PARAMETERS:
-        note("warming up")
-        return run_with("hamiltonian", HamiltonianSampler(density, rng))
-    for name, sampler in _general_samplers(density, rng):
+    for name, sampler in ladder(density, rng):
         if sampler.suitable:
-            run = run_with(name, sampler)
+            slow = getattr(sampler, "slow", False)
+            aim, first = (slow_ess or ess, SLOW_START) if slow else (ess, math.ceil(ess / 10))
+            most = min(longest, max(getattr(sampler, "longest", longest), math.ceil(aim)))
+            run = _extend(sampler, name, aim, r_hat, length or first, length or most)
             if sampler.suitable:
-                return run
-    note("warming up")
-    ess = ridge_ess or ess
-    longest = min(longest, max(LONGEST_RIDGE, math.ceil(ess)))
-    return _extend(RidgeSampler(density, rng), "ridge", ess, r_hat, length or 150, length or longest)
-
-
-def _general_samplers(density: Density, rng: np.random.Generator) -> Iterator[tuple[str, Chains]]:
-    """From the cheapest to the dearest."""
-    for name in ("independence", "tangent"):
-        note(f"trying the {name} sampler")
-        sampler = IndependenceSampler(density, rng, TangentChart(density) if name == "tangent" else None)
-        yield name, sampler
-        if name == "independence" and density.steerable and len(density.covariance) >= FEWEST_AFTER_FAILURE:
-            note("trying the hamiltonian sampler")
-            if (paths := HamiltonianSampler(density, rng)).step > LEAST_STEP:
-                yield "hamiltonian", paths
-        sampler.widen()
-        yield name, sampler
+                break
+    assert run is not None
+    return run
 
 
 def _extend(
@@ -126,5 +97,9 @@ def _extend(
         note(f"{min(1 / needed, 0.99):.0%} done")
         hopeless = done >= 600 and needed * done > 4 * longest
         if needed <= 1 or done >= longest or hopeless or not sampler.suitable:
-            return ExactRun(draws, diagnostics, name, seconds)
+            carried = getattr(sampler, "carried", None)
+            doubts: list[str] = getattr(sampler, "doubts", list)()
+            return ExactRun(
+                draws, diagnostics, name, seconds, torch.cat(carried, 1).numpy() if carried else None, doubts
+            )
         more = min(longest - done, math.ceil(done * min(1.0, max(0.2, 1.1 * needed - 1))))

@@ -14,7 +14,7 @@ from efi_lightning.inference.target.density import WeightedDensity
 LastWord = Callable[[Outcome], None]
 """A part of `Problem.conclude`."""
 
-STEP_SIZE = 0.6
+STEP_SIZE = 0.6  # of the engine on ranges, whose Z is close to standard normal
 
 
 class Concluding(Problem):
@@ -31,8 +31,8 @@ class Concluding(Problem):
             last_word(outcome)
 
 
-class Separated(Concluding, ExactOnly):
-    """The likelihood has no maximum, and Z leaves θ a set with no end. The weight still makes the density proper."""
+class NoEngine(Concluding, ExactOnly):
+    """For the exact method alone, as where Z leaves θ a set with no end."""
 
 
 class Deferred(Concluding):
@@ -41,7 +41,7 @@ class Deferred(Concluding):
     step_size = STEP_SIZE
 
     def __init__(self, density: WeightedDensity, build: Callable[[], Problem]) -> None:
-        super().__init__(density.target.names, len(density.peak.free), density.rows)
+        super().__init__(density.target.names, len(density.mode.free), density.rows)
         self.density, self._build = density, build
         self._built: list[Problem] = []
 

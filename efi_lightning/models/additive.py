@@ -8,7 +8,7 @@ from torch.distributions import Distribution, Normal, constraints
 
 from efi_lightning.core.design import Design
 from efi_lightning.core.errors import InputError
-from efi_lightning.models.base import Model
+from efi_lightning.models.base import Model, single_draw
 from efi_lightning.models.goodness import explained, normal_scores
 
 Mean = Callable[[Mapping[str, Tensor], Mapping[str, Tensor]], Tensor]
@@ -44,5 +44,5 @@ class AdditiveModel(Model):
 
     def _goodness(self, design: Design, best: Mapping[str, Tensor], log_likelihood: float) -> dict[str, float]:
         y, size = design[0].y[:, 0], len(best.keys() - {"sigma"})
-        residual = y - self._mean(design, best, (1, len(y)))[0]
+        residual = y - self._mean(design, {**single_draw(design[0].fixed), **best}, (1, len(y)))[0]
         return explained(y, residual, None, size) | super()._goodness(design, best, log_likelihood)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from efi_lightning.core.design import FEATURES, Design, Reading
-from efi_lightning.core.equation import GeneratingEquation, Named
+from efi_lightning.core.equation import Generate, GeneratingEquation, Named
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.memory import refusing_when_full, reuse_freed_blocks
 from efi_lightning.core.noise import Noise
@@ -18,20 +18,21 @@ from efi_lightning.core.pictures import Picture
 from efi_lightning.core.problem import Problem
 from efi_lightning.core.progress import stage
 from efi_lightning.core.residuals import Residuals
+from efi_lightning.core.vector import elementwise
 from efi_lightning.inference.equation.entry import problem_of
 from efi_lightning.inference.search.checks import check_space
 from efi_lightning.models.goodness import implied_scores, information, maximum_likelihood
-from efi_lightning.models.hints import check_start, checked_bounds
+from efi_lightning.models.hints import check_start, checked_bounds, expanded_start
 
 QUADRATURE_NODES = 41
+_EQUAL_ROWS = "If they count equal rows, use frequencies= in place of weights=."
 # What to do in place of a feature that a model cannot take, by the feature and the model's kind of response.
 _CURES = {
     ("trials", "any"): "For successes out of n trials, use model=logistic.",
-    ("weights", "counts"): "For an exposure, add offset(log(exposure)). For frequencies, repeat the rows.",
-    ("weights", "classes"): "For successes out of n, write trials(y, n) with model=logistic, or else repeat the rows.",
-    ("weights", "ordered"): "If they are frequencies, repeat the rows.",
-    ("weights", "times"): "If they are frequencies, repeat the rows.",
-    ("submodels", "counts"): "For counts that vary more than Poisson's, use model=negative_binomial.",
+    ("weights", "counts"): "For an exposure, add offset(log(exposure)). " + _EQUAL_ROWS,
+    ("weights", "classes"): "For successes out of n, write trials(y, n) with model=logistic. " + _EQUAL_ROWS,
+    ("weights", "ordered"): _EQUAL_ROWS,
+    ("weights", "times"): _EQUAL_ROWS,
 }
 
 
@@ -52,6 +53,10 @@ class Model:
     kinds_at: tuple[str, ...] = ()
     # False where the middle of θ's draws is no value of θ, as for a network's weights. `residuals` then gets many.
     identified = True
+    # False for a model that reads every part of its formula itself, so that no form is wrapped round it.
+    adapts = True
+    # Whether `_problem` and `statistics` take `frequencies` as they are. For any other model the rows are repeated.
+    counts_rows = False
 
     @property
     def reading(self) -> Reading:
@@ -64,7 +69,15 @@ class Model:
 
     def bind(self, design: Design) -> "Model":
         """This model with its `parameters` and `generate` settled, for models whose formula decides them."""
+        return elementwise(self)
+
+    def for_design(self, design: Design) -> "Model":
+        """The model that this one stands for under this formula, if that can be another."""
         return self
+
+    def as_law(self) -> "Model | None":
+        """The same model as a `LawModel`, if it is a law about a predictor. Every part of a formula then composes."""
+        return None
 
     def names(self, design: Design) -> tuple[str, ...]:
         """The reported parameters."""
@@ -92,18 +105,37 @@ class Model:
         """Check the model against the data and run the pilot fit."""
         self.refuse_unhandled(design)
         names = self.names(design)
-        check_start(start or {}, names)
-        limits = checked_bounds(bounds or {}, start or {}, names)
+        check_start(start := expanded_start(start or {}, names), names)
+        limits = checked_bounds(bounds or {}, start, names)
         reuse_freed_blocks()
         with stage("Finding a first fit"), refusing_when_full(), torch.inference_mode(False), torch.no_grad():
-            problem = self._problem(tuple(replace(data, bounds=limits) for data in design), start or {})
+            problem = self._problem(tuple(replace(data, bounds=limits) for data in design), start)
         problem.bounds = limits
         return problem
 
     def _problem(self, design: Design, start: Mapping[str, float]) -> Problem:
-        (data,), bound = design, self.bind(design)
-        equation = GeneratingEquation(bound.generate, bound.parameters, self._noise(), data.names)
+        (data,), equation = design, self._equation(design)
         return problem_of(equation, data.x.T.contiguous(), data.y[:, 0], data.responses[0], start, data.bounds)
+
+    def _equation(self, design: Design) -> GeneratingEquation:
+        return GeneratingEquation(*self._free_part(design), self._noise(), design[0].names)
+
+    def _free_part(self, design: Design) -> tuple[Generate, Mapping[str, constraints.Constraint]]:
+        """`generate` and `parameters`, with the fixed values put in."""
+        bound = self.bind(design)
+        space = bound.parameters
+        if not (held := {name: value for name, value in design[0].fixed.items() if name in space}):
+            return bound.generate, space
+        for name in (name for name in held if not space[name].check(torch.tensor(held[name]))):
+            raise InputError(f"fixed gives {name} = {held[name]:g}, which is outside that parameter's range.")
+        free = {name: constraint for name, constraint in space.items() if name not in held}
+
+        def generate(x: Mapping[str, Tensor], z: Tensor, theta: Mapping[str, Tensor]) -> Tensor:
+            zero = 0 * theta[next(iter(free))]
+            values = [zero + held[name] if name in held else theta[name] for name in space]
+            return bound.generate(x, z, Named("the parameter", list(space), values))
+
+        return generate, free
 
     def _noise(self) -> Noise:
         return Noise(getattr(self, "noise", None))  # type: ignore[arg-type]
@@ -182,9 +214,7 @@ class Model:
         """
         if not self._generates(design):
             return {}
-        (data,), bound = design, self.bind(design)
-        equation = GeneratingEquation(bound.generate, bound.parameters, self._noise(), data.names)
-        best = maximum_likelihood(equation, data.x.T.contiguous(), data.y[:, 0], theta)
+        best = maximum_likelihood(self._equation(design), design[0].x.T.contiguous(), design[0].y[:, 0], theta)
         return {} if best is None else self._goodness(design, *best)
 
     def _goodness(self, design: Design, best: Mapping[str, Tensor], log_likelihood: float) -> dict[str, float]:

@@ -12,7 +12,8 @@ from efi_lightning.inference.kaplan_meier import kaplan_meier
 from efi_lightning.inference.laws.base import Observed
 
 
-def recorded_like(data: Equation, y: Tensor, rng: np.random.Generator) -> Equation:
+def recorded_like(data: Equation, y: Tensor, rng: np.random.Generator, step: float = 0.0) -> Equation:
+    """`step` is the gap between possible responses."""
     limits = data.limits
     assert limits is not None
     if limits.kind == "rounded":
@@ -20,7 +21,7 @@ def recorded_like(data: Equation, y: Tensor, rng: np.random.Generator) -> Equati
         low = ((y - limits.low[0]) / limits.step).floor() * limits.step + limits.low[0]
         high = low + limits.step
     elif limits.kind == "between":
-        low, high = _inspected(limits, y)
+        low, high = _inspected(limits, y, step)
     else:
         floor = torch.full_like(y, -math.inf) if limits.floor is None else limits.floor
         ceiling = _follow_up(limits, rng) if limits.ceiling is None else limits.ceiling
@@ -39,9 +40,9 @@ def _follow_up(limits: Limits, rng: np.random.Generator) -> Tensor:
     return torch.as_tensor(np.where(censored, time, drawn))
 
 
-def _inspected(limits: Limits, y: Tensor) -> tuple[Tensor, Tensor]:
+def _inspected(limits: Limits, y: Tensor, step: float) -> tuple[Tensor, Tensor]:
     """As if every row that has a range were inspected at all the ends that occur. The others are seen exactly."""
     exact = limits.low == limits.high
-    ends = torch.cat([limits.low[~exact], limits.high[~exact], y.new_tensor([-math.inf, math.inf])]).unique()
-    place = torch.searchsorted(ends, y).clamp(1, len(ends) - 1)
-    return torch.where(exact, y, ends[place - 1]), torch.where(exact, y, ends[place])
+    ends = torch.cat([limits.low[~exact], limits.high[~exact] + step, y.new_tensor([-math.inf, math.inf])]).unique()
+    place = torch.searchsorted(ends, y + step / 2).clamp(1, len(ends) - 1)
+    return torch.where(exact, y, ends[place - 1]), torch.where(exact, y, ends[place] - step)

@@ -10,11 +10,11 @@ from torch.special import ndtr, ndtri
 
 from efi_lightning.core.equation import GeneratingEquation
 from efi_lightning.core.noise import Noise
-from efi_lightning.families.general.likelihood import Likelihood
-from efi_lightning.families.regression.large import estimate_by_blocks
-from efi_lightning.families.regression.pilot import Regression
+from efi_lightning.inference.laws.base import LARGEST_SCORE
+from efi_lightning.inference.regression.large import estimate_by_blocks
+from efi_lightning.inference.regression.pilot import LinearModel
+from efi_lightning.inference.search.likelihood import EquationLikelihood
 
-FARTHEST_SCORE = 8.0  # the normal distribution function rounds to 1 soon after
 HALVINGS = 24
 
 
@@ -27,14 +27,14 @@ def implied_scores(respond: Callable[[Tensor], Tensor], noise: Noise, y: Tensor)
     rising = (response(torch.ones_like(y)) - response(-torch.ones_like(y))).sign()
     scores = torch.zeros_like(y)
     for halving in range(1, HALVINGS + 1):
-        scores += (y - response(scores * rising)).sign().nan_to_num(0.0) * (FARTHEST_SCORE / 2**halving)
+        scores += (y - response(scores * rising)).sign().nan_to_num(0.0) * (LARGEST_SCORE / 2**halving)
     return scores
 
 
 def normal_scores(z: Tensor, noise: Noise) -> Tensor:
     if isinstance(noise.law, torch.distributions.Normal):
         return (z - noise.law.loc) / noise.law.scale
-    return ndtri(torch.as_tensor(noise.probability(z))).clamp(-FARTHEST_SCORE, FARTHEST_SCORE)
+    return ndtri(torch.as_tensor(noise.probability(z))).clamp(-LARGEST_SCORE, LARGEST_SCORE)
 
 
 def maximum_likelihood(
@@ -43,34 +43,24 @@ def maximum_likelihood(
     """The best parameters near `theta` and the log likelihood there, or None where it has no smooth maximum."""
     start = torch.cat([way.inv(theta[name]) for name, way in zip(equation.names, equation.transforms, strict=True)])
     with torch.no_grad():
-        mode = Likelihood(equation, x, y, corrected=False).climb(start)
+        mode = EquationLikelihood(equation, x, y, corrected=False).mode(start)
     if mode is None or not mode.converged:
         return None
     best = dict(zip(equation.names, equation.constrain(mode.free)[:, None], strict=True))
-    return best, mode.height + len(y) * _log_constant(equation.noise)
+    return best, mode.value + len(y) * equation.noise.log_constant
 
 
-def _log_constant(noise: Noise) -> float:
-    """What `Noise.log_prob` leaves out."""
-    with torch.enable_grad():
-        latent = torch.zeros(1, dtype=torch.float64, requires_grad=True)
-        z = noise.value(latent)
-        (slope,) = torch.autograd.grad(z.sum(), latent)
-    return float(noise.law.log_prob(z.detach()) + slope.abs().log() - noise.log_prob(latent.detach()))
-
-
-def normal_log_likelihood(residual: Tensor, weights: Tensor | None, sigma: float | None = None) -> float:
+def normal_log_likelihood(regression: LinearModel, residual: Tensor, sigma: float | None = None) -> float:
     """At the best scale, unless `sigma` gives it."""
-    weights = torch.ones_like(residual) if weights is None else weights
-    rows, squares = len(residual), float(weights @ residual.square())
-    variance = squares / rows if sigma is None else sigma**2
-    return float(weights.log().sum() - rows * np.log(2 * math.pi * variance) - squares / variance) / 2
+    weights, times = (torch.ones_like(residual) if part is None else part for part in regression[3:])
+    squares = float(weights * times @ residual.square())
+    variance = squares / regression.rows if sigma is None else sigma**2
+    return float(times @ weights.log() - regression.rows * np.log(2 * math.pi * variance) - squares / variance) / 2
 
 
-def regression_log_likelihood(regression: Regression) -> float:
+def regression_log_likelihood(regression: LinearModel) -> float:
     """That of a normal regression, at its maximum."""
-    residual = regression.y - regression.x @ estimate_by_blocks(regression).coefficients
-    return normal_log_likelihood(residual, regression.weights)
+    return normal_log_likelihood(regression, regression.y - regression.x @ estimate_by_blocks(regression).coefficients)
 
 
 def information(log_likelihood: float, parameters: int) -> dict[str, float]:
@@ -78,11 +68,19 @@ def information(log_likelihood: float, parameters: int) -> dict[str, float]:
     return {"log_likelihood": log_likelihood, "aic": 2 * parameters - 2 * log_likelihood}
 
 
-def explained(y: Tensor, residual: Tensor, weights: Tensor | None, size: int, centred: bool = True) -> dict[str, float]:
+def explained(
+    y: Tensor,
+    residual: Tensor,
+    weights: Tensor | None,
+    size: int,
+    centred: bool = True,
+    frequencies: Tensor | None = None,
+) -> dict[str, float]:
     """R², for a mean of `size` parameters. A linear mean with no constant is measured against 0, as is usual."""
-    weights = torch.ones_like(y) if weights is None else weights
+    times = torch.ones_like(y) if frequencies is None else frequencies
+    weights, rows = times if weights is None else times * weights, float(times.sum())
     total = float(weights @ (y - (weights @ y / weights.sum() if centred else 0)).square())
     if not total:
         return {}
     left = float(weights @ residual.square()) / total
-    return {"r_squared": 1 - left, "adjusted_r_squared": 1 - left * (len(y) - centred) / (len(y) - size)}
+    return {"r_squared": 1 - left, "adjusted_r_squared": 1 - left * (rows - centred) / (rows - size)}

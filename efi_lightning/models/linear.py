@@ -12,10 +12,11 @@ from efi_lightning.core.problem import Problem
 from efi_lightning.core.residuals import Residuals
 from efi_lightning.core.validation import check_number
 from efi_lightning.inference.regression.large import LARGE_CELLS, LargeRegression, estimate_by_blocks
-from efi_lightning.inference.regression.pilot import Regression, least_squares
+from efi_lightning.inference.regression.pilot import LinearModel, least_squares
 from efi_lightning.inference.regression.problem import RegressionProblem
 from efi_lightning.models.additive import AdditiveEquation, AdditiveModel
 from efi_lightning.models.goodness import explained, information, normal_log_likelihood
+from efi_lightning.models.mean_law import MeanLaw
 
 
 def linear_mean(x: Mapping[str, Tensor], theta: Mapping[str, Tensor]) -> Tensor:
@@ -31,6 +32,9 @@ class LinearMean(AdditiveModel):
     @property
     def reading(self) -> Reading:
         return Reading()
+
+    def as_law(self) -> MeanLaw:
+        return MeanLaw(self)
 
     def bind(self, design: Design) -> AdditiveEquation:
         return AdditiveEquation(design[0].names, linear_mean, self.noise, self.sigma)
@@ -51,11 +55,13 @@ class Linear(LinearMean):
 
     sigma: float | None = None
 
+    counts_rows = True
+
     def __post_init__(self) -> None:
         check_number("model.sigma", self.sigma, above=0, optional=True)
 
     def _problem(self, design: Design, start: Mapping[str, float]) -> Problem:
-        regression, names = Regression.of(design[0]), self.names(design)
+        regression, names = LinearModel.of(design[0]), self.names(design)
         if regression.x.numel() > LARGE_CELLS:
             return LargeRegression(names, regression, self.sigma, self._noise())
         return RegressionProblem(names, [least_squares(regression, self.sigma)], self._noise())
@@ -65,18 +71,19 @@ class Linear(LinearMean):
 
     def statistics(self, design: Design, theta: Mapping[str, Tensor]) -> dict[str, float]:
         (data,) = design
-        x, y, _, weights = Regression.of(data)
+        regression = LinearModel.of(data)
+        x, y, _, weights, frequencies = regression
         residual = data.y[:, 0] - self._mean(design, self._best(design, theta), (1, len(y)))[0]
         # A category's full set of indicators holds a constant, as an intercept does.
         sums = (sum(x[:, data.names.index(name)] for name in names) for names in data.terms.values())
         centred = any(isinstance(total, Tensor) and bool((total == total[0]).all()) for total in sums)
-        fit = information(normal_log_likelihood(residual, weights, self.sigma), len(self.names(design)))
-        return explained(y, residual, weights, len(data.names), centred) | fit
+        fit = information(normal_log_likelihood(regression, residual, self.sigma), len(self.names(design)))
+        return explained(y, residual, weights, len(data.names), centred, frequencies) | fit
 
     def _best(self, design: Design, theta: Mapping[str, Tensor]) -> Mapping[str, Tensor]:
         """Least squares, which has no Monte Carlo error. On a large design that error is not worth another pass."""
         if design[0].x.numel() * len(design[0].names) > 5e9:
             return theta
-        estimate = estimate_by_blocks(Regression.of(design[0]), self.sigma)
+        estimate = estimate_by_blocks(LinearModel.of(design[0]), self.sigma)
         best = dict(zip(design[0].names, estimate.coefficients[:, None], strict=True))
         return best | {"sigma": torch.tensor([estimate.sigma], dtype=torch.float64)}

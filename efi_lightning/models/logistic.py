@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import torch
@@ -10,24 +9,17 @@ from torch import Tensor
 
 from efi_lightning.core.design import Design, Equation, Reading
 from efi_lightning.core.errors import InputError
-from efi_lightning.core.outcome import Outcome
-from efi_lightning.core.problem import Problem, Unsolvable
 from efi_lightning.core.validation import check_choice
 from efi_lightning.inference.classification.links import Binary, Link
-from efi_lightning.inference.classification.problem import IMPUTING_DRAWS
-from efi_lightning.inference.laws.counts import Binomial
-from efi_lightning.inference.problems import Separated
-from efi_lightning.inference.target.density import Peak
-from efi_lightning.inference.target.likelihood import Curve
-from efi_lightning.inference.target.linear import LinearRegression
-from efi_lightning.models.classifier import RIDGE_CURE, RIDGE_WARNING, UNIDENTIFIED, Classifier
-from efi_lightning.models.ranged import Ranged, scale_notice
+from efi_lightning.inference.laws.binomial import Binomial
+from efi_lightning.models.classifier import Classifier
+from efi_lightning.models.law_model import scale_notice
 
 RATIOS = {"logit": {"odds ratio": "{}"}, "probit": {}, "cloglog": {"hazard ratio": "{}"}, "identity": {}}
 
 
 @dataclass
-class Logistic(Ranged, Classifier):
+class Logistic(Classifier):
     """`y = 1` when `z < xᵀθ`, where z has the law of the `link`.
 
     `success` is the class that counts as 1: by default the later.
@@ -72,48 +64,13 @@ class Logistic(Ranged, Classifier):
             *scale,
         ]
 
-    def _likelihood(self, design: Design) -> LinearRegression | Curve:
-        (data,) = design
-        likelihood = super()._likelihood((data.take(data.y[:, 0] >= 0),) if self.semi_supervised else design)
-        if self.ridge:
-            if isinstance(likelihood, Curve):
-                raise InputError(
-                    "model.ridge shrinks the slopes of terms, and a nonlinear formula has none. Set it to 0."
-                )
-            likelihood.penalty = self.ridge * data.x.var(0)
-        return likelihood
-
-    def _problem(self, design: Design, start: Mapping[str, float]) -> Problem:
-        (data,), last_words, engine = design, [], None
-        if (unlabelled := data.y[:, 0] < 0).any():
-            if data.mean is None and not self._identified(data):
-                return Unsolvable(self.names(design), UNIDENTIFIED)
-            last_words.append(partial(self._impute, data.take(unlabelled)))
-        if self.link == "logit" and data.mean is None and not data.features:
-            engine = partial(self._at_peak, data)  # the paper's own hinge
-        problem = self._problem_of(self._likelihood(design), data, start, last_words, engine)
-        if self.ridge:
-            problem.warnings.append(RIDGE_WARNING)
-        elif isinstance(problem, Separated) and data.mean is None:
-            problem.warnings[-1] += RIDGE_CURE
-        return problem
-
-    def _at_peak(self, data: Equation, peak: Peak) -> Problem:
-        likelihood = self._logit_density(data)
-        return self._hinge_problem(data, likelihood, likelihood.points(peak.free))
-
-    def _impute(self, unlabelled: Equation, outcome: Outcome) -> None:
-        draws = torch.as_tensor(outcome.draws).flatten(0, 1)
-        theta = dict(zip(outcome.names, draws[:: max(1, len(draws) // IMPUTING_DRAWS)].T, strict=True))
-        outcome.imputed = self.predict((unlabelled,), theta, "mean", np.random.default_rng(0)).mean(0).numpy()
+    def _has_hinge(self, data: Equation) -> bool:
+        return self.link == "logit" and super()._has_hinge(data)
 
     def predict(self, design: Design, theta: Mapping[str, Tensor], kind: str, rng: np.random.Generator) -> Tensor:
         """The chances of both classes, (draw, row, class). For trials, that of a success, or a count of them."""
         values = super().predict(design, theta, kind, rng)
         return torch.stack([1 - values, values], dim=-1) if design[0].levels else values
-
-    def statistics(self, design: Design, theta: Mapping[str, Tensor]) -> dict[str, float]:
-        return {} if self.ridge else super().statistics(design, theta)
 
     def ratios(self, design: Design) -> dict[str, dict[str, str]]:
         return self._ratios(design, RATIOS[self.link])

@@ -18,7 +18,7 @@ from efi_lightning.core.problem import Problem
 from efi_lightning.core.residuals import Residuals
 from efi_lightning.core.validation import check_flag
 from efi_lightning.inference.regression.multivariate import correlated_noise, moments, one_by_one
-from efi_lightning.inference.regression.pilot import Regression, RegressionFit, least_squares
+from efi_lightning.inference.regression.pilot import LinearModel, RegressionFit, least_squares
 from efi_lightning.inference.regression.problem import RegressionProblem
 from efi_lightning.models.base import Model, single_draw
 from efi_lightning.models.goodness import information, regression_log_likelihood
@@ -44,6 +44,7 @@ class Mediation(Model):
     minimax: bool = False
 
     handles = frozenset({"weights"})
+    counts_rows = True
     noise = Normal(0.0, 1.0)
 
     def __post_init__(self) -> None:
@@ -156,11 +157,11 @@ def _correlations(design: Design) -> list[str]:
     return [f"corr[{a.responses[0]},{b.responses[0]}]" for a, b in combinations(design[1:], 2) if alike]
 
 
-def _regressions(design: Design) -> list[Regression]:
+def _regressions(design: Design) -> list[LinearModel]:
     if not _correlations(design):
-        return [Regression.of(data) for data in design]
+        return [LinearModel.of(data) for data in design]
     y, names = torch.cat([data.y for data in design[1:]], dim=1), [data.responses[0] for data in design[1:]]
-    return [Regression.of(design[0]), *one_by_one(design[1].x, y, names, design[1].weights)]
+    return [LinearModel.of(design[0]), *one_by_one(design[1].x, y, names, design[1])]
 
 
 def _reported(names: tuple[str, ...], sizes: list[int] | None, paths: Paths, theta: Tensor) -> Tensor:

@@ -27,6 +27,7 @@ class MultivariateNormal(Model):
     """`y = μ + Lz` with lower-triangular L, for a formula such as `y1 + y2 ~ 1`."""
 
     handles = frozenset({"weights"})
+    counts_rows = True
     noise = Normal(0.0, 1.0)
 
     @property
@@ -50,7 +51,7 @@ class MultivariateNormal(Model):
                 f"{len(data.responses)} variables on {len(data.y)} rows is too large for multivariate_normal: "
                 f"rows × variables × parameters may be at most {MOST_CELLS:,}."
             )
-        fits = [least_squares(regression) for regression in one_by_one(data.x, data.y, data.responses, data.weights)]
+        fits = [least_squares(regression) for regression in one_by_one(data.x, data.y, data.responses, data)]
         return RegressionProblem(names, fits, self._noise(), partial(_moments, len(fits)))
 
     def predict(self, design: Design, theta: Mapping[str, Tensor], kind: str, rng: np.random.Generator) -> Tensor:
@@ -69,7 +70,7 @@ class MultivariateNormal(Model):
 
     def statistics(self, design: Design, theta: Mapping[str, Tensor]) -> dict[str, float]:
         (data,) = design
-        regressions = one_by_one(data.x, data.y, data.responses, data.weights)
+        regressions = one_by_one(data.x, data.y, data.responses, data)
         return information(sum(map(regression_log_likelihood, regressions)), len(self.names(design)))
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from efi_lightning.core.design import Design
-from efi_lightning.inference.laws import counts
+from efi_lightning.inference.laws import negative_binomial
 from efi_lightning.inference.laws.base import Law
 from efi_lightning.models.poisson import Poisson
 
@@ -13,4 +13,4 @@ class NegativeBinomial(Poisson):
     """A count with the mean μ and the variance `μ + μ²/shape`."""
 
     def response_law(self, design: Design) -> Law:
-        return counts.NegativeBinomial(self.link)
+        return negative_binomial.NegativeBinomial(self.link)

@@ -6,6 +6,7 @@ from efi_lightning.core.design import Design, Reading
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.validation import check_number
 from efi_lightning.models.additive import AdditiveEquation, AdditiveModel
+from efi_lightning.models.mean_law import MeanLaw
 
 
 @dataclass
@@ -20,6 +21,9 @@ class Nonlinear(AdditiveModel):
     @property
     def reading(self) -> Reading:
         return Reading(right="expression")
+
+    def as_law(self) -> MeanLaw:
+        return MeanLaw(self)
 
     def bind(self, design: Design) -> AdditiveEquation:
         (data,) = design

@@ -8,18 +8,20 @@ from efi_lightning.core.errors import InputError
 from efi_lightning.core.validation import check_choice
 from efi_lightning.inference.laws.base import Law
 from efi_lightning.inference.laws.cumulative import Cumulative
-from efi_lightning.models.ranged import Ranged
+from efi_lightning.models.law_model import LawModel
 
 MOST_LEVELS = 40
 RATIOS = {"logit": {"odds ratio": "{}"}, "probit": {}, "cloglog": {"hazard ratio": "-{}"}}
 
 
 @dataclass
-class Ordinal(Ranged):
+class Ordinal(LawModel):
     """`P(y ≤ k) = F(cut_k − xᵀβ)`, with no intercept. `levels` gives the classes from lowest to highest."""
 
     link: str = "logit"
     levels: Sequence[object] | None = None
+
+    handles = frozenset({"offset"})
 
     def __post_init__(self) -> None:
         check_choice("model.link", self.link, tuple(RATIOS))

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 from efi_lightning.core.design import Design, Reading
 from efi_lightning.core.validation import check_choice
-from efi_lightning.inference.laws import counts
+from efi_lightning.inference.laws import poisson
 from efi_lightning.inference.laws.base import Law
-from efi_lightning.models.ranged import Ranged, scale_notice
+from efi_lightning.models.law_model import LawModel, scale_notice
 
 
 @dataclass
-class Poisson(Ranged):
+class Poisson(LawModel):
     """A count whose variance is its mean. The right side is the log of the mean, or under `identity` the mean."""
 
     link: str = "log"
@@ -23,10 +23,10 @@ class Poisson(Ranged):
         return Reading(left="counts", right="either")
 
     def response_law(self, design: Design) -> Law:
-        return counts.Poisson(self.link)
+        return poisson.Poisson(self.link)
 
     def notices(self, design: Design) -> list[str]:
-        return scale_notice(design[0], self.link, "mean count")
+        return [*scale_notice(design[0], self.link, "mean count"), *super().notices(design)]
 
     def ratios(self, design: Design) -> dict[str, dict[str, str]]:
         return self._ratios(design, {"rate ratio": "{}"} if self.link == "log" else {})

@@ -12,27 +12,26 @@ from efi_lightning.core.design import Design, Reading
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.pictures import Picture
 from efi_lightning.core.validation import check_choice
-from efi_lightning.inference.laws.location_scale import Lifetime
+from efi_lightning.inference.laws.lifetime import Lifetime
 from efi_lightning.inference.laws.standard import of_link
-from efi_lightning.models.ranged import Ranged
+from efi_lightning.models.law_model import LawModel
 from efi_lightning.models.survival_curves import survival_picture
 
 # Each law's noise, by the link that has the same law, and the ratios that it has besides that of times.
 LAWS = {
-    "weibull": ("cloglog", {"hazard ratio": "-{}/sigma"}),
+    "weibull": ("cloglog", {"hazard ratio": "-{}/`sigma`"}),
     "lognormal": ("probit", {}),
-    "loglogistic": ("logit", {"odds ratio": "-{}/sigma"}),
+    "loglogistic": ("logit", {"odds ratio": "-{}/`sigma`"}),
     "exponential": ("cloglog", {"hazard ratio": "-{}"}),
 }
 
 
 @dataclass
-class Survival(Ranged):
+class Survival(LawModel):
     """`log(time) = xᵀβ + σz`. `law` is that of the time. The exponential is the Weibull with σ = 1."""
 
     law: str = "weibull"
 
-    handles = frozenset({"offset", "limits", "submodels"})
     kinds = ("mean", "median", "observation")
     kinds_at = ("survival", "quantile")
 
@@ -47,7 +46,8 @@ class Survival(Ranged):
         return Lifetime(of_link(LAWS[self.law][0]), 1.0 if self.law == "exponential" else None)
 
     def notices(self, design: Design) -> list[str]:
-        return [f"The right side models log({design[0].responses[0]}), so a positive effect means a longer time."]
+        own = f"The right side models log({design[0].responses[0]}), so a positive effect means a longer time."
+        return [own, *super().notices(design)]
 
     def predict(self, design: Design, theta: Mapping[str, Tensor], kind: str, rng: np.random.Generator) -> Tensor:
         if kind == "median":
@@ -65,16 +65,18 @@ class Survival(Ranged):
             raise InputError(f"For kind='quantile', `at` is the share that have failed, between 0 and 1, not {at:g}.")
         return law.life(seen, predictor, extras, at)
 
+    def surviving(self, design: Design, theta: Mapping[str, Tensor], time: Tensor) -> Tensor:
+        """The chance of living beyond each time, which broadcasts against (draw, row)."""
+        seen, predictor, extras = self._at(design, theta)[1]
+        return self.response_law(design).surviving(seen, predictor, extras, time)
+
     def ratios(self, design: Design) -> dict[str, dict[str, str]]:
         # Where σ varies, neither hazards nor quantiles keep one ratio.
         return {} if design[0].submodels else self._ratios(design, {"time ratio": "{}", **LAWS[self.law][1]})
 
     def pictures(self, design: Design, theta: Mapping[str, Tensor], level: float) -> list[Picture]:
-        law = self.response_law(design)
-
         def surviving(rows: Tensor, draws: Mapping[str, Tensor], times: Tensor) -> Tensor:
-            seen, predictor, extras = self._at((design[0].take(rows),), draws)[1]
-            return law.surviving(seen, predictor, extras, times[:, None, None])
+            return self.surviving((design[0].take(rows),), draws, times[:, None, None])
 
         typical = self.predictor(design, {name: values.median(0).values[None] for name, values in theta.items()})[0]
         return [survival_picture(design[0], theta, typical, surviving, level)]

@@ -10,7 +10,7 @@ from torch.distributions import constraints
 from efi_lightning.core.design import Design, Reading
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.problem import Problem
-from efi_lightning.inference.regression.pilot import Regression, least_squares
+from efi_lightning.inference.regression.pilot import LinearModel, least_squares
 from efi_lightning.inference.regression.problem import RegressionProblem
 from efi_lightning.models.additive import AdditiveModel
 from efi_lightning.models.goodness import information, regression_log_likelihood
@@ -21,6 +21,7 @@ class TwoSample(AdditiveModel):
     """`y = mean[g] + sigma[g] z` in each of two groups. `difference` is the later group's mean less the earlier's."""
 
     handles = frozenset({"weights"})
+    counts_rows = True
 
     @property
     def reading(self) -> Reading:
@@ -35,7 +36,7 @@ class TwoSample(AdditiveModel):
         if len(groups) != 2:
             raise InputError(
                 f"two_sample compares two groups, and the right side has {len(groups)}: {', '.join(groups[:8])}. "
-                "Keep the rows of two, or use model=linear."
+                f'Use model=linear, or keep two, as by subset="{next(iter(design[0].terms), "g")} in {[*groups[:2]]}".'
             )
         bound = TwoSample()
         bound.parameters = {f"mean[{g}]": constraints.real for g in groups} | {
@@ -67,10 +68,12 @@ class TwoSample(AdditiveModel):
         return information(sum(map(regression_log_likelihood, _by_group(design))), 4)
 
 
-def _by_group(design: Design) -> list[Regression]:
+def _by_group(design: Design) -> list[LinearModel]:
     (data,) = design
     return [
-        Regression(part.x[:, [place]], part.y[:, 0], f"{data.responses[0]} in group {group}", part.weights)
+        LinearModel(
+            part.x[:, [place]], part.y[:, 0], f"{data.responses[0]} in group {group}", part.weights, part.frequencies
+        )
         for place, group in enumerate(data.names)
         for part in [data.take(data.x[:, place] > 0)]
     ]

@@ -5,6 +5,7 @@ is reported as open. Where several continuous columns separate at once, the dens
 sampler follows. They are cut off, which moves the closed end a little towards no effect.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -13,15 +14,14 @@ import torch
 from torch import Tensor
 
 from efi_lightning.inference.boundary.openings import FAR, Edge
-from efi_lightning.inference.boundary.separation import ZERO, sparse_direction
-from efi_lightning.inference.target.density import Target, WeightedDensity
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array, sparray
 
+ZERO = 1e-7  # relative: what the linear programme leaves of a margin that is 0
 SHARE = 0.26  # of the draws, that go out along each way: enough to open an interval of 50%
 LEAST_DIMENSION = 3  # of a piece that is cut
-REACH = 3.0  # of the cut, as a multiple of the peak's margins
+REACH = 3.0  # of the cut, as a multiple of the mode's margins
 SMALL = 2e5  # cells of a linear programme that is quick even if it is dense
 SAMPLED = 2000  # rows, and 25 for each column, that are looked at first
 
@@ -46,7 +46,7 @@ class Piece:
     def spiky(self) -> bool:
         return len(self.axes) >= LEAST_DIMENSION and len(self.walls) > 2 * len(self.axes)
 
-    def edge(self) -> Edge:
+    def edge(self, unit: float) -> Edge:
         size, triangle = self.axes.shape[1], np.linalg.qr(self.walls, mode="r")
 
         def outwards(draws: np.ndarray) -> np.ndarray:
@@ -55,7 +55,7 @@ class Piece:
 
         def move(draws: np.ndarray, which: int, rng: np.random.Generator) -> np.ndarray:
             # Unequal distances leave the difference of two such groups open at both ends.
-            way = rng.uniform(1, 2, (len(draws), 1))
+            way = rng.uniform(1, 2, (len(draws), 1)) * (unit if len(self.axes) == 1 else 1.0)
             if len(self.axes) > 1:
                 # Each draw goes out along its own direction, turned just enough to lie in the cone.
                 own = draws[:, :size] @ self.axes.T
@@ -73,39 +73,26 @@ class Cone:
     pieces: list[Piece]
     used: np.ndarray
 
-    def edges(self) -> list[Edge]:
-        return [piece.edge() for piece in self.pieces]
+    def edges(self, unit: float = 1.0) -> list[Edge]:
+        """`unit` is the size of the noise that a margin is measured against."""
+        return [piece.edge(unit) for piece in self.pieces]
 
-    def cut(self, density: WeightedDensity) -> WeightedDensity:
-        walls = [piece.walls @ piece.axes for piece in self.pieces if piece.spiky]
-        return WeightedDensity(Cut(density, np.vstack(walls)), density.peak) if walls else density
+    @property
+    def moves(self) -> np.ndarray:
+        """(axis, parameter)."""
+        return np.vstack([piece.moves for piece in self.pieces])
 
+    def cut(self, mode: Tensor) -> Callable[[Tensor], Tensor] | None:
+        """The log of a factor that cuts off any spikes, from the reported parameters. `mode` has those at the mode."""
+        if not (walls := [piece.walls @ piece.axes for piece in self.pieces if piece.spiky]):
+            return None
+        triangle = torch.as_tensor(np.linalg.qr(np.vstack(walls), mode="r"))
 
-class Cut(Target):
-    """`walls`, (wall, parameter), give the margins of the separated rows from the first reported parameters."""
+        def squared_margins(values: Tensor) -> Tensor:
+            return (values[..., : triangle.shape[1]] @ triangle.T).square().sum(-1)
 
-    def __init__(self, whole: WeightedDensity, walls: np.ndarray) -> None:
-        self.whole, self.names, self.rows = whole.target, whole.target.names, whole.rows
-        self._triangle = torch.as_tensor(np.linalg.qr(walls, mode="r"))
-        self._reach = REACH**2 * self._squared_margins(whole.peak.free)
-
-    def _squared_margins(self, free: Tensor) -> Tensor:
-        return (self.constrain(free)[..., : self._triangle.shape[1]] @ self._triangle.T).square().sum(-1)
-
-    def _penalty(self, free: Tensor) -> Tensor:
-        return (self._squared_margins(free) / self._reach).square() / 2
-
-    def constrain(self, free: Tensor) -> Tensor:
-        return self.whole.constrain(free)
-
-    def log_likelihood(self, free: Tensor) -> Tensor:
-        return self.whole.log_likelihood(free) - self._penalty(free)
-
-    def log_weight(self, free: Tensor) -> Tensor:
-        return self.whole.log_weight(free)
-
-    def quick_density(self, free: Tensor) -> Tensor:
-        return self.whole.quick_density(free) - self._penalty(free)
+        reach = REACH**2 * squared_margins(mode)
+        return lambda values: (squared_margins(values) / reach).square() / -2
 
 
 def find_cone(margins: "np.ndarray | sparray") -> Cone | None:
@@ -218,6 +205,18 @@ def _causes(piece: Piece, lengths: np.ndarray) -> np.ndarray:
     moved = np.asarray(piece.moves.any(0))
     if len(piece.axes) == 1 or moved.sum() > len(piece.axes):
         return moved
-    sparse = sparse_direction(piece.walls @ piece.axes[:, moved] / lengths[moved])
+    sparse = _sparse_direction(piece.walls @ piece.axes[:, moved] / lengths[moved])
     moved[moved] = True if sparse is None else sparse
     return moved
+
+
+def _sparse_direction(margins: "np.ndarray | sparray") -> np.ndarray | None:
+    """Which columns take part in a sparse d with `margins @ d ≥ 0`, and not all 0. None if there is no such d."""
+    from scipy import optimize, sparse
+
+    margins = sparse.csr_array(margins)
+    bounds = sparse.vstack([margins, sparse.csr_array(margins.sum(0).reshape(1, -1))])
+    limits = np.zeros(bounds.shape[0])
+    limits[-1] = -margins.shape[0]
+    result = optimize.linprog(np.ones(2 * bounds.shape[1]), A_ub=sparse.hstack([-bounds, bounds]), b_ub=limits)
+    return result.x.reshape(2, -1).max(0) > 1e-6 * result.x.max() if result.status == 0 else None

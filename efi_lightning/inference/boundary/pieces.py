@@ -1,6 +1,6 @@
 """A curve whose fits run off to an edge, as `v·x/(k + x)` does towards a straight line.
 
-The general family's survey knows such edges, and which side of one to report. It is shown a normal stand-in for the
+The survey of least squares knows such edges, and which side of one to report. It is shown a normal stand-in for the
 data. What runs off is then sampled as a logarithm, which keeps to that side and straightens the ridge.
 """
 
@@ -9,39 +9,36 @@ from collections.abc import Mapping
 
 import torch
 from torch import Tensor
-from torch.distributions import Normal, constraints
+from torch.distributions import constraints
 
-from efi_lightning.core.equation import GeneratingEquation
 from efi_lightning.core.errors import InputError
-from efi_lightning.core.noise import Noise
 from efi_lightning.core.problem import Bounds
 from efi_lightning.inference.laws.base import Kind
+from efi_lightning.inference.predictors.mean import Curve
+from efi_lightning.inference.search.modes import RIVAL_GAP
+from efi_lightning.inference.search.newton import Mode, evaluate, inverse_root
 from efi_lightning.inference.search.survey import Survey, run_survey
-from efi_lightning.inference.target.density import Peak
-from efi_lightning.inference.target.likelihood import Curve, Likelihood, Surface, Table
+from efi_lightning.inference.target.likelihood import Embedding, Likelihood, Table
+from efi_lightning.inference.target.regression import Regression
 
-SCALE = "__scale__"
+SCALE = "__scale__"  # no column of a design has this name
 LOOSER = 1.3  # the stand-in's noise, so that it misses no edge that the data leave open
 RUNNING = 3.0  # the factor by which a parameter that runs off changes between two far points of a profile
 
 
-def survey_near(curve: Curve, free: Tensor, start: Mapping[str, float], bounds: Bounds) -> Survey | None:
+def survey_near(likelihood: Regression, free: Tensor, start: Mapping[str, float], bounds: Bounds) -> Survey | None:
     """Of the weighted least squares that has the likelihood's slope and curvature in each row's predictor."""
-    table, names = curve.table, curve.names[: curve.columns]
-    predictor, extras = curve.predictor(table, free[None]), curve.extras(table, free[None])
-    slope, bend = curve.law.slopes(table.seen, predictor, extras)
-    weight = curve.law.information(table.seen, predictor, extras).predictor
-    if not curve.discrete:
+    table, curve, law = likelihood.table, likelihood.mean, likelihood.law
+    assert isinstance(curve, Curve)
+    predictor, extras = likelihood.predictor(table, free[None]), likelihood.extras(table, free[None])
+    slope, bend = law.slopes(table.seen, predictor, extras)
+    weight = law.information(table.seen, predictor, extras).predictor
+    if law.location_scale:
         weight = (-bend).clamp(weight / 100, weight)
     y = predictor - table.offset + slope / weight
     usable = y.isfinite() & (weight > 1e-8 * weight.nanmedian()) & (weight < 1e12 * weight.nanmedian())
-    equation = GeneratingEquation(
-        lambda columns, z, theta: curve.mean({**columns, **theta}) + columns[SCALE] * z,
-        dict.fromkeys(names, constraints.real),
-        Noise(Normal(0.0, 1.0)),
-        (*curve.column_names, SCALE),
-    )
-    x = torch.cat([table.x, LOOSER * weight.rsqrt()[None]])[:, usable]
+    equation, names = curve.with_noise(lambda x, z, theta: x[SCALE] * z, columns=[SCALE]), curve.unknowns
+    x = torch.cat([table.x, LOOSER * table.seen.counted(weight).rsqrt()[None]])[:, usable]
     try:
         own = {name: value for name, value in start.items() if name in names}
         return run_survey(equation, x, y[usable], "", own, {name: bounds[name] for name in names if name in bounds})
@@ -69,7 +66,7 @@ class Logged(Likelihood):
     """The same law, in which each parameter that has one of `signs` is that sign times an exponential."""
 
     def __init__(self, inner: Likelihood, signs: Tensor) -> None:
-        self.inner, self.discrete = inner, inner.discrete
+        self.inner, self.columns = inner, inner.columns
         self.names, self.table, self.rows = inner.names, inner.table, inner.rows
         self._signs = torch.nn.functional.pad(signs, (0, len(self.names) - len(signs)))
 
@@ -87,6 +84,12 @@ class Logged(Likelihood):
     def constrain(self, free: Tensor) -> Tensor:
         return self.inner.constrain(self.plain(free))
 
+    def unconstrain(self, values: Tensor) -> Tensor:
+        return self.logged(self.inner.unconstrain(values))
+
+    def freedom(self) -> float | None:
+        return self.inner.freedom()
+
     def events(self) -> float:
         return self.inner.events()
 
@@ -102,14 +105,28 @@ class Logged(Likelihood):
     def log_weight(self, free: Tensor) -> Tensor:
         return self.inner.log_weight(self.plain(free)) + free @ self._signs.abs()
 
-    def climbed(self, free: Tensor) -> Tensor:
-        return self.inner.climbed(self.plain(free)) + free @ self._signs.abs()
+    def objective(self, free: Tensor) -> Tensor:
+        return self.inner.objective(self.plain(free)) + free @ self._signs.abs()
 
-    def surface(self, peak: Peak) -> Surface:
-        inner = self.inner.surface(peak._replace(free=self.plain(peak.free), root=peak.root * self.rates(peak.free)))
+    def embedding(self, mode: Mode) -> Embedding:
+        inner = self.inner.embedding(mode._replace(free=self.plain(mode.free), root=mode.root * self.rates(mode.free)))
 
-        def surface(free: Tensor) -> tuple[Tensor, Tensor]:
+        def embed(free: Tensor) -> tuple[Tensor, Tensor]:
             place, jacobian = inner(self.plain(free))
             return place, jacobian * self.rates(free)[..., None]
 
-        return surface
+        return embed
+
+
+def on_its_piece(likelihood: Likelihood, mode: Mode, survey: Survey, chosen: bool) -> tuple[Likelihood, Mode] | None:
+    """The likelihood and its mode under the survey's choice of names and signs, unless that is a poorer fit."""
+    points, signs = visited(survey), running_signs(survey)
+    points = torch.cat([points, mode.free[len(signs) :].expand(len(points), -1)], dim=1)
+    own = Logged(likelihood, signs)
+    free = own.logged(points)[int(evaluate(own.objective, own.rows, own.logged(points)).argmax())]
+    _, jacobian = own.embedding(mode._replace(free=free))(free[None])
+    found = own.mode(free, inverse_root(jacobian[0]))
+    theirs, ours = evaluate(likelihood.log_likelihood, own.rows, torch.stack([mode.free, own.plain(found.free)]))
+    if not found.converged or (ours < theirs - RIVAL_GAP - len(free) / 2 and not chosen):
+        return None
+    return (own if signs.any() else likelihood), found

@@ -1,95 +1,105 @@
-"""Directions in which the coefficients can grow for ever, because no row's fit gets worse, and what to say of them."""
+"""Whether a regression's coefficients can grow for ever, because no row's fit gets worse, and what to say of that."""
 
-from collections.abc import Sequence
+import math
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from efi_lightning.core.suggest import listing
-from efi_lightning.inference.target.density import LOPSIDED
+from efi_lightning.inference.boundary.cone import ZERO, Cone, find_cone
+from efi_lightning.inference.boundary.openings import Edge
+from efi_lightning.inference.target.regression import Regression
 
 if TYPE_CHECKING:
     from scipy.sparse import sparray
 
-FEW_EVENTS = 10  # for each coefficient
-MOST_WORK = 2e6  # rows × coefficients², beyond which a classifier takes long under EFI
-ZERO = 1e-7
 
+@dataclass
+class Separation:
+    """The cone of a likelihood.
 
-def sparse_direction(margins: "np.ndarray | sparray") -> np.ndarray | None:
-    """Which columns take part in a sparse d with `margins @ d ≥ 0`, and not all 0. None if there is no such d."""
-    from scipy import optimize, sparse
-
-    margins = sparse.csr_array(margins)
-    bounds = sparse.vstack([margins, sparse.csr_array(margins.sum(0).reshape(1, -1))])
-    limits = np.zeros(bounds.shape[0])
-    limits[-1] = -margins.shape[0]
-    result = optimize.linprog(np.ones(2 * bounds.shape[1]), A_ub=sparse.hstack([-bounds, bounds]), b_ub=limits)
-    return result.x.reshape(2, -1).max(0) > 1e-6 * result.x.max() if result.status == 0 else None
-
-
-def culprits(x: np.ndarray, used: np.ndarray, names: Sequence[str]) -> list[str]:
-    """The names of the columns that are `used`. A constant one is named only if it is alone."""
-    return [name for name, taken in zip(names, used & (x.std(0) > 0), strict=True) if taken] or list(names[:1])
-
-
-def free_directions(x: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """A basis, (direction, column), of the moves that leave alone every row whose side is 0."""
-    lengths = np.linalg.norm(x, axis=0)
-    held = np.vstack([x[sides == 0] / lengths, np.zeros((x.shape[1], x.shape[1]))])
-    _, values, vectors = np.linalg.svd(np.linalg.qr(held, mode="r"))
-    return vectors[values < 1e-11] / lengths
-
-
-def rays(x: np.ndarray, sides: np.ndarray) -> np.ndarray:
-    """The edges, (ray, column), of the cone of moves that take each row only towards its side.
-
-    They are those that reach farthest up and down in each coefficient. Each moves the predictor by at most 1.
+    Attributes:
+        likelihood: The same, with a weight that fades along the cone, so that the density is proper.
+        reason: Why the EFI engine has no draws.
     """
-    basis = free_directions(x, sides)
-    if not len(basis):
-        return basis
-    from scipy import optimize
 
-    margins = sides[:, None] * x @ basis.T
-    margins = np.unique(margins[np.abs(margins).max(1) > 1e-10].round(12), axis=0)
-    limits = np.append(np.zeros(len(margins)), 1.0)
-    lengths, found = np.linalg.norm(x, axis=0), {}
-    for aim in np.vstack([(basis * lengths).T, -(basis * lengths).T]):
-        if np.abs(aim).max() > ZERO:
-            best = optimize.linprog(-aim, np.vstack([-margins, margins.sum(0)]), limits, bounds=(None, None))
-            if best.status == 0 and (reach := margins @ best.x).max() > ZERO:
-                ray = best.x @ basis / reach.max()
-                size = np.abs(ray * lengths)
-                found[(reach > ZERO * reach.max()).tobytes()] = ray * (size > ZERO * size.max())
-    return np.array(list(found.values())).reshape(-1, x.shape[1])
+    cone: Cone
+    likelihood: Regression
+    reason: str
+    warning: str
+
+    def edges(self, free: Tensor) -> list[Edge]:
+        """Also cuts off any spikes of the density, whose mode is `free`."""
+        likelihood = self.likelihood
+        if not likelihood.law.location_scale:
+            likelihood.cut = self.cone.cut(likelihood.constrain(free))
+            return self.cone.edges()
+        extras = likelihood.extras(likelihood.table, free[None])
+        return self.cone.edges(float(likelihood.law.log_scale(extras).max().exp()))  # type: ignore[attr-defined]
 
 
-def separated(columns: Sequence[str], what: str = "classes") -> str:
-    return (
-        f"The {what} are separated by {listing(columns, 8)}: the farther those coefficients go one way, the better "
-        "the fit, so the data put no bound on that side."
-    )
-
-
-def separation_warning(columns: Sequence[str], what: str = "classes") -> str:
-    return (
-        f"{separated(columns, what)} A group with no events does this too. Read such an effect as 'at least this "
-        "large', from the closed end of its interval."
-    )
-
-
-def few_events(events: float, coefficients: int) -> str | None:
-    if events >= FEW_EVENTS * coefficients:
+def find_separation(likelihood: Regression) -> Separation | None:
+    """It is the same with or without random effects, which the cone's moves leave alone."""
+    if not _may_separate(likelihood) or (cone := find_cone(_margins(likelihood))) is None:
         return None
-    return f"Events are few: {events:.0f} for {coefficients} coefficient{'s' * (coefficients != 1)}."
+    seen, columns = likelihood.table.seen, listing(_culprits(likelihood, cone), 8)
+    reach = (torch.as_tensor(cone.moves[:, : likelihood.columns]) @ likelihood.table.x).abs()
+    censored = (reach > ZERO * reach.amax(1, keepdim=True)).any(0) & (seen.low != seen.high)
+    if censored.any():
+        reason = f"Every row that bears on {columns} is censored, so the data bound that effect on one side only."
+        advice = "Use the closed end of the interval. The estimate is little more than that end."
+        return Separation(cone, _fading(likelihood, censored), reason, f"{reason} {advice}")
+    what = "zeros and the other counts" if likelihood.law.link == "log" else "classes"
+    reason = (
+        f"The {what} are separated by {columns}: the farther those coefficients go one way, the better the fit, so "
+        "the data put no bound on that side."
+    )
+    advice = "Read such an effect as 'at least this large', from the closed end of its interval."
+    return Separation(cone, likelihood, reason, f"{reason} A group with no events does this too. {advice}")
 
 
-def too_large(rows: int, coefficients: int) -> str | None:
-    if rows * coefficients**2 <= MOST_WORK:
-        return None
-    return f"On {rows:,} rows and {coefficients:,} coefficients, EFI would take much longer to give the same answer."
+def _may_separate(likelihood: Regression) -> bool:
+    """A quick look, which spares most tables the linear programme: rows that fit best at one value may hold it all."""
+    if not (likelihood.mean.linear and likelihood.columns) or likelihood.unlinked:
+        return False
+    if getattr(likelihood, "penalty", None) is not None:
+        return False
+    held = likelihood.table.x[:, likelihood.law.sides(likelihood.table.seen) == 0]
+    if held.shape[1] < len(held) or len(likelihood.law.margins(likelihood.table.seen.take(slice(1)))) > 1:
+        return True
+    held = held / likelihood.table.x.norm(dim=1, keepdim=True)
+    return bool(torch.linalg.svdvals(torch.linalg.qr(held.T, mode="r").R)[-1] < 1e-11)
 
 
-def far_from_normal(name: str, gap: float) -> str | None:
-    return f"The data say little about {name}, whose distribution is far from normal." if gap > LOPSIDED else None
+def _columns(likelihood: Regression) -> list[Tensor]:
+    """Those of the predictor and of each extra, (column, row)."""
+    table, ones = likelihood.table, torch.ones_like(likelihood.table.offset)[None]
+    return [table.x, *(ones if span is None else table.others[span] for span in likelihood.spans)]
+
+
+def _margins(likelihood: Regression) -> "sparray":
+    """The law's margins, as a linear function of the first parameters."""
+    from scipy import sparse
+
+    pairs = zip(likelihood.law.margins(likelihood.table.seen), _columns(likelihood), strict=False)
+    return sparse.hstack([matrix @ sparse.csr_array(columns.T.numpy()) for matrix, columns in pairs])
+
+
+def _culprits(likelihood: Regression, cone: Cone) -> list[str]:
+    """The names of the cone's parameters. That of a constant column is given only if it is alone."""
+    varies = np.concatenate([columns.numpy().std(1) > 0 for columns in _columns(likelihood)])
+    named = zip(likelihood.names, cone.used, varies, strict=False)
+    return [name for name, used, moves in named if used and moves] or list(likelihood.names[:1])
+
+
+def _fading(likelihood: Regression, rows: Tensor) -> Regression:
+    """The likelihood levels off along the cone, so the weight must know that these rows were censored."""
+    seen, step = likelihood.table.seen, likelihood.law.step
+    if seen.floor is not None:
+        return likelihood
+    sides = likelihood.law.sides(seen) * rows
+    floor, ceiling = (seen.high + step).where(sides < 0, -math.inf), (seen.low - step).where(sides > 0, math.inf)
+    return likelihood.on(likelihood.table._replace(seen=seen._replace(floor=floor, ceiling=ceiling)))

@@ -1,17 +1,11 @@
-"""The pilot of a classifier: penalised maximum likelihood, and whether a plane separates the classes."""
+"""The pilot of a classifier: penalised maximum likelihood."""
 
-from typing import TYPE_CHECKING
-
-import numpy as np
 import torch
 from torch import Tensor
 
 from efi_lightning.core.lu import solve
 from efi_lightning.core.newton import Trial, newton
 from efi_lightning.inference.classification.density import LogitDensity
-
-if TYPE_CHECKING:
-    from scipy.sparse import sparray
 
 
 def maximise(density: LogitDensity, steps: int) -> Tensor | None:
@@ -25,16 +19,3 @@ def maximise(density: LogitDensity, steps: int) -> Tensor | None:
 
     point, trial = newton(evaluate, torch.zeros(1, len(density.penalty), dtype=torch.float64), steps)
     return (point + trial.step)[0] if trial.error <= 1 else None
-
-
-def margins(x: np.ndarray, classes: Tensor, count: int) -> "sparray":
-    """(row × rival, coefficient): how far each row's own class outscores each other."""
-    from scipy import sparse
-
-    own = np.eye(count)[classes.numpy()]
-    return sparse.vstack(
-        [
-            sparse.hstack([sparse.csr_array(x * (own[:, [k]] - (k == rival))) for k in range(1, count)])
-            for rival in range(count)
-        ]
-    )

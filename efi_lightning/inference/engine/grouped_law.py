@@ -12,11 +12,11 @@ from torch import Tensor
 
 from efi_lightning.core.lu import solve
 from efi_lightning.core.newton import Trial, newton
-from efi_lightning.inference.engine.imputation import Imputation, Minimum, shares
+from efi_lightning.inference.engine.imputation import Imputation, Minimum
+from efi_lightning.inference.engine.ranges import shares
 from efi_lightning.inference.latent.density import GroupDensity
 from efi_lightning.inference.latent.rows import LawRows
-from efi_lightning.inference.latent.target import Mode
-from efi_lightning.inference.laws.base import Observed
+from efi_lightning.inference.latent.target import Middle
 
 LAM = 4.0
 MOST_STEPS = 6
@@ -37,14 +37,14 @@ class LawImputation(Imputation):
     extra_tilt: Tensor
     extra_curvature: Tensor
 
-    def __init__(self, names: Sequence[str], density: GroupDensity, rows: LawRows, mode: Mode) -> None:
-        layout, law, predictor = rows.layout, rows.law, rows.predictor
+    def __init__(self, names: Sequence[str], density: GroupDensity, rows: LawRows, mode: Middle) -> None:
+        layout, law, table = rows.layout, rows.law, rows.table
         self.sizes = [rows.size, len(law.names), len(layout.effects), len(layout.correlations)]
         super().__init__(names, density, layout, sum(self.sizes))
         self.likelihood, self.lam, self.chains = rows, LAM, max(4, min(24, 2**13 // self.rows))
-        self._scaled = not law.discrete and bool(law.names)  # whether t is divided by σ
-        self.hold(by_row=True, table=predictor.table, columns=predictor.columns, offset=predictor.offset)
-        self.hold(by_row=True, seen=torch.stack(rows.seen[:3]))
+        self._scaled = law.location_scale and bool(law.names)  # whether t is divided by σ
+        self.hold(by_row=True, table=table.x, columns=torch.stack([e.x for e in layout.effects]), offset=table.offset)
+        self.hold(by_row=True, seen=torch.stack([part for part in rows.seen if isinstance(part, Tensor)]))
 
         free, effects = mode.free[None], layout.by_row(mode.effects)
         fixed, columns = rows.curvature(free, mode.scales, effects)
@@ -63,20 +63,20 @@ class LawImputation(Imputation):
         units = torch.cat([fixed.square().sum(0), reach, torch.ones_like(mode.correlations[0])]).rsqrt()
         centre = torch.cat([free, *mode.scales, 0 * mode.correlations], dim=-1)[0]
         leverage = (fixed[: self.rows] * units[: len(mode.free)]).square().sum(-1) + 1 / self.rows
-        self.hold_pilot(centre, torch.diag(units), torch.cat([rows.seen.recorded()[None], predictor.table]), leverage)
+        self.hold_pilot(centre, torch.diag(units), torch.cat([rows.seen.recorded()[None], table.x]), leverage)
 
-    def _hold_tilts(self, free: Tensor, mode: Mode, effects: Sequence[Tensor]) -> None:
+    def _hold_tilts(self, free: Tensor, mode: Middle, effects: Sequence[Tensor]) -> None:
         """Taking θ at a minimum weights it by `det(H)^½`. These slopes trade that for the density's own weight."""
         rows = copy.copy(self.likelihood)
         tilt, extra_tilt = free.new_zeros(self.rows), free.new_zeros(self.sizes[1])
-        if rows.law.discrete:
+        if not rows.flat:
             with torch.enable_grad():
                 offset, leaf = self.offset[0].clone().requires_grad_(), free.clone().requires_grad_()
-                rows.predictor = rows.predictor.on(self.table[0], self.columns[0], offset)
+                rows.table = rows.table._replace(offset=offset)
                 weight = rows.log_jacobian(leaf, mode.scales, effects).sum()
                 tilt, to_free = torch.autograd.grad(weight, (offset, leaf), materialize_grads=True)
             extra_tilt = to_free[0, rows.size :]
-        elif self._scaled:
+        if self._scaled:
             extra_tilt += self.sizes[0] + self.sizes[2] + 1
         self.hold(by_row=True, tilt=tilt.nan_to_num(0.0))
         self.hold(extra_tilt=extra_tilt.nan_to_num(0.0))
@@ -90,20 +90,24 @@ class LawImputation(Imputation):
     def _fit(self, z: Tensor, noise: Tensor, point: Tensor, lam: float) -> tuple[Tensor, Tensor, Minimum]:
         """λ Σ d at the unconstrained θ, (chain, parameter), its gradient there, and the rest."""
         (share, blur), total, law = shares(lam), self.shard.total, self.likelihood.law
-        predictor = self.likelihood.predictor.on(self.table[0], self.columns[0], self.offset[0])
+        rows, parts = self.likelihood, iter(self.seen[0])
         coefficients, extras, scales = point.split(self.sizes[:3], dim=-1)
         effects, own = (scales[..., None] * noise).unbind(1), slice(self.sizes[0], sum(self.sizes[:2]))
         change = extras - self.centre[0, :, own]
         root = self.root * (-change).exp() if self._scaled else self.root
-        value = predictor(coefficients, effects)
+        value, fixed, rates = rows.regression.mean.linearise(
+            self.table[0], coefficients, self.layout.shifts(effects, self.columns[0].unbind())
+        )
+        value, fixed = value + self.offset[0], fixed.expand(len(value), -1, -1)
         t = root * (self.working - value) - change @ self.cross[0]
         with torch.enable_grad():
             leaves = value.requires_grad_(), extras[..., None].clone().requires_grad_()
-            fit = law.log_likelihood(Observed(*self.seen[0])._replace(kind=self.likelihood.seen.kind), *leaves).sum(-1)
+            fit = law.log_prob(rows.seen.map(lambda _: next(parts)), *leaves).sum(-1)
             score, extra_score = torch.autograd.grad(fit.sum(), leaves, materialize_grads=True)
         value, miss = value.detach(), (z - share * t) / blur**2
-        fixed, rates = predictor.slopes(coefficients, effects)
-        slopes = torch.stack(list(rates), dim=-2)
+        slopes = torch.stack(
+            [rates[e.parameter] * x for e, x in zip(self.layout.effects, self.columns[0], strict=True)], dim=-2
+        )
         falls = t[:, None] if self._scaled else self.cross.expand(len(t), -1, -1)
         jacobian = torch.cat([fixed * root[:, None], falls, slopes * noise * root[:, None]], dim=1)
         to_value = share * root * miss - score - self.tilt

@@ -14,7 +14,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from efi_lightning.inference.engine.imputation import Imputation, Minimum, shares
+from efi_lightning.inference.engine.imputation import Imputation, Minimum
+from efi_lightning.inference.engine.ranges import shares
 from efi_lightning.inference.latent.density import GroupDensity
 from efi_lightning.inference.latent.gaussian import GaussianTarget
 

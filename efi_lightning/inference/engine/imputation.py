@@ -22,17 +22,17 @@ from torch.nn.functional import pad
 
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.metric import Metric
-from efi_lightning.core.outcome import Outcome
-from efi_lightning.core.problem import Problem, Solution
+from efi_lightning.core.problem import Solution
 from efi_lightning.inference.engine.group_noise import noise_energy
+from efi_lightning.inference.engine.ranges import shares
 from efi_lightning.inference.latent import blocks
 from efi_lightning.inference.latent.density import GroupDensity
 from efi_lightning.inference.latent.elimination import eliminate
 from efi_lightning.inference.latent.products import Products
-from efi_lightning.inference.latent.target import Mode
-from efi_lightning.inference.predictors.layout import Layout, correlations
+from efi_lightning.inference.latent.target import Middle
+from efi_lightning.inference.predictors.layout import Layout
+from efi_lightning.inference.problems import Concluding
 
-LARGEST_BLUR = 0.9
 PINNED = 1e12  # the curvature in a coordinate that Z determines
 SLOWEST = 0.7  # the pilot's coordinates are not perfect
 WIDER = 0.25  # of the way from the spreads' mode to their wide values, at which the coordinates are set up
@@ -59,13 +59,7 @@ def step_size(layout: Layout) -> float:
     return round(min(0.1, 2 / math.sqrt(sum(layout.groups))), 3)
 
 
-def shares(lam: float) -> tuple[float, float]:
-    """ρ and δ."""
-    blur = min(lam**-0.5, LARGEST_BLUR)
-    return math.sqrt(1 - blur**2), blur
-
-
-class Imputation(Problem):
+class Imputation(Concluding):
     """The last coordinates of θ are the spreads and the correlations. A spread's sign is a symmetry.
 
     In the buffers, w has the leading grouping's effects first.
@@ -94,7 +88,7 @@ class Imputation(Problem):
         pinned = pad(torch.full((len(layout.correlations),), PINNED), (size - len(layout.correlations), 0))
         self.hold(pinned=torch.diag(pinned).double())
 
-    def hold_coordinates(self, mode: Mode, residual: Tensor, fixed: Tensor, columns: Sequence[Tensor]) -> None:
+    def hold_coordinates(self, mode: Middle, residual: Tensor, fixed: Tensor, columns: Sequence[Tensor]) -> None:
         """From the pilot's linear model, in which t is `residual` at the mode.
 
         Args:
@@ -172,7 +166,7 @@ class Imputation(Problem):
             [[entry * sign for entry in row] for row, sign in zip(root, signs, strict=False)]
             for root in self.layout.roots(points)[0]
         ]
-        return torch.cat([scales.abs(), *correlations(roots)], dim=-1)
+        return torch.cat([scales.abs(), *self.layout.correlations_of(roots)], dim=-1)
 
     def as_published(self) -> NoReturn:
         raise InputError("Random effects need the default engine. Remove precondition=false, and use energy=efi.")
@@ -191,6 +185,3 @@ class Imputation(Problem):
     def add_score(self, force: Tensor, latent: Tensor, lam: float | None) -> Tensor:
         """`solve` has added it, since the coordinates mix the rows' noise with the groups'."""
         return force
-
-    def conclude(self, outcome: Outcome) -> None:
-        self.density.conclude(outcome)

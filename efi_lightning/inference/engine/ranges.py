@@ -9,6 +9,7 @@ The ends follow θ to first order, which needs no distribution function on the d
 over the row's true chance puts back exactly what that loses, so it changes only the speed of the chains.
 """
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -22,10 +23,11 @@ from efi_lightning.core.metric import Metric, project
 from efi_lightning.core.newton import Trial, newton
 from efi_lightning.core.problem import ALL, Problem, Rows, Solution
 from efi_lightning.inference.laws.base import draw_scores
+from efi_lightning.inference.predictors.mean import combine
 from efi_lightning.inference.problems import STEP_SIZE
 from efi_lightning.inference.residuals import noise_quantiles
-from efi_lightning.inference.target.density import Peak, derivatives, gradients
-from efi_lightning.inference.target.likelihood import Likelihood, Table, combine
+from efi_lightning.inference.search.newton import Mode, by_gradients, gradients
+from efi_lightning.inference.target.likelihood import Likelihood, Table
 
 LAM = 6.25  # the two parts of t add up to the right law at any λ, so a larger one would only cost iterations
 LARGEST_BLUR = 0.9
@@ -59,14 +61,14 @@ def pull(low: Tensor, high: Tensor) -> Pull:
     )
 
 
-def _shares(lam: float) -> tuple[float, float]:
+def shares(lam: float) -> tuple[float, float]:
     """ρ and δ."""
     blur = min(lam**-0.5, LARGEST_BLUR)
     return math.sqrt(1 - blur**2), blur
 
 
 class RangeProblem(Problem):
-    """The coordinates are those of the density's peak."""
+    """The coordinates are those of the density's mode."""
 
     ends: Tensor
     motion: Tensor
@@ -75,32 +77,33 @@ class RangeProblem(Problem):
     tilt: Tensor
     stiffness: Tensor
 
-    def __init__(self, likelihood: Likelihood, peak: Peak) -> None:
-        super().__init__(likelihood.names, len(peak.free), likelihood.rows)
+    def __init__(self, likelihood: Likelihood, mode: Mode) -> None:
+        super().__init__(likelihood.names, len(mode.free), likelihood.rows)
         self.likelihood = likelihood
         self.lam, self.step_size = LAM, STEP_SIZE
         self.chains = max(4, min(32, 2**13 // self.rows))
         table = likelihood.table
-        ends, motion = _moving_ranges(likelihood, peak)
+        ends, motion = _moving_ranges(likelihood, mode)
         self.hold(by_row=True, ends=ends.float(), motion=motion.float())
-        self.hold(by_row=True, **{f"row_{name}": part[None] for name, part in table._asdict().items()})
+        self.hold(by_row=True, **{f"row_{at}": part[None] for at, part in enumerate(table.tensors())})
         self._has_pairs = self.rows * self.size**2 <= MOST_PAIRS
         if self._has_pairs:
             self.hold(by_row=True, pairs=(motion[:, None] * motion).flatten(0, 1).float())
-        rest, tilt, stiffness = _calibrate(likelihood, peak, ends, motion)
+        rest, tilt, stiffness = _calibrate(likelihood, mode, ends, motion)
         self.hold(rest=rest[None].float(), tilt=tilt[None].float(), stiffness=stiffness.float())
         features = torch.cat([table.seen.recorded()[None], table.x])
-        self.hold_pilot(peak.free, peak.root, features, motion.square().sum(0).clamp(min=1 / self.rows))
+        self.hold_pilot(mode.free, mode.root, features, motion.square().sum(0).clamp(min=1 / self.rows))
 
     def _table(self, rows: Rows = ALL) -> Table:
-        return Table(*(getattr(self, f"row_{name}")[..., rows] for name in Table._fields))
+        places = itertools.count()
+        return self.likelihood.table.map(lambda _: getattr(self, f"row_{next(places)}")[..., rows])
 
     def report(self, coordinates: Tensor) -> Tensor:
         return self.likelihood.constrain(self.unconstrained(coordinates).cpu())
 
     def _pulls(self, latent: Tensor, coordinates: Tensor, lam: float, rows: Rows) -> tuple[Pull, Pull]:
         """Of each row's range given z, in units of δ, and of the range alone."""
-        share, blur = _shares(lam)
+        share, blur = shares(lam)
         shift = combine(coordinates, self.motion[:, None, :, rows])
         low, high = self.ends[:, :1, rows] + shift, self.ends[:, 1:, rows] + shift
         return pull((low - share * latent) / blur, (high - share * latent) / blur), pull(low, high)
@@ -122,7 +125,7 @@ class RangeProblem(Problem):
     def solve(
         self, latent: Tensor, start: Tensor, lam: float, steps: int | None, offset: Tensor | None = None
     ) -> Solution:
-        total, table, (share, blur) = self.shard.total, self._table(), _shares(lam)
+        total, table, (share, blur) = self.shard.total, self._table(), shares(lam)
 
         def evaluate(point: Tensor) -> Trial[tuple[Pull, Tensor, Tensor]]:
             by_row = point[:, :, None] if offset is None else point[:, :, None] + offset
@@ -149,13 +152,13 @@ class RangeProblem(Problem):
         return Solution(point + trial.step, force.mul_(share / blur), (loss / lam).to(latent.dtype), hessian)
 
     def initial_latent(self, chains: int, lam: float, generator: torch.Generator) -> Tensor:
-        (share, blur), shape = _shares(lam), (self.tables, chains, self.local_rows)
+        (share, blur), shape = shares(lam), (self.tables, chains, self.local_rows)
         uniform = torch.rand(shape, generator=generator, dtype=torch.float64)
         scores = draw_scores(self.ends[:, :1].double(), self.ends[:, 1:].double(), uniform)
         return share * scores.float() + blur * torch.randn(shape, generator=generator)
 
     def metric(self, lam: float) -> Metric:
-        blur = _shares(lam)[1]
+        blur = shares(lam)[1]
         return Metric(blur, slowest=blur)
 
     def add_score(self, force: Tensor, latent: Tensor, lam: float | None) -> Tensor:
@@ -167,17 +170,17 @@ def score_quantiles(low: Tensor, high: Tensor) -> np.ndarray:
     return noise_quantiles(ndtri, draw_scores(low, high, torch.as_tensor(np.random.default_rng(0).random(len(low)))))
 
 
-def _moving_ranges(likelihood: Likelihood, peak: Peak) -> tuple[Tensor, Tensor]:
-    """Each row's range of scores at the peak, (2, row), and how it moves with the coordinates, (coordinate, row)."""
+def _moving_ranges(likelihood: Likelihood, mode: Mode) -> tuple[Tensor, Tensor]:
+    """Each row's range of scores at the mode, (2, row), and how it moves with the coordinates, (coordinate, row)."""
 
     def ends_at(free: Tensor) -> Tensor:
         return torch.stack(likelihood.scores(likelihood.table, free[None])).nan_to_num(0.0, math.inf, -math.inf)
 
-    spacing, ends = 1e-2, ends_at(peak.free)
+    spacing, ends = 1e-2, ends_at(mode.free)
     here = ends.clamp(-REACH, REACH)
     # Each end counts by the chance that it lets in or out as it moves.
-    shares = torch.softmax(-here.square() / 2, dim=0)
-    motion = [((ends_at(peak.free + spacing * way).clamp(-REACH, REACH) - here) * shares).sum(0) for way in peak.root]
+    parts = torch.softmax(-here.square() / 2, dim=0)
+    motion = [((ends_at(mode.free + spacing * way).clamp(-REACH, REACH) - here) * parts).sum(0) for way in mode.root]
     missing = (SHORTEST - here.diff(dim=0)).clamp(min=0) / 2
     here = here + torch.cat([-missing, missing])
     return torch.where(ends * here.new_tensor([[-1], [1]]) > REACH, ends.sign() * OPEN, here), torch.stack(
@@ -185,16 +188,16 @@ def _moving_ranges(likelihood: Likelihood, peak: Peak) -> tuple[Tensor, Tensor]:
     ) / spacing
 
 
-def _calibrate(likelihood: Likelihood, peak: Peak, ends: Tensor, motion: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _calibrate(likelihood: Likelihood, mode: Mode, ends: Tensor, motion: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """What the rows' ranges leave out of the curvature, and the slope and curvature of a weight on θ.
 
     EFI takes θ at the minimum of Σ d, where the density would integrate over it. To first order that weights θ by
     `det(H)^½`, for the mean Hessian H of λ Σ d. The slope trades that weight for the density's own.
     """
-    rows, free, root = likelihood.rows, peak.free, peak.root
-    _, observed = derivatives(likelihood.log_likelihood, rows, free, root)
+    rows, free, root = likelihood.rows, mode.free, mode.root
+    _, observed = by_gradients(likelihood.log_likelihood, rows, free, root)
     if likelihood.light_weight:
-        slope, stiffness = derivatives(likelihood.log_weight, rows, free, root)
+        slope, stiffness = by_gradients(likelihood.log_weight, rows, free, root)
     else:
         slope, stiffness = gradients(likelihood.log_weight, rows, free[None])[0] @ root.T, 0 * observed
     stiffness = _at_least(stiffness, 0.0)
@@ -211,7 +214,7 @@ def _calibrate(likelihood: Likelihood, peak: Peak, ends: Tensor, motion: Tensor)
 
 def _curvatures(ends: Tensor) -> tuple[Tensor, Tensor]:
     """Each row's curvature given z, averaged over z, and that of its range alone."""
-    (share, blur), (low, high) = _shares(LAM), ends.float()
+    (share, blur), (low, high) = shares(LAM), ends.float()
     z = share * torch.zeros_like(low).clamp(low, high) + torch.linspace(-4, 4, 25)[:, None]
     given = pull((low - share * z) / blur, (high - share * z) / blur)
     mean = (torch.softmax(-z.square() / 2 - given.loss, dim=0) * given.curvature).sum(0)

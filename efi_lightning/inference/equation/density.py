@@ -9,8 +9,8 @@ from efi_lightning.core.density import CHUNK, Density
 from efi_lightning.core.equation import LONGEST_STEP
 from efi_lightning.core.lu import log_abs_det
 from efi_lightning.inference.equation.pilot import Pilot
-from efi_lightning.inference.search.likelihood import Likelihood
-from efi_lightning.inference.target.density import gradients
+from efi_lightning.inference.search.likelihood import EquationLikelihood
+from efi_lightning.inference.search.newton import gradients
 
 LEAST_SINE = 0.03  # a sine this small leaves an error of about 0.001 in the log density, in float32
 
@@ -93,9 +93,9 @@ class EquationDensity(Density):
 
     def gradient(self, points: Tensor) -> Tensor:
         """The likelihood's. The Jacobian's share is slight where Hamiltonian steps are tried, and dear."""
-        plain = Likelihood(self._equation, self._likelihood.x, self._likelihood.y, corrected=False)
+        plain = EquationLikelihood(self._equation, self._likelihood.x, self._likelihood.y, corrected=False)
         plain.affine = self._affine
-        return gradients(lambda part: plain.height(self._free(part)), self.rows, points).nan_to_num(0.0, 0.0, 0.0)
+        return gradients(lambda part: plain.log_density(self._free(part)), self.rows, points).nan_to_num(0.0, 0.0, 0.0)
 
     def guide(self, points: Tensor) -> Tensor:
         free = self._free(points)

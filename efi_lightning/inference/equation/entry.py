@@ -1,7 +1,7 @@
 """The way in to this family: from an equation and its data to the problem that suits them."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 from torch import Tensor
 
@@ -10,8 +10,9 @@ from efi_lightning.core.problem import Bounds, Problem, Unsolvable
 from efi_lightning.inference.equation.open_problem import OpenProblem
 from efi_lightning.inference.equation.pilot import on_log_scales, pilot_of
 from efi_lightning.inference.equation.problem import EquationProblem
-from efi_lightning.inference.equation.steps import Cells, StepProblem
+from efi_lightning.inference.equation.steps import StepProblem, cells_of
 from efi_lightning.inference.search.edges import PLAUSIBLE
+from efi_lightning.inference.search.modes import unidentified
 from efi_lightning.inference.search.survey import Survey, run_survey
 
 FEWEST_SPARE_ROWS = 9
@@ -30,30 +31,24 @@ def problem_of(
     survey = run_survey(equation, x, y, response, start, bounds or {})
     names = equation.names
     if survey.flat:
-        return _unidentified(names, survey.flat)
+        return Unsolvable(names, unidentified(survey.flat))
     if jumps := [threshold for threshold in survey.thresholds if threshold.jumps]:
-        cells = Cells(survey, jumps)
+        cells = cells_of(survey, jumps)
         if not cells.usable.any():
-            return _unidentified(names, [names[threshold.index] for threshold in jumps])
+            return Unsolvable(names, unidentified([names[threshold.index] for threshold in jumps]))
         return StepProblem(survey, cells)
     if _is_open(survey):
         return OpenProblem(survey)
     pilot = pilot_of(survey, on_log_scales(survey))
     if pilot.mode.flat.any():
-        return _unidentified(names, [name for name, flat in zip(names, pilot.mode.flat.tolist(), strict=True) if flat])
+        return Unsolvable(
+            names, unidentified([name for name, flat in zip(names, pilot.mode.flat.tolist(), strict=True) if flat])
+        )
     problem = EquationProblem(pilot)
     problem.prefers_exact = _too_hard_for_efi(survey)
     if len(y) * len(names) ** 2 > QUICK_WORK:
         problem.exact_is_quicker = f"With {len(y):,} rows and {len(names)} parameters, EFI would take much longer."
     return problem
-
-
-def _unidentified(names: Sequence[str], flat: Sequence[str]) -> Unsolvable:
-    return Unsolvable(
-        names,
-        f"The data do not identify {', '.join(flat)}: other values fit exactly as well. Remove or fix a "
-        "parameter, or give a `start` near the answer if the search has strayed.",
-    )
 
 
 def _is_open(survey: Survey) -> bool:

@@ -10,8 +10,9 @@ from efi_lightning.inference.equation.problem import FitOnly
 from efi_lightning.inference.equation.refit import RefitLaw
 from efi_lightning.inference.search.survey import Survey
 
-TAIL = 0.025
+TAIL = 0.025  # of a 95% interval
 SHORTEST = 0.05  # the largest tail, by the profile, that an end of a 95% interval may leave
+LENIENCE = 2.0  # the solved draws are right only to first order, so they may leave this many times as much
 
 
 class OpenProblem(FitOnly):
@@ -35,11 +36,21 @@ class OpenProblem(FitOnly):
             return
         flat, beyond = (torch.as_tensor(part).flatten(0, 1) for part in (draws, farther))
         closed = [cut for cut in cuts_of(self.law.pieces, flat, beyond, [TAIL]) if not cut.at_edge]
-        tail, index, side = max(((cut.tail, cut.index, cut.side) for cut in closed), default=(0.0, 0, 0))
-        outcome.details["check"] = {"against": "the profile likelihood", "largest_tail": round(tail, 4)}
+        # The draws were raked to the profile, so it can find only a raking that failed. The solved ones owe it nothing.
+        solved = np.concatenate(self.law.unraked)
+        tails = [(cut.tail, cut, "the profile likelihood") for cut in closed]
+        for cut in closed:
+            end = float((cut.side * flat[cut.beyond, cut.index]).min())
+            tails.append(
+                (float(np.mean(cut.side * solved[:, cut.index] > end)) / LENIENCE, cut, "solving for fresh noise")
+            )
+        if not tails:
+            return
+        tail, cut, witness = max(tails, key=lambda found: found[0])
+        outcome.details["check"] = {"against": "the profile likelihood and fresh noise", "largest_tail": round(tail, 4)}
         if tail > SHORTEST:
             outcome.reasons.append(
-                f"The draws disagree with the profile likelihood: the interval of {self.names[index]} stops short at "
-                f"its {'upper' if side > 0 else 'lower'} end, where the profile leaves {tail:.1%} and not {TAIL:.1%}. "
+                f"The draws disagree with {witness}: the interval of {self.names[cut.index]} stops short at its "
+                f"{'upper' if cut.side > 0 else 'lower'} end, and leaves over {SHORTEST:.0%} there and not {TAIL:.1%}. "
                 "The data may barely identify that parameter. Try a simpler model, `bounds`, or more data."
             )

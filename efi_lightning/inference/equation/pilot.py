@@ -9,7 +9,7 @@ from torch.distributions import AffineTransform, ComposeTransform, ExpTransform,
 
 from efi_lightning.core.equation import GeneratingEquation
 from efi_lightning.core.errors import InputError
-from efi_lightning.inference.search.likelihood import Likelihood, Mode
+from efi_lightning.inference.search.likelihood import EquationLikelihood, Linearisation
 from efi_lightning.inference.search.modes import describe
 from efi_lightning.inference.search.region import Region
 from efi_lightning.inference.search.survey import Survey, run_survey
@@ -21,8 +21,8 @@ WIDE = 100.0  # the ratio of a parameter's plausible values beyond which it is s
 class Pilot:
     """`region` has the walls at which a symmetry folds the law."""
 
-    mode: Mode
-    likelihood: Likelihood
+    mode: Linearisation
+    likelihood: EquationLikelihood
     affine: bool
     region: Region
     doubts: list[str] = field(default_factory=list)
@@ -37,9 +37,9 @@ def run_pilot(equation: GeneratingEquation, x: Tensor, y: Tensor, response: str,
 
 def pilot_of(survey: Survey, equation: GeneratingEquation) -> Pilot:
     point, surface = survey.profile.point, survey.profile.surface
-    likelihood = Likelihood(equation, surface.deviance.x, surface.deviance.y)
+    likelihood = EquationLikelihood(equation, surface.deviance.x, surface.deviance.y)
     likelihood.affine = affine = surface.deviance.affine
-    mode = likelihood.climb(equation.unconstrain(point))
+    mode = likelihood.mode(equation.unconstrain(point))
     if mode is None:
         raise InputError(f"The model is not finite on some rows at ({describe(equation.names, point)}).")
     return Pilot(mode, likelihood, affine, surface.region, survey.doubts, survey.warnings, survey.notices)

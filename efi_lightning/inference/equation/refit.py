@@ -34,13 +34,18 @@ LEAST_SLAB, MOST_SLAB = 0.03, 0.06
 
 
 class RefitLaw(Density):
-    """The law of the solved parameters. It has no density, since some of it lies at the edge."""
+    """The law of the solved parameters. It has no density, since some of it lies at the edge.
+
+    Attributes:
+        unraked: The draws as they were solved for, before their tails were matched to the profile.
+    """
 
     def __init__(self, pieces: list[Piece]) -> None:
         self.pieces, self.deviance = pieces, pieces[0].profile.surface.deviance
         # A draw is a whole fit, so it costs what ten passes over the rows do.
         self.rows = max(10 * len(self.deviance.y), 1000)
         self.shift = _shift(pieces[0]) if len(pieces) == 1 else torch.zeros_like(self.deviance.y)
+        self.unraked: list[np.ndarray] = []
         self._farther: dict[bytes, np.ndarray] = {}
 
     def samplers(self, rng: np.random.Generator) -> Iterator[tuple[str, Chains]]:
@@ -80,6 +85,7 @@ class _Sampler:
         count, size = CHAINS * length, max(1, BATCH_VALUES // len(self.law.deviance.y))
         parts = [self.law.sample(min(size, count - done), self.rng) for done in range(0, count, size)]
         draws = torch.cat(parts)
+        self.law.unraked.append(draws.numpy())
         if len(self.law.pieces) == 1:
             draws = calibrated(self.law.pieces[0], draws, torch.as_tensor(self.law.farther(draws.numpy())), self.rng)
         return draws.view(CHAINS, length, -1)

@@ -13,17 +13,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from efi_lightning.core.density import Weighed
 from efi_lightning.core.errors import InputError
 from efi_lightning.inference.latent import blocks
 from efi_lightning.inference.latent.blocks import Lower
 from efi_lightning.inference.latent.elimination import FrozenElimination, Outer, SparseElimination, eliminate
 from efi_lightning.inference.latent.products import Products
-from efi_lightning.inference.latent.target import Mode, Target, Weighed
-from efi_lightning.inference.predictors.layout import Layout, Spread, correlations, half_line
+from efi_lightning.inference.latent.target import LatentTarget, Middle, mode_of_spreads
+from efi_lightning.inference.predictors.layout import Layout, Spread, half_line
 from efi_lightning.inference.regression.pilot import RegressionFit
 
 LARGEST_RATIO = 3e5  # of a spread to its unit: past it, the sums of squares are lost in rounding
-START = 1.0
+START = 1.0  # of each spread's coordinate: about the standard error of one group's effect
 
 
 class Drawn(NamedTuple):
@@ -37,17 +38,19 @@ class Drawn(NamedTuple):
     effects: list[Tensor]
 
 
-class GaussianTarget(Target):
+class GaussianTarget(LatentTarget):
     """Its parameters are the coefficients, the layout's names, and σ unless that is known.
 
     Args:
         fit: The least-squares fit with no effects, on rows scaled to have noise of one size.
-        scaling: (row,), what each row was multiplied by.
+        weights, frequencies: (row,), those that it was scaled by.
     """
 
-    def __init__(self, layout: Layout, fit: RegressionFit, scaling: Tensor) -> None:
-        self.layout, self.fit, self.rows = layout, fit, len(scaling)
-        self.columns, self._log_scaling = len(fit.coefficients), float(scaling.log().sum())
+    def __init__(self, layout: Layout, fit: RegressionFit, weights: Tensor, frequencies: Tensor | None = None) -> None:
+        self.layout, self.fit, self.rows = layout, fit, fit.rows
+        times = torch.ones_like(weights) if frequencies is None else frequencies
+        scaling = (weights * times).sqrt()
+        self.columns, self._log_scaling = len(fit.coefficients), float(times @ weights.log()) / 2
         # With σ unknown y has unit length, as the Jacobian needs.
         self.length = 1.0 if fit.known_scale else float(fit.latent.norm())
         fixed = torch.cat([fit.basis, fit.latent[None] / self.length]).T
@@ -61,7 +64,7 @@ class GaussianTarget(Target):
     def find_mode(self, response: str) -> None:
         start = torch.zeros(len(self.layout.names), dtype=torch.float64)
         start[: len(self.layout.effects)] = START
-        self.centre, self.covariance = self.climb(self._height, start)
+        self.centre, self.covariance = mode_of_spreads(self.chunked(self._rough_density), start)
         if float(half_line(self.centre[: len(self.layout.effects)])[0].max()) > LARGEST_RATIO:
             raise InputError(
                 f"The groups account for '{response}' all but perfectly, so there is next to no noise within them to "
@@ -88,9 +91,9 @@ class GaussianTarget(Target):
         misfit = outer.squares if self.fit.known_scale else self.freedom * outer.squares.log()
         return spread, root, outer, spread.log_weight - log_root - misfit / 2
 
-    def _height(self, points: Tensor) -> Tensor:
-        spread, _, _, height = self._marginal(points)
-        return height + spread.rough_jacobian
+    def _rough_density(self, points: Tensor) -> Tensor:
+        spread, _, _, value = self._marginal(points)
+        return value + spread.rough_jacobian
 
     def noise(self, count: int, rng: np.random.Generator) -> Tensor:
         noise = super().noise(count, rng)
@@ -126,14 +129,14 @@ class GaussianTarget(Target):
         effects, shift = self.elimination.arrange(lead, outer)
         return [self.fit.sigma * self.length * effect for effect in effects], shift
 
-    def mode(self) -> Mode:
+    def mode(self) -> Middle:
         """Its `free` is the coefficients and σ as they are reported."""
         drawn = self.draw(self.centre[None], self.centre.new_zeros(1, self.hidden))
         wide = [
             drawn.sigma * scale for scale in self.layout.wide_scales(self.centre, self.covariance, self.products.units)
         ]
         free = torch.cat([drawn.coefficients, drawn.sigma], dim=-1)[0]
-        return Mode(free, drawn.effects, drawn.scales, wide, self.centre[None, len(wide) :])
+        return Middle(free, drawn.effects, drawn.scales, wide, self.centre[None, len(wide) :])
 
     def effects_given(self, parameters: Tensor, rng: np.random.Generator) -> Tensor:
         coefficients, own = parameters[:, : self.columns], parameters[:, self.columns :]
@@ -151,7 +154,12 @@ class GaussianTarget(Target):
     def evaluate(self, points: Tensor, noise: Tensor) -> Weighed:
         drawn, unknown = self.draw(points, noise), not self.fit.known_scale
         volume = self.products.log_volume([*map(torch.div, drawn.effects, drawn.scales)], self.columns + unknown)
-        parameters = [drawn.coefficients, *drawn.scales, *correlations(drawn.spread.roots), *[drawn.sigma] * unknown]
+        parameters = [
+            drawn.coefficients,
+            *drawn.scales,
+            *self.layout.correlations_of(drawn.spread.roots),
+            *[drawn.sigma] * unknown,
+        ]
         return Weighed(drawn.log_prob + volume, torch.cat(parameters, dim=-1), self.layout.named(drawn.effects))
 
     def log_likelihood(self) -> float:
@@ -160,16 +168,16 @@ class GaussianTarget(Target):
         # β is maximised over and not integrated out, so the determinant is that of a model without it.
         bare = eliminate(Products(self.layout, self.products.columns, self.fit.latent[:, None] / self.length))
 
-        def height(points: Tensor) -> Tensor:
+        def profiled(points: Tensor) -> Tensor:
             spread = self.spread(points)
             squares = self.elimination.solve(spread)[1].squares
             misfit = squares if self.fit.known_scale else self.rows * (1 + (squares / self.rows).log())
             return -bare.log_root(spread, *bare.solve(spread)) - misfit / 2
 
         # A maximum at a spread of zero lies infinitely far out, and the slight pull stops the search near it.
-        top, _ = self.climb(lambda points: height(points) - 1e-5 * points.square().sum(-1), self.centre, 0.01)
+        top, _ = mode_of_spreads(self.chunked(lambda p: profiled(p) - 1e-5 * p.square().sum(-1)), self.centre, 1e-4)
         return (
-            float(height(top[None]))
+            float(profiled(top[None]))
             + self._log_scaling
             - self.rows * math.log(math.sqrt(2 * math.pi) * self.fit.sigma * self.length)
         )

@@ -1,7 +1,7 @@
 """The fiducial density of any likelihood whose rows are independent given the effects.
 
-The pilot fits a linear mixed model to the likelihood. That model's normal law then only *proposes* the parameters and
-effects, at each value of the spreads. Every proposal is weighed by the true likelihood, so nothing is approximated.
+The normal law of a `WorkingModel` only *proposes* the parameters and effects, at each value of the spreads. Every
+proposal is weighed by the true likelihood, so nothing is approximated.
 """
 
 import math
@@ -12,19 +12,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from efi_lightning.core.density import Weighed
+from efi_lightning.exact.ladder import MANY_PARAMETERS
 from efi_lightning.inference.latent import blocks
 from efi_lightning.inference.latent.blocks import Lower
 from efi_lightning.inference.latent.elimination import FrozenElimination, Outer, SparseElimination
 from efi_lightning.inference.latent.nodes import lattice_nodes, recentred
-from efi_lightning.inference.latent.pilot import Pilot
-from efi_lightning.inference.latent.target import Target, Weighed
-from efi_lightning.inference.predictors.layout import Spread, correlations
+from efi_lightning.inference.latent.target import LatentTarget
+from efi_lightning.inference.latent.working import WorkingModel
+from efi_lightning.inference.predictors.layout import Spread
 
-FIRST_NODES = 4
+FIRST_NODES = 4  # for each of up to two effects: enough where a group's law is nearly normal
 MOST_NODES, MOST_CELLS = 32, 2**14  # either limit will do: on few rows, more nodes still cost less than gradients
 STEADY = 0.3  # the variance of a log weight at a fixed point
-MOST_POINTS = 40
-REPEATS = 48
+REPEATS = 48  # they give that variance to a fifth
 
 
 class Located(NamedTuple):
@@ -52,20 +53,20 @@ class Placed(NamedTuple):
     common: Tensor
 
 
-class JointTarget(Target):
+class JointTarget(LatentTarget):
     """The points are the spreads' coordinates, and then the standardised parameters of the rows' law.
 
     Its parameters are those of the rows' law, and then the layout's names.
     """
 
-    def __init__(self, pilot: Pilot) -> None:
-        self.rows, self.layout, self.units, self.free = pilot.rows, pilot.layout, pilot.units, pilot.free
-        self.elimination = pilot.elimination
+    def __init__(self, working: WorkingModel) -> None:
+        self.rows, self.layout, self.units, self.free = working.rows, working.layout, working.units, working.free
+        self.elimination = working.elimination
         if isinstance(self.elimination, SparseElimination):
-            self.elimination = FrozenElimination(self.elimination, self.layout.spread(pilot.centre[None], self.units))
+            self.elimination = FrozenElimination(self.elimination, self.layout.spread(working.centre[None], self.units))
         size = len(self.free)
-        self.centre = torch.cat([pilot.centre, pilot.centre.new_zeros(size)])
-        self.covariance = torch.block_diag(pilot.covariance, torch.eye(size, dtype=torch.float64))
+        self.centre = torch.cat([working.centre, working.centre.new_zeros(size)])
+        self.covariance = torch.block_diag(working.covariance, torch.eye(size, dtype=torch.float64))
         self._index = self.layout.effects[self.layout.lead[0]].index
         self._sizes = [self.elimination.size - size, *(self.layout.groups[at] for at in self.layout.lead)]
         self.hidden, self.nodes = sum(self._sizes), FIRST_NODES ** min(2, len(self.layout.lead))
@@ -93,7 +94,9 @@ class JointTarget(Target):
         spread, rows = placed.spread, self.rows
         jacobian = rows.log_jacobian(placed.free, spread.scales, self.layout.by_row(effects))
         scales = [spread.scales[at] for at in self.layout.scaled]
-        parameters = torch.cat([rows.parameters(placed.free, scales), *correlations(spread.roots)], dim=-1)
+        parameters = torch.cat(
+            [rows.parameters(placed.free, scales), *self.layout.correlations_of(spread.roots)], dim=-1
+        )
         return Weighed(log_prob + jacobian, parameters, self.layout.named(rows.reported(spread.scales, effects)))
 
     def _single(self, points: Tensor, noise: Tensor) -> tuple[Placed, Tensor]:
@@ -131,24 +134,24 @@ class JointTarget(Target):
             places, change = recentred(lambda some: self._place(located, rest, some).by_group, places)
             log_weights += change
         placed = self._place(located, rest, places)
-        heights = (placed.by_group + log_weights).nan_to_num_(-math.inf)
-        top = heights.amax(0)
-        mass = (heights - top).clamp_(min=-600).exp_().cumsum(0)
+        masses = (placed.by_group + log_weights).nan_to_num_(-math.inf)
+        top = masses.amax(0)
+        mass = (masses - top).clamp_(min=-600).exp_().cumsum(0)
         chosen = (mass[:-1] < mass[-1] * torch.from_numpy(rng.random(shape))).sum(0, keepdim=True)
         effects = [values.gather(0, chosen)[0] if values.dim() == 3 else values for values in placed.effects]
         return placed, effects, placed.common + (top + mass[-1].log()).sum(-1)
 
     def found(self) -> bool:
-        """Whether the pilot has ended where the density is not zero."""
+        """Whether the working model has ended where the density is not zero."""
         points = self.centre.expand(FIRST_NODES, -1)
         return bool(self.propose(points, np.random.default_rng(0)).log_prob.isfinite().any())
 
-    def take_care(self) -> None:
+    def steady(self) -> None:
         self._careful = True
 
     def ready(self, rng: np.random.Generator) -> bool:
         """Add nodes until the weights are steady, or until that no longer helps."""
-        if len(self.centre) > MOST_POINTS:
+        if len(self.centre) > MANY_PARAMETERS:
             return False
         points, last = self.centre.expand(REPEATS, -1), math.inf
         while self.nodes <= MOST_NODES or self.nodes * len(self._index) <= MOST_CELLS:

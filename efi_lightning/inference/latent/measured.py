@@ -10,16 +10,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from efi_lightning.core.density import Weighed
 from efi_lightning.core.design import Equation, Grouping
 from efi_lightning.core.errors import InputError
 from efi_lightning.inference.latent import blocks
 from efi_lightning.inference.latent.gaussian import GaussianTarget
-from efi_lightning.inference.latent.rows import LawRows, log_root
-from efi_lightning.inference.latent.target import Weighed
-from efi_lightning.inference.laws.base import Law, Observed
+from efi_lightning.inference.latent.rows import LawRows
 from efi_lightning.inference.predictors.layout import Layout, Spread
-from efi_lightning.inference.predictors.means import Line
-from efi_lightning.inference.regression.pilot import Regression, least_squares
+from efi_lightning.inference.predictors.mean import WHOLE
+from efi_lightning.inference.regression.pilot import LinearModel, least_squares
+from efi_lightning.inference.target.regression import Direction, Regression
+from efi_lightning.inference.target.weight import half_log_det
 
 LEAST_ERROR = 1e-4  # times the predictor's own spread: it stands in for an error of zero
 
@@ -74,15 +75,15 @@ class ReversedTarget(GaussianTarget):
     """
 
     def __init__(self, measured: Measured, y: Tensor, response: str) -> None:
-        self.measured, self.plain = measured, least_squares(Regression(measured.exact, y, response))
+        self.measured, self.plain = measured, least_squares(LinearModel(measured.exact, y, response))
         count, rows = measured.x.shape
         self.squares = float(self.plain.latent.square().sum()) * self.plain.sigma**2
         self.basis = torch.cat([self.plain.basis, self.plain.latent[None] / self.plain.latent.norm()])
         indicators = torch.eye(count, dtype=y.dtype).repeat_interleave(rows, 0)
         scaling = 1 / measured.error.flatten()
         x = torch.block_diag(*[self.basis.T] * count) * scaling[:, None]
-        fit = least_squares(Regression(x, measured.x.flatten() * scaling, response), 1.0)
-        super().__init__(Layout([measured.term(torch.arange(rows).repeat(count), indicators)]), fit, scaling)
+        fit = least_squares(LinearModel(x, measured.x.flatten() * scaling, response), 1.0)
+        super().__init__(Layout([measured.term(torch.arange(rows).repeat(count), indicators)]), fit, scaling.square())
         self.differentiable = False
 
     def propose(self, points: Tensor, rng: np.random.Generator) -> Weighed:
@@ -109,7 +110,7 @@ class ReversedTarget(GaussianTarget):
         taus = (spreads.square() + variance * torch.cat(d, dim=-1).square()).sqrt()
         lengths = (gram.diagonal(dim1=1, dim2=2) + (on_y[..., 0] + along[..., -1]).square()).sqrt() / taus
         # The volumes; the change of variables, in which det T = det Ψ · V/σ²; 1/σ; and the closed form's own 1/V.
-        log_weight = log_root(gram) + (lengths.log() + count * (spreads / taus).log()).sum(-1)
+        log_weight = half_log_det(gram) + (lengths.log() + count * (spreads / taus).log()).sum(-1)
         log_weight = log_weight + (count * variance.log() - 2 * blocks.log_root(root))[:, 0]
         parameters = torch.cat([others, slopes, left.sqrt()], dim=-1)
         return Weighed(drawn.log_prob + log_weight, parameters, parameters[:, :0].float())
@@ -118,17 +119,13 @@ class ReversedTarget(GaussianTarget):
 class MeasuredRows(LawRows):
     """For any law. The last effects are the true values' u = τw, and `free` ends with each predictor's μ."""
 
-    def __init__(
-        self, data: Equation, groups: Sequence[Grouping], measured: Measured, law: Law, seen: Observed
-    ) -> None:
+    def __init__(self, layout: Layout, regression: Regression, start: Tensor, measured: Measured) -> None:
+        super().__init__(layout, regression, start)
         self.measured, self.count = measured, len(measured.x)
-        self._zero = measured.x.new_zeros(measured.x.shape[::-1])
-        layout = Layout([*groups, measured.term(torch.arange(len(data.y)), self._zero)])
-        self.line = Line(layout, torch.cat([measured.exact, measured.x.T], dim=1), data.offset)
-        super().__init__(layout, law, seen, self.line, measured.names, self.line.closest(law.working(seen)))
         self.start = torch.cat([self.start, (measured.x @ measured.basis.T).flatten()])
-        # How the line's orthonormal columns change with each measured one: (predictor, column).
-        self._change = self.line.coefficients(torch.eye(self.size, dtype=torch.float64))[:, -self.count :].T
+        # How the orthonormal columns change with each measured one: (predictor, column).
+        places = [regression.names.index(name) for name in measured.names[-self.count :]]
+        self._change = self.plain(torch.eye(len(self.names), dtype=torch.float64))[: self.size, places].T
 
     def first_effects(self) -> list[Tensor]:
         """At zero the true values would repeat the other columns, and their coefficients could not be told apart."""
@@ -142,21 +139,19 @@ class MeasuredRows(LawRows):
         means = free[:, len(self.names) :].unflatten(-1, (self.count, -1)) @ self.measured.basis - self.measured.x
         return [*map(torch.add, means.unbind(1), effects[-self.count :])]
 
-    def parts(self, free: Tensor, effects: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        predictor, extras = super().parts(free, effects)
-        slopes = (free[:, : self.size] @ self._change.T).split(1, dim=-1)
-        return predictor + sum(map(torch.mul, slopes, self._misses(free, effects))), extras
+    def shifts(self, free: Tensor, effects: Sequence[Tensor]) -> dict[str, Tensor]:
+        shifts, slopes = super().shifts(free, effects), (free[:, : self.size] @ self._change.T).split(1, dim=-1)
+        return shifts | {WHOLE: shifts[WHOLE] + sum(map(torch.mul, slopes, self._misses(free, effects)))}
 
     def log_prob(self, free: Tensor, scales: Sequence[Tensor], effects: Sequence[Tensor]) -> Tensor:
         errors = map(torch.div, self._misses(free, effects), self.measured.error)
         return super().log_prob(free, scales, effects) - sum(error.square() for error in errors) / 2
 
-    def _columns(self, free: Tensor, effects: Sequence[Tensor]) -> Tensor:
-        return self.line.table + self._change.T @ torch.stack(self._misses(free, effects), dim=1)
+    def columns(self, free: Tensor, effects: Sequence[Tensor]) -> Tensor:
+        return self.table.x + self._change.T @ torch.stack(self._misses(free, effects), dim=1)
 
-    def _jacobian(self, free: Tensor, scales: Sequence[Tensor], effects: Sequence[Tensor]) -> Tensor:
-        own = super()._jacobian(free, scales, effects)[:, self.size : -self.count]
-        return torch.cat([self._columns(free, effects), own], dim=1)
+    def directions(self, scales: Sequence[Tensor], effects: Sequence[Tensor]) -> list[Direction]:
+        return super().directions(scales, effects)[: -self.count]
 
     def log_jacobian(self, free: Tensor, scales: Sequence[Tensor], effects: Sequence[Tensor]) -> Tensor:
         noise = [*map(torch.div, effects, scales)][-self.count :]
@@ -171,17 +166,14 @@ class MeasuredRows(LawRows):
         self, free: Tensor, scales: Sequence[Tensor], effects: Sequence[Tensor]
     ) -> tuple[Tensor, list[Tensor]]:
         """The response's rows, and then each predictor's."""
-        (fixed, columns), measured, rows = super().curvature(free, scales, effects), self.measured, len(self._zero)
+        (fixed, columns), measured, rows = super().curvature(free, scales, effects), self.measured, self.regression.rows
         root = self.root_weights(free, effects)
         slopes = self._change @ free[0, : self.size]
         errors = torch.block_diag(*(1 / measured.error)[:, None])
         through = torch.cat([slopes[:, None] * root, errors], dim=1)
         means = (through[:, None] * measured.basis.repeat(1, 1 + self.count)).flatten(0, 1).T
-        fixed[:rows, : self.size] = (self._columns(free, effects)[0] * root).T
+        fixed[:rows, : self.size] = (self.columns(free, effects)[0] * root).T
         spacer = fixed.new_zeros(self.count * rows, fixed.shape[1])
         fixed = torch.cat([fixed[:rows], spacer, fixed[rows:]])
         fixed = torch.cat([fixed, torch.nn.functional.pad(means, (0, 0, 0, len(fixed) - len(means)))], dim=1)
         return fixed, [*(torch.cat([column, spacer[:, 0]]) for column in columns[: -self.count]), *through]
-
-    def parameters(self, free: Tensor, scales: Sequence[Tensor]) -> Tensor:
-        return super().parameters(free[:, : len(self.names)], scales)

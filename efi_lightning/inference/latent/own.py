@@ -12,14 +12,17 @@ from efi_lightning.core.equation import GeneratingEquation, Named
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.noise import Noise, bijection
 from efi_lightning.inference.equation.pilot import run_pilot
-from efi_lightning.inference.latent.rows import Rows, log_root
-from efi_lightning.inference.predictors.layout import Layout, Spread
+from efi_lightning.inference.latent.rows import Rows
+from efi_lightning.inference.laws.standard import LOG_ROOT_2PI
+from efi_lightning.inference.predictors.layout import Layout
 from efi_lightning.inference.search.checks import check_monotone
+from efi_lightning.inference.target.weight import half_log_det
 
 Generate = Callable[[Mapping[str, Tensor], Any, Mapping[str, Tensor]], Tensor]  # its z maps names to noises
 # A parameter as a function of the spread that it gives a noise: it may be that spread, its square or its log.
-FORMS: tuple[Callable[[Tensor], Tensor], ...] = (torch.clone, torch.square, torch.log)
-PROBES = 6
+# Each has its inverse.
+FORMS: dict[Callable, Callable] = {torch.clone: torch.clone, torch.square: torch.sqrt, torch.log: torch.exp}
+PROBES = 6  # random points at which a parameter is tried as a spread
 
 
 class OwnRows(Rows):
@@ -31,6 +34,8 @@ class OwnRows(Rows):
         noises: The law of each noise. The first is solved for, and each of the others has one of `groups`.
         x: (column, row).
     """
+
+    affine = False
 
     def __init__(
         self,
@@ -125,7 +130,7 @@ class OwnRows(Rows):
 
     def log_prob(self, free: Tensor, scales: Sequence[Tensor], effects: Sequence[Tensor]) -> Tensor:
         latent, slope = self._solve(self._values(free, scales, effects))
-        return self.noise.log_prob(latent) - slope.abs().log()
+        return self.noise.log_prob(latent) - slope.abs().log() + self.noise.log_constant
 
     def _slopes(self, values: Sequence[Tensor], latent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The equation's, in `free` and in each effect's noise, both (point, column, row), and in its own noise."""
@@ -137,7 +142,7 @@ class OwnRows(Rows):
         fixed, own, _ = self._slopes(values, self._solve(values)[0])
         spreads = [(own[:, at] * effects[at] / scales[at].square())[:, None] for at in self.layout.scaled]
         jacobian = torch.cat([fixed, *spreads], dim=1) * self._scaling
-        return log_root(jacobian @ jacobian.mT)
+        return half_log_det(jacobian @ jacobian.mT)
 
     def curvature(
         self, free: Tensor, scales: Sequence[Tensor], effects: Sequence[Tensor]
@@ -155,8 +160,16 @@ class OwnRows(Rows):
         ]
         return torch.cat([*values, *(form(scale) for (_, form), scale in zip(self.spreads, scales, strict=True))], -1)
 
-    def log_priors(self, spread: Spread, effects: Sequence[Tensor]) -> list[Tensor]:
-        return [law.log_prob(u / scale) for law, u, scale in zip(self.others, effects, spread.scales, strict=True)]
+    def free(self, parameters: Tensor) -> Tensor:
+        pairs = zip(self.equation.transforms, parameters[:, : len(self.names)].split(1, -1), strict=False)
+        return torch.cat([transform.inv(value) for transform, value in pairs], -1)
+
+    def scales(self, spreads: Tensor) -> Tensor:
+        pairs = zip(self.spreads, spreads.T[..., None], strict=True)
+        return torch.cat([spreads[:, :0], *(FORMS[form](value) for (_, form), value in pairs)], -1)
+
+    def noise_log_prob(self, noise: Sequence[Tensor]) -> list[Tensor]:
+        return [law.log_prob(w) + (law.log_constant + LOG_ROOT_2PI) for law, w in zip(self.others, noise, strict=True)]
 
     def reported(self, scales: Sequence[Tensor], effects: Sequence[Tensor]) -> list[Tensor]:
         """Each noise as `generate` gets it."""

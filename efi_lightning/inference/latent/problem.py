@@ -1,24 +1,16 @@
-"""The problems of this family. Either adds each group's effects to the draws."""
+"""The problem of random effects that the EFI engine can run on."""
 
 from collections.abc import Callable, Sequence
 
-from efi_lightning.core.outcome import Outcome
-from efi_lightning.core.problem import ExactOnly, Problem
 from efi_lightning.inference.engine.imputation import Imputation, step_size
 from efi_lightning.inference.latent.density import GroupDensity
 from efi_lightning.inference.predictors.layout import Layout
+from efi_lightning.inference.problems import Concluding
 
 FEW_GROUPS = 15  # with fewer, the law of their noise is a narrow cone, whose tip the engine's steps miss
 
 
-class ExactGroups(ExactOnly):
-    density: GroupDensity
-
-    def conclude(self, outcome: Outcome) -> None:
-        self.density.conclude(outcome)
-
-
-class GroupProblem(Problem):
+class GroupProblem(Concluding):
     """`engine` makes the engine's form from the names and the density, if that is ever asked for."""
 
     stackable = False
@@ -38,7 +30,6 @@ class GroupProblem(Problem):
             self.prefers_exact = "With so few groups, EFI may miss the far ends of their spread."
 
     def for_engine(self) -> Imputation:
-        return self._engine(self.names, self.density)
-
-    def conclude(self, outcome: Outcome) -> None:
-        self.density.conclude(outcome)
+        built = self._engine(self.names, self.density)
+        built.last_words = self.last_words
+        return built

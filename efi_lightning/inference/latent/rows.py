@@ -4,10 +4,15 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from efi_lightning.inference.laws.base import Law, Observed
 from efi_lightning.inference.predictors.layout import Layout, Spread
-from efi_lightning.inference.predictors.means import Predictor
+from efi_lightning.inference.target.regression import Direction, Regression
+from efi_lightning.inference.target.weight import by_row
+
+LEAST_INFORMATION = (
+    0.25  # that a proposal takes there to be about an extra: the rows may say next to nothing of a shape
+)
 
 
 class Rows:
@@ -31,7 +36,7 @@ class Rows:
         return [self.start.new_zeros(1, groups) for groups in self.layout.groups]
 
     def log_prob(self, free: Tensor, scales: Sequence[Tensor], effects: Sequence[Tensor]) -> Tensor:
-        """(..., point, row)."""
+        """(..., point, row), with all its constants."""
         raise NotImplementedError
 
     def log_jacobian(self, free: Tensor, scales: Sequence[Tensor], effects: Sequence[Tensor]) -> Tensor:
@@ -53,12 +58,20 @@ class Rows:
         raise NotImplementedError
 
     def free(self, parameters: Tensor) -> Tensor:
-        """The inverse of `parameters`."""
+        """The inverse of `parameters`, for `free`."""
         raise NotImplementedError
+
+    def scales(self, spreads: Tensor) -> Tensor:
+        """The inverse of `parameters`, for the spreads, (point, spread)."""
+        return spreads
 
     def log_priors(self, spread: Spread, effects: Sequence[Tensor]) -> list[Tensor]:
         """The log density of the noise w, from each effect's value in each group."""
-        return [-w.square() / 2 for w in spread.independent([*map(torch.div, effects, spread.scales)])]
+        return self.noise_log_prob(spread.independent([*map(torch.div, effects, spread.scales)]))
+
+    def noise_log_prob(self, noise: Sequence[Tensor]) -> list[Tensor]:
+        """Of each effect's independent noise, less the standard normal law's constant."""
+        return [-w.square() / 2 for w in noise]
 
     def reported(self, scales: Sequence[Tensor], effects: Sequence[Tensor]) -> list[Tensor]:
         """The effects as they are kept, from their values in each group."""
@@ -66,94 +79,91 @@ class Rows:
 
 
 class LawRows(Rows):
-    """A law of the response, given a predictor. `free` is the predictor's coefficients and then the law's extras.
+    """A regression whose predictors the effects shift. `free` has its coefficients on orthonormal columns.
 
-    For counts and classes the weight is Jeffreys', from the information about the coefficients, the extras and each
-    spread given w. For numbers it is the volume of the uncensored equation's Jacobian.
+    The weight is the regression's own, with one more column for each spread, given w.
     """
 
-    def __init__(
-        self, layout: Layout, law: Law, seen: Observed, predictor: Predictor, names: Sequence[str], start: Tensor
-    ) -> None:
-        self.layout, self.law, self.predictor, self.names = layout, law, predictor, (*names, *law.names)
-        self.seen = seen._replace(kind=next((kind for kind, rows in seen.kinds().items() if rows.all()), None))
-        self.size = len(start)
-        rough = predictor(start[None], [start.new_zeros(1, len(seen.low))] * len(layout.effects))[0]
-        self.start = torch.cat([start, law.start(seen, rough)])
+    def __init__(self, layout: Layout, regression: Regression, start: Tensor) -> None:
+        self.layout, self.regression, self.law, self.names = layout, regression, regression.law, regression.names
+        self.table, self._triangle = regression.orthonormal
+        self.seen, self.size, self.start = self.table.seen.with_kind(), regression.columns, self._triangle @ start
+        self.flat = self.law.location_scale and self.seen.floor is None
+
+    def shifts(self, free: Tensor, effects: Sequence[Tensor]) -> dict[str, Tensor]:
+        return self.layout.shifts(effects)
 
     def parts(self, free: Tensor, effects: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
-        return self.predictor(free[:, : self.size], effects), free[:, self.size : len(self.names), None]
+        """The predictor and the extras."""
+        arguments = self.table, free[:, None, : len(self.names)], self.shifts(free, effects)
+        return self.regression.predictor(*arguments), self.regression.extras(*arguments)
 
     def log_prob(self, free: Tensor, scales: Sequence[Tensor], effects: Sequence[Tensor]) -> Tensor:
-        return self.law.log_likelihood(self.seen, *self.parts(free, effects))
+        return self.seen.counted(self.law.log_prob(self.seen, *self.parts(free, effects)))
 
-    def _jacobian(self, free: Tensor, scales: Sequence[Tensor], effects: Sequence[Tensor]) -> Tensor:
-        """Of the predictor in the coefficients and the spreads: (point, column, row)."""
-        fixed, slopes = self.predictor.slopes(free[:, : self.size], effects)
-        own = [slope * effect / scale for slope, effect, scale in zip(slopes, effects, scales, strict=True)]
-        return torch.cat([fixed, torch.stack(own, dim=1)], dim=1)
+    def directions(self, scales: Sequence[Tensor], effects: Sequence[Tensor]) -> list[Direction]:
+        own = self.layout.effects
+        return [(own[at].parameter, own[at].x * effects[at] / scales[at]) for at in self.layout.scaled]
+
+    def columns(self, free: Tensor, effects: Sequence[Tensor]) -> Tensor | None:
+        """The predictor's Jacobian, (point, coefficient, row), if it is not the regression's own."""
+        return None
 
     def log_jacobian(self, free: Tensor, scales: Sequence[Tensor], effects: Sequence[Tensor]) -> Tensor:
-        (predictor, extras), jacobian = self.parts(free, effects), self._jacobian(free, scales, effects)
-        if not self.law.discrete:
-            if self.law.names:
-                jacobian = torch.cat([jacobian, (self.seen.recorded() - predictor)[:, None]], dim=1)
-            return log_root((jacobian * self.seen.size) @ jacobian.mT)
-        information = self.law.weight(self.seen, predictor, extras)
-        matrix = (jacobian * information.predictor[:, None]) @ jacobian.mT
-        if information.extras is None:
-            return log_root(matrix)
-        if information.cross is None:
-            return log_root(matrix) + log_root(information.extras)
-        cross = information.cross @ jacobian.mT
-        return log_root(torch.cat([torch.cat([matrix, cross.mT], -1), torch.cat([cross, information.extras], -1)], -2))
+        regression, own = self.regression, free[:, : len(self.names)]
+        arguments = self.shifts(free, effects), self.directions(scales, effects), self.columns(free, effects)
+        weight = regression.weight_given(self.table, own, *arguments)
+        return weight if regression.cut is None else weight + regression.log_cut(self.plain(own))
 
     def steering(self, free: Tensor, spread: Spread, effects: Sequence[Tensor]) -> Tensor:
-        # Where a class is separated, only Jeffreys' weight holds the coefficients back.
-        if self.law.discrete:
-            return self.log_jacobian(free, spread.scales, effects)
-        return spread.rough_jacobian
+        # Where rows are separated, only the weight holds the coefficients back.
+        return spread.rough_jacobian if self.flat else self.log_jacobian(free, spread.scales, effects)
 
     def curvature(
         self, free: Tensor, scales: Sequence[Tensor], effects: Sequence[Tensor]
     ) -> tuple[Tensor, list[Tensor]]:
-        law, root = self.law, self.root_weights(free, effects)
-        information, count = law.information(self.seen, *self.parts(free, effects)), len(law.names)
-        eye = torch.eye(count, dtype=free.dtype)
-        if information.cross is None or information.extras is None:
-            # The rows may hold next to no information about a shape.
-            about = 2 * law.events(self.seen) if information.extras is None else information.extras[0] + 0.25
-            cross, left = root.new_zeros(count, len(root)), eye * about
-        else:
-            cross = information.cross[0] / root
-            left = information.extras[0] - cross @ cross.T
+        regression, law, root = self.regression, self.law, self.root_weights(free, effects)
+        about = law.information(self.seen, *self.parts(free, effects)).times(self.seen.frequency)
+        shifts = regression.inside(self.shifts(free, effects))
+        _, fixed, slopes = regression.mean.linearise(self.table.x, free[:, : self.size], shifts)
+        eye = torch.eye(len(law.names), dtype=free.dtype)
+        if (own := regression.own_columns()) is not None:
+            # Each of the table's rows gives a row for the predictor and one for each extra.
+            matrices = by_row(about._replace(predictor=root.square()[None]), len(own))[0].permute(2, 0, 1)
+            roots = torch.linalg.cholesky_ex(matrices + LEAST_INFORMATION / len(root) * pad(eye, (1, 0, 1, 0))).L
+            through = roots.permute(1, 2, 0).flatten(1)  # (predictor or extra, copy × row)
+            rows = [
+                part[0].repeat(1, 1 + len(own)) * factor for part, factor in zip([fixed, *own], through, strict=True)
+            ]
+            places = {name: at for at, name in enumerate(law.names, 1)}
+            return torch.cat(rows).T, [
+                (e.x * slopes.get(e.parameter, 1.0)).flatten().repeat(1 + len(own))
+                * through[places.get(e.parameter, 0)]
+                for e in self.layout.effects
+            ]
+        cross = root.new_zeros(len(eye), len(root)) if about.cross is None else about.cross[0] / root
+        extras = about.summed()
+        left = eye * LEAST_INFORMATION if extras is None else extras[0] - cross @ cross.T + eye * LEAST_INFORMATION
         values, vectors = torch.linalg.eigh(left)
-        alone = torch.nn.functional.pad((vectors * values.clamp(min=0).sqrt()).T, (self.size, 0))
-        fixed, slopes = self.predictor.slopes(free[:, : self.size], effects)
-        return torch.cat([torch.cat([fixed[0] * root, cross]).T, alone]), [slope.flatten() * root for slope in slopes]
+        alone = pad((vectors * values.clamp(min=0).sqrt()).T, (self.size, 0))
+        columns = [(effect.x * slopes[effect.parameter]).flatten() * root for effect in self.layout.effects]
+        return torch.cat([torch.cat([fixed[0] * root, cross]).T, alone]), columns
 
     def root_weights(self, free: Tensor, effects: Sequence[Tensor]) -> Tensor:
         """At one point, the root of each row's information about its predictor."""
         law, seen, parts = self.law, self.seen, self.parts(free, effects)
         weights = law.information(seen, *parts).predictor[0]
-        if not law.discrete:
+        if seen.kind != "exact":
             bend = -law.slopes(seen, *parts)[1][0]
             weights = torch.where(seen.low == seen.high, weights, bend.nan_to_num(0.0).maximum(0.02 * weights))
-        return weights.clamp(min=1e-12 * float(weights.mean())).sqrt()
+        return seen.counted(weights.clamp(min=1e-12 * float(weights.mean()))).sqrt()
+
+    def plain(self, free: Tensor) -> Tensor:
+        """The regression's own unconstrained parameters."""
+        return torch.linalg.solve_triangular(self._triangle.T, free[:, : len(self.names)], upper=False, left=False)
 
     def parameters(self, free: Tensor, scales: Sequence[Tensor]) -> Tensor:
-        coefficients = self.predictor.coefficients(free[:, : self.size])
-        return torch.cat([coefficients, self.law.constrain(free[:, self.size :]), *scales], dim=-1)
+        return torch.cat([self.regression.constrain(self.plain(free)), *scales], dim=-1)
 
     def free(self, parameters: Tensor) -> Tensor:
-        coefficients, extras = (
-            self.predictor.free(parameters[:, : self.size]),
-            parameters[:, self.size : len(self.names)],
-        )
-        return torch.cat([coefficients, self.law.unconstrain(extras)], dim=-1)
-
-
-def log_root(matrices: Tensor) -> Tensor:
-    """Half the log determinant of each, and −∞ for one that is not positive definite."""
-    root, failed = torch.linalg.cholesky_ex(matrices)
-    return root.diagonal(dim1=-2, dim2=-1).log().sum(-1).masked_fill(failed > 0, -torch.inf)
+        return self.regression.unconstrain(parameters[:, : len(self.names)]) @ self._triangle.T

@@ -26,20 +26,6 @@ class Standard:
     def log_pdf(self, t: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def score(self, t: Tensor) -> Tensor:
-        """The slope of `log_pdf`."""
-        return self._derivatives(t)[0]
-
-    def bend(self, t: Tensor) -> Tensor:
-        """The slope of `score`."""
-        return self._derivatives(t)[1]
-
-    def _derivatives(self, t: Tensor) -> tuple[Tensor, Tensor]:
-        with torch.enable_grad():
-            leaf = t.detach().requires_grad_()
-            (first,) = torch.autograd.grad(self.log_pdf(leaf).sum(), leaf, create_graph=True)
-            return first.detach(), torch.autograd.grad(first.sum(), leaf, materialize_grads=True)[0]
-
     def log_below(self, t: Tensor) -> Tensor:
         raise NotImplementedError
 
@@ -63,12 +49,6 @@ class Standard:
         short = self.log_pdf(torch.where(narrow, (low + high) / 2, 0.0)) + (high - low).clamp(min=TINY).log()
         return torch.where(narrow, short, near + log1mexp(far - near))
 
-    def log_mass(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """`log_between`, and its first two derivatives as the law moves to the right."""
-        value, low, high = self.log_between(low, high), self.bounded(low), self.bounded(high)
-        left, right = (self.log_pdf(low) - value).exp(), (self.log_pdf(high) - value).exp()
-        return value, left - right, right * self.score(high) - left * self.score(low) - (left - right).square()
-
     def log_sharpness(self, t: Tensor) -> Tensor:
         """The log of the information about the law's location that lies in knowing on which side of t it fell."""
         t = self.bounded(t)
@@ -89,12 +69,6 @@ class Standard:
 class Gaussian(Standard):
     def log_pdf(self, t: Tensor) -> Tensor:
         return t.square() * -0.5 - LOG_ROOT_2PI
-
-    def score(self, t: Tensor) -> Tensor:
-        return -t
-
-    def bend(self, t: Tensor) -> Tensor:
-        return torch.full_like(t, -1.0)
 
     def log_below(self, t: Tensor) -> Tensor:
         # torch's own log_ndtr is ten times slower. Beyond erfc's reach the tail goes on as its asymptote.
@@ -117,12 +91,6 @@ class Gaussian(Standard):
 class Logistic(Standard):
     def log_pdf(self, t: Tensor) -> Tensor:
         return 2 * logsigmoid(t) - t
-
-    def score(self, t: Tensor) -> Tensor:
-        return -torch.tanh(t / 2)
-
-    def bend(self, t: Tensor) -> Tensor:
-        return -2 * self.log_pdf(t).exp()
 
     def log_below(self, t: Tensor) -> Tensor:
         return logsigmoid(t)
@@ -147,12 +115,6 @@ class Extreme(Standard):
 
     def log_pdf(self, t: Tensor) -> Tensor:
         return t + self.log_above(t)
-
-    def score(self, t: Tensor) -> Tensor:
-        return 1 + self.log_above(t)
-
-    def bend(self, t: Tensor) -> Tensor:
-        return self.log_above(t)
 
     def log_below(self, t: Tensor) -> Tensor:
         return log1mexp(self.log_above(t))

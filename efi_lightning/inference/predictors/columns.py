@@ -11,9 +11,9 @@ from torch.nn.functional import pad
 from efi_lightning.core.design import Rows
 from efi_lightning.core.problem import ALL
 from efi_lightning.inference.laws.base import Information
-from efi_lightning.inference.target.density import Gram, half_log_det
+from efi_lightning.inference.target.weight import Gram, half_log_det, joined
 
-FEWEST_LEVELS = 12
+FEWEST_LEVELS = 12  # with fewer, dense products are as quick
 
 
 class Columns:
@@ -116,12 +116,3 @@ def columns_of(x: Tensor) -> Columns:
             taken |= used
             best = max(best, slice(first, place + 1), key=lambda span: span.stop - span.start)
     return Levels(x, best) if best.stop - best.start >= FEWEST_LEVELS else Columns(x)
-
-
-def joined(gram: Tensor, jacobian: Tensor, of_rows: Information) -> Tensor:
-    """The whole information, from the block of the coefficients and the predictor's Jacobian in them."""
-    if of_rows.extras is None:
-        return gram
-    extras = of_rows.extras.expand(len(gram), -1, -1)
-    cross = gram.new_zeros(*extras.shape[:2], gram.shape[-1]) if of_rows.cross is None else of_rows.cross @ jacobian.mT
-    return torch.cat([torch.cat([gram, cross.mT], -1), torch.cat([cross, extras], -1)], -2)

@@ -35,13 +35,13 @@ def refuse_unidentified(layout: Layout, x: Tensor, own_noise: bool) -> None:
     for term in sorted(
         layout.terms, key=lambda term: bool(term.name)
     ):  # a row's own spread first, so as not to blame it
-        if own_noise and len(term.levels) == len(x):
+        if own_noise and len(term.levels) == len(x) and not layout.known:
             raise InputError(
                 f"Every group of '{term.name}' has one row, so the spread between groups cannot be told from sigma. "
                 "Remove that term, or give each row's known error with measured(y, se)."
             )
-        if term.parameter is not None:
-            continue  # what it does to the rows depends on the curve
+        if term.parameter is not None or term.parameters:
+            continue  # what it does to the rows depends on the curve or the law
         # A term's covariance is free, so any basis of its columns serves, and an orthonormal one is the fairest.
         columns, triangle = torch.linalg.qr(term.x)
         if len(x) < len(term.names) or (triangle.diagonal().abs() <= VANISHING * term.x.norm(dim=0)).any():

@@ -1,7 +1,7 @@
 """The random effects of a design, and the coordinates of their spreads and correlations."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from efi_lightning.core.design import Grouping
+from efi_lightning.core.errors import InputError
 from efi_lightning.inference.latent import blocks
 from efi_lightning.inference.latent.blocks import Lower
+from efi_lightning.inference.predictors.mean import WHOLE
 
 WIDE = 1.3  # standard deviations above the mode
 TAIL = 3.0  # a spread whose density falls as this power, with none lost at zero, has a standard normal coordinate
@@ -40,6 +42,11 @@ class Effect:
     def vector(self) -> str:
         """The name of its values in all the groups."""
         return f"{self.group.name}:{self.name}"
+
+    @property
+    def parameter(self) -> str:
+        """What it is added to: a parameter of the curve or of the law, or else the predictor itself."""
+        return self.group.parameters[self.column] if self.group.parameters else self.group.parameter or WHOLE
 
     @property
     def x(self) -> Tensor:
@@ -106,26 +113,51 @@ class Layout:
     Attributes:
         lead: The effects of the grouping that has the most. Given all else, its groups are independent.
         rest: The other effects.
-        scaled: The effects whose spread is unknown. That of any other is 1.
-        names: Those spreads, and then the correlations.
+        scaled: The effects whose spread is unknown. That of any other is `known`, or else 1.
+        names: Those spreads, and then the unknown correlations.
     """
 
-    def __init__(self, groups: Sequence[Grouping], scaled: Sequence[int] | None = None) -> None:
-        self.terms = tuple(groups)
+    def __init__(
+        self, groups: Sequence[Grouping], scaled: Sequence[int] | None = None, known: Mapping[str, float] | None = None
+    ) -> None:
+        self.terms, known = tuple(groups), known or {}
         self.effects = [Effect(group, column) for group in groups for column in range(len(group.names))]
         self.groups = [effect.groups for effect in self.effects]
         places = range(len(self.effects))
-        self.scaled = list(places if scaled is None else scaled)
+        self.scaled = [at for at in (places if scaled is None else scaled) if self.effects[at].spread not in known]
         alike = [[at for at in places if torch.equal(self.effects[at].index, group.index)] for group in groups]
         self.lead = max(alike, key=lambda effects: sum(self.groups[at] for at in effects), default=[])
         self.rest = [at for at in places if at not in self.lead]
-        self.correlations = [
+        self._pairs = [
             correlation_name(group, first, second)
             for group in groups
             for second in range(len(group.names))
             for first in range(second)
         ]
+        self.correlations = [name for name in self._pairs if name not in known]
+        self.known = {name: known[name] for name in (*(e.spread for e in self.effects), *self._pairs) if name in known}
+        self._refuse_impossible()
         self.names = [*(self.effects[at].spread for at in self.scaled), *self.correlations]
+
+    def _refuse_impossible(self) -> None:
+        firsts = [correlation_name(group, 0, at) for group in self.terms for at in range(1, len(group.names))]
+        for name, value in self.known.items():
+            if name not in self._pairs and not value > 0:
+                raise InputError(
+                    f"fixed gives {name} = {value:g}, but a spread must be above 0. For 0, drop that effect."
+                )
+            if name in self._pairs and not abs(value) < 1:
+                raise InputError(f"fixed gives {name} = {value:g}, but a correlation must lie between -1 and 1.")
+            if name in self._pairs and name not in firsts:
+                raise InputError(f"Only a correlation with a term's first effect can be fixed, and {name} is not one.")
+
+    def shifts(self, effects: Sequence[Tensor], columns: Sequence[Tensor] | None = None) -> dict[str, Tensor]:
+        """What the effects add to each parameter, from their values in each row. `columns` replace their own."""
+        found: dict[str, Tensor] = {}
+        for at, (effect, value) in enumerate(zip(self.effects, effects, strict=True)):
+            x, name = effect.x if columns is None else columns[at], effect.parameter
+            found[name] = found[name].addcmul(x, value) if name in found else x * value
+        return found
 
     def by_row(self, values: Sequence[Tensor]) -> list[Tensor]:
         """Each effect's value in each row, (..., row), from its value in each group."""
@@ -146,7 +178,7 @@ class Layout:
         own, partial = points.split([len(self.scaled), len(self.correlations)], dim=-1)
         ratios, log_weight = half_line(own)
         roots, log_flat = self.roots(partial)
-        scales = [points.new_ones(len(points), 1)] * len(self.effects)
+        scales = [points.new_full((len(points), 1), self.known.get(e.spread, 1.0)) for e in self.effects]
         for place, at in enumerate(self.scaled):
             scales[at] = units[at] * ratios[:, place, None]
         return Spread(scales, roots, log_weight.sum(-1) + log_flat, -ratios.square().log1p().sum(-1) / 2)
@@ -160,7 +192,8 @@ class Layout:
             for second in range(size):
                 row, left = [], one
                 for first in range(second):
-                    value = next(coordinates)[:, None] / math.sqrt(2)
+                    held = self.known.get(correlation_name(term, first, second))
+                    value = next(coordinates)[:, None] / math.sqrt(2) if held is None else (held * one).erfinv()
                     unexplained = torch.erfc(value) * torch.erfc(-value)
                     row.append(left * torch.erf(value))
                     left = left * unexplained.sqrt()
@@ -172,24 +205,23 @@ class Layout:
 
     def spread_of(self, values: Tensor) -> Spread:
         """From reported values, (point, name). It has no weights."""
-        scales, pairs = (
-            values[:, : len(self.effects)].split(1, dim=-1),
-            iter(values[:, len(self.effects) :].split(1, -1)),
-        )
         one = values.new_ones(len(values), 1)
+        given = dict(zip(self.names, values.T[..., None], strict=False))
+        scales = [given.get(e.spread, one * self.known.get(e.spread, 1.0)) for e in self.effects]
+        pairs = (given[name] if name in given else one * self.known[name] for name in self._pairs)
         roots = [
             blocks.cholesky([[*(next(pairs) for _ in range(row)), one] for row in range(len(term.names))])
             for term in self.terms
         ]
         return Spread(list(scales), roots, 0 * one[:, 0], 0 * one[:, 0])
 
+    def correlations_of(self, roots: Sequence[Lower]) -> list[Tensor]:
+        """The unknown ones, each (point, 1)."""
+        entries = [entry for root in roots if len(root) > 1 for row in blocks.product(root) for entry in row[:-1]]
+        return [entry for name, entry in zip(self._pairs, entries, strict=True) if name not in self.known]
+
     def wide_scales(self, centre: Tensor, covariance: Tensor, units: Tensor) -> list[Tensor]:
         return self.spread((centre + WIDE * covariance.diagonal().sqrt())[None], units).scales
-
-
-def correlations(roots: Sequence[Lower]) -> list[Tensor]:
-    """In the order of `Layout.correlations`."""
-    return [entry for root in roots if len(root) > 1 for row in blocks.product(root) for entry in row[:-1]]
 
 
 def half_line(points: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,8 +1,8 @@
-"""Random slopes of a column whose zero is far from its values, such as the year.
+"""The origin of a correlated random slope's column.
 
-There the intercept and the slope are all but perfectly correlated, and a flat weight on their correlation would rule
-out any sizeable spread of slopes. So the density is that of the same model with its zero moved near the rows, and each
-draw is then carried back. A column whose zero is already near is left as it is.
+A flat weight on the correlation of a slope with its intercept means something else at every origin. Far from the rows,
+as with calendar years, it all but rules out a spread of slopes. So the density is that of the same model with its
+origin at the middle of the rows, and each draw is then carried back to the user's.
 """
 
 from collections.abc import Sequence
@@ -12,40 +12,43 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from efi_lightning.core.design import Grouping
+from efi_lightning.core.design import Equation, Grouping
 from efi_lightning.core.outcome import Outcome
-from efi_lightning.inference.predictors.layout import Effect, correlation_name
-
-NEAR = 2.0  # standard deviations from the column's mean
+from efi_lightning.inference.predictors.layout import Effect, Layout, correlation_name
 
 
-def _distances(group: Grouping) -> Tensor:
-    """How far each column's zero must move. That needs an intercept, which comes first."""
-    mean, reach = group.x.mean(0), NEAR * group.x.std(0)
-    return (mean - mean.clamp(-reach, reach)) * (reach > 0) * bool((group.x[:, 0] == 1).all())
+def _means(group: Grouping, data: Equation) -> Tensor:
+    """(effect, effect): in the row of each parameter's intercept, the mean of each of its other columns."""
+    effects, size = [Effect(group, at) for at in range(len(group.names))], len(group.names)
+    times = group.x.new_ones(len(group.x)) if data.frequencies is None else data.frequencies
+    means, middle = group.x.new_zeros(size, size), times @ group.x / times.sum()
+    if Layout([group], known=data.fixed).known:  # A known value is at the user's origin.
+        return means
+    intercepts = {e.parameter: e.column for e in effects if (e.x == 1).all()}
+    for effect in effects:
+        if intercepts.get(effect.parameter, effect.column) != effect.column:
+            means[intercepts[effect.parameter], effect.column] = middle[effect.column]
+    return means
 
 
-def moved(groups: Sequence[Grouping]) -> tuple[Grouping, ...]:
-    return tuple(replace(group, x=group.x - _distances(group)) for group in groups)
+def centred(groups: Sequence[Grouping], data: Equation) -> tuple[Grouping, ...]:
+    return tuple(replace(group, x=group.x - _means(group, data).sum(0)) for group in groups)
 
 
-def carry_back(groups: Sequence[Grouping], outcome: Outcome) -> None:
-    """From the effects of `moved(groups)` to those of `groups`, in place."""
-    for group in groups:
-        if not (distances := _distances(group).numpy()).any():
+def carry_back(groups: Sequence[Grouping], data: Equation, outcome: Outcome) -> None:
+    """From the effects of `centred(groups)` to those of `groups`, in place."""
+    for group, means in ((group, _means(group, data).numpy()) for group in groups):
+        if not means.any():
             continue
-        effects = [Effect(group, at) for at in range(len(distances))]
+        effects = [Effect(group, at) for at in range(len(means))]
         spreads = [outcome.names.index(effect.spread) for effect in effects]
-        scales, matrix = outcome.draws[..., spreads], np.tile(np.eye(len(effects)), (*outcome.draws.shape[:2], 1, 1))
-        pairs = {
-            (a, b): outcome.names.index(correlation_name(group, b, a))
-            for a, b in torch.tril_indices(matrix.shape[2], matrix.shape[3], -1).T.tolist()
-        }
-        for (a, b), at in pairs.items():
-            matrix[..., a, b] = matrix[..., b, a] = outcome.draws[..., at]
-        parts = np.append(1.0, -distances[1:]) * scales
-        together = np.einsum("...ab,...b->...a", matrix, parts)
-        outcome.draws[..., spreads[0]] = own = np.sqrt((together * parts).sum(-1))
-        for a in range(1, len(effects)):
-            outcome.draws[..., pairs[a, 0]] = together[..., a] / own
-            outcome.unlisted[effects[0].vector].draws[:] -= distances[a] * outcome.unlisted[effects[a].vector].draws
+        later, earlier = torch.tril_indices(len(means), len(means), -1).tolist()
+        pairs = [outcome.names.index(correlation_name(group, b, a)) for a, b in zip(later, earlier, strict=True)]
+        matrix = np.tile(np.eye(len(means)), (*outcome.draws.shape[:2], 1, 1))
+        matrix[..., later, earlier] = matrix[..., earlier, later] = outcome.draws[..., pairs]
+        change = (np.eye(len(means)) - means) * outcome.draws[..., None, spreads]
+        covariance = change @ matrix @ change.swapaxes(-1, -2)
+        outcome.draws[..., spreads] = scales = np.sqrt(covariance.diagonal(axis1=-2, axis2=-1))
+        outcome.draws[..., pairs] = covariance[..., later, earlier] / (scales[..., later] * scales[..., earlier])
+        for a, b in zip(*means.nonzero(), strict=True):
+            outcome.unlisted[effects[a].vector].draws[:] -= means[a, b] * outcome.unlisted[effects[b].vector].draws

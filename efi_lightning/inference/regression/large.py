@@ -11,7 +11,7 @@ from efi_lightning.core.noise import Noise
 from efi_lightning.core.problem import Problem
 from efi_lightning.core.progress import note
 from efi_lightning.inference.regression.density import NormalRegressionDensity
-from efi_lightning.inference.regression.pilot import Estimate, Regression, least_squares, refuse_perfect_fit
+from efi_lightning.inference.regression.pilot import Estimate, LinearModel, least_squares, refuse_perfect_fit
 from efi_lightning.inference.regression.problem import RegressionProblem, slow_engine
 
 LARGE_CELLS = 1e6
@@ -21,7 +21,7 @@ BLOCK_CELLS = 2**24
 class LargeRegression(Problem):
     """It holds the closed form, which takes one pass over the rows and no copy of them."""
 
-    def __init__(self, names: Sequence[str], regression: Regression, sigma: float | None, noise: Noise) -> None:
+    def __init__(self, names: Sequence[str], regression: LinearModel, sigma: float | None, noise: Noise) -> None:
         rows, columns = regression.x.shape
         super().__init__(names, 0, rows)
         self._arguments = regression, sigma, noise
@@ -34,7 +34,7 @@ class LargeRegression(Problem):
         return RegressionProblem(self.names, [least_squares(regression, sigma, "Use method=exact.")], noise)
 
 
-def estimate_by_blocks(regression: Regression, sigma: float | None = None) -> Estimate:
+def estimate_by_blocks(regression: LinearModel, sigma: float | None = None) -> Estimate:
     """Least squares from the triangular factor of [X y], which is updated block by block."""
     rows, columns = regression.x.shape
     step = max(4 * columns, BLOCK_CELLS // columns)
@@ -46,6 +46,7 @@ def estimate_by_blocks(regression: Regression, sigma: float | None = None) -> Es
         factor = torch.linalg.qr(torch.cat([factor, torch.cat([x, y[:, None]], 1)]), mode="r").R
     inverse = torch.linalg.solve_triangular(factor[:columns, :columns], torch.eye(columns).to(factor), upper=True)
     coefficients, length = inverse @ factor[:columns, -1], factor[columns:, -1].norm()
+    rows = regression.rows
     freedom = None if sigma else rows - columns
     if sigma is None:
         refuse_perfect_fit(length, factor[:, -1].abs() + factor[:, :-1].abs() @ coefficients.abs(), regression.response)

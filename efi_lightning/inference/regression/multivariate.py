@@ -9,13 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from efi_lightning.core.design import Equation
 from efi_lightning.core.errors import InputError
-from efi_lightning.inference.regression.pilot import Regression
+from efi_lightning.inference.regression.pilot import LinearModel
 
 
-def one_by_one(x: Tensor, y: Tensor, responses: Sequence[str], weights: Tensor | None) -> list[Regression]:
+def one_by_one(x: Tensor, y: Tensor, responses: Sequence[str], data: Equation) -> list[LinearModel]:
+    """`data` has the rows' weights and frequencies."""
     return [
-        Regression(torch.cat([x, y[:, :index]], dim=1), y[:, index], name, weights)
+        LinearModel(torch.cat([x, y[:, :index]], dim=1), y[:, index], name, data.weights, data.frequencies)
         for index, name in enumerate(responses)
     ]
 

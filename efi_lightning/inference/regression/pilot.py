@@ -20,24 +20,30 @@ PERFECT_FIT = 2e-13  # residuals this small, relative to the terms that cancel, 
 COPIES = 8  # of the design, at the peak of a pilot and the problem that is made from it
 
 
-class Regression(NamedTuple):
+class LinearModel(NamedTuple):
     """`y = Xβ + σz/√weight`, with x as (row, column). `response` names y in messages."""
 
     x: Tensor
     y: Tensor
     response: str
     weights: Tensor | None = None
+    frequencies: Tensor | None = None
 
     @classmethod
-    def of(cls, data: Equation) -> "Regression":
+    def of(cls, data: Equation) -> "LinearModel":
         y = data.y[:, 0] if data.offset is None else data.y[:, 0] - data.offset
-        return cls(data.x, y, data.responses[0], data.weights)
+        return cls(data.x, y, data.responses[0], data.weights, data.frequencies)
+
+    @property
+    def rows(self) -> int:
+        """How many rows these stand for."""
+        return len(self.y) if self.frequencies is None else int(self.frequencies.sum())
 
     def scaled(self, rows: Rows = ALL) -> tuple[Tensor, Tensor]:
         """x and y in units in which every row has the same noise."""
-        if self.weights is None:
+        if not (factors := [given[rows] for given in (self.weights, self.frequencies) if given is not None]):
             return self.x[rows], self.y[rows]
-        root = self.weights[rows].sqrt()
+        root = torch.stack(factors).prod(0).sqrt()
         return self.x[rows] * root[:, None], self.y[rows] * root
 
 
@@ -58,6 +64,7 @@ class RegressionFit:
         basis: Orthonormal columns with the span of X, as (column, row).
         latent: The residual over `sigma`.
         features: y and X, as (feature, row).
+        rows: How many rows it stands for.
         precision: The curvature of the log likelihood in (b, log σ). None for normal noise.
     """
 
@@ -68,12 +75,13 @@ class RegressionFit:
     basis: Tensor
     latent: Tensor
     features: Tensor
+    rows: int
     precision: Tensor | None = None
     doubts: list[str] = field(default_factory=list)
 
     @property
     def estimate(self) -> Estimate:
-        freedom = None if self.known_scale else len(self.latent) - len(self.basis)
+        freedom = None if self.known_scale else self.rows - len(self.basis)
         return Estimate(self.coefficients, self.whitening, self.sigma, freedom)
 
 
@@ -86,12 +94,12 @@ def refuse_perfect_fit(residual: Tensor, magnitude: Tensor, response: str) -> No
 
 
 def least_squares(
-    regression: Regression, sigma: float | None = None, advice: str = "Use fewer rows, columns or levels."
+    regression: LinearModel, sigma: float | None = None, advice: str = "Use fewer rows, columns or levels."
 ) -> RegressionFit:
     """By Householder QR, whose accuracy does not depend on the columns' units. `advice` is for want of memory."""
     (rows, columns), response = regression.x.shape, regression.response
     require(8 * COPIES * rows * columns, f"This fit of {rows:,} rows and {columns:,} columns", advice)
-    x, y = regression.scaled()
+    (x, y), rows = regression.scaled(), regression.rows
     if rows <= columns:
         raise InputError(f"'{response}' has {rows} rows for {columns} coefficients. It needs more rows than that.")
     q, r = torch.linalg.qr(x)
@@ -105,7 +113,7 @@ def least_squares(
         refuse_perfect_fit(residual, y.abs() + x.abs() @ coefficients.abs(), response)
         sigma = float(residual.norm()) / math.sqrt(rows - columns)
     return RegressionFit(
-        coefficients, sigma * inverse.T, sigma, known, q.T, residual / sigma, torch.cat([y[None], x.T])
+        coefficients, sigma * inverse.T, sigma, known, q.T, residual / sigma, torch.cat([y[None], x.T]), rows
     )
 
 
@@ -128,9 +136,10 @@ def student_t(fit: RegressionFit, df: float, names: tuple[str, ...], response: s
         else:
             sigma = ((weights * residual.square()).sum(-1, keepdim=True) / (rows - columns)).sqrt()
         weights = (df + 1) / (df + (residual / sigma).square())
-        if sweep and float((sigma / previous - 1).abs().max()) < 1e-7:
+        if settled := sweep and bool(((sigma - previous).abs() < 1e-7 * sigma + 1e-15).all()):
             break
-    if not float(sigma.min()) > 1e-8:
+    # One wild row can make the scale of least squares 1e9 times too large. A scale that settles is real all the same.
+    if not float(sigma.min()) > (1e-12 if settled else 1e-8):
         raise InputError(
             f"A plane fits most rows of '{response}' perfectly, so Student-t errors have no scale to estimate. "
             "Use a larger model.df, or model=linear."
@@ -155,23 +164,3 @@ def student_t(fit: RegressionFit, df: float, names: tuple[str, ...], response: s
         precision=precision,
         doubts=doubts,
     )
-
-
-def student_t_maximum(regression: Regression, df: float, coefficients: Tensor, sigma: float) -> float | None:
-    """The log likelihood at its maximum near a start, or None if σ runs off to 0."""
-    x, y = regression.scaled()
-    basis, residual = torch.linalg.qr(x).Q, y - x @ coefficients
-    law = torch.distributions.StudentT(torch.tensor(df, dtype=torch.float64))
-    scaling = 0.0 if regression.weights is None else float(regression.weights.log().sum()) / 2
-    before = -math.inf
-    for _ in range(2000):
-        height = float(law.log_prob(residual / sigma).sum()) - len(y) * math.log(sigma)
-        if height - before < 1e-7:
-            return height + scaling
-        # No weight is above (df + 1)/df, so this step never lowers the likelihood, and needs no new factor.
-        residual -= basis @ (residual * df / (df + (residual / sigma).square()) @ basis)
-        weights = (df + 1) / (df + (residual / sigma).square())
-        sigma, before = math.sqrt(float(weights @ residual.square()) / len(y)), height
-        if not sigma > 0:
-            break
-    return None

@@ -85,7 +85,7 @@ class RegressionProblem(ContinuousProblem):
         else:
             self.density = RegressionDensity(fits[0], noise, self.derive)
             covariance, self.step_size = self.density.covariance_along(basis), 0.3
-        freedom = min(len(fit.latent) - len(fit.coefficients) for fit in fits) if self.scales else None
+        freedom = min(fit.rows - len(fit.coefficients) for fit in fits) if self.scales else None
         scale = torch.cat([torch.full((len(fit.latent),), fit.sigma, dtype=torch.float64) for fit in fits])
         self.hold_tube(latent.to(dtype), basis, covariance, scale, freedom)
 

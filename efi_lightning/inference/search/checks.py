@@ -8,10 +8,11 @@ from torch import Tensor
 from torch.distributions import biject_to, constraints
 
 from efi_lightning.core.equation import GeneratingEquation
-from efi_lightning.core.errors import InputError
+from efi_lightning.core.errors import InputError, NoDensity
 from efi_lightning.inference.search.subsample import spaced_rows
 
-PROBE_ROWS = 200
+PROBE_ROWS = 200  # at which an equation is tried
+SLOPE_STARTS, SLOPE_PARAMETERS = 8, 40  # at most, for the check of its slopes, which costs two passes for each
 
 
 def check_space(space: object) -> None:
@@ -54,7 +55,7 @@ def check_generate(equation: GeneratingEquation, x: Tensor, starts: Tensor, rows
             torch.autograd.grad(value.sum(), (latent, free), allow_unused=True) if value.requires_grad else (None, None)
         )
     if to_latent is None or not to_latent.nan_to_num(1.0).any():
-        raise InputError(
+        raise NoDensity(
             "The model's `generate` does not depend on the noise z, or not smoothly. "
             "Write the response as a continuous function of z."
         )
@@ -69,6 +70,7 @@ def check_generate(equation: GeneratingEquation, x: Tensor, starts: Tensor, rows
         return check_generate(equation, whole, starts, whole.shape[-1])
     if unused := [equation.names[index] for index in (~sloping).nonzero() if not _matters(equation, x, starts, index)]:
         raise InputError(f"The model does not use the parameter {', '.join(map(repr, unused))}. Use it or remove it.")
+    _check_slopes(equation, x, starts)
     return ~sloping
 
 
@@ -80,6 +82,25 @@ def _matters(equation: GeneratingEquation, x: Tensor, starts: Tensor, index: Ten
     return bool((value != value[:1]).any())
 
 
+def _check_slopes(equation: GeneratingEquation, x: Tensor, starts: Tensor) -> None:
+    """A call out of torch loses the gradient, which would pass for a change point or for data that bound nothing."""
+    starts, latent = starts[:SLOPE_STARTS, None], x.new_full((min(len(starts), SLOPE_STARTS), x.shape[-1]), 0.7)
+    value, jacobian, _ = equation.linearise(x, latent, starts)
+    for index, name in enumerate(equation.names if len(equation.names) <= SLOPE_PARAMETERS else ()):
+        step = 1e-5 * starts.abs() * (torch.arange(starts.shape[-1]) == index)
+        ahead, behind = (
+            (equation(x, latent, starts + way * step) - value) / (way * step[..., index]) for way in (1, -1)
+        )
+        # Only a change that is smooth, and well above the rounding, says what the slope is.
+        smooth = ((ahead - behind).abs() < 0.01 * ahead.abs()) & ((ahead * step[..., index]).abs() > 1e-9 * value.abs())
+        wrong = smooth & ((jacobian[:, index] - ahead).abs() > 0.1 * ahead.abs())
+        if wrong.sum() > smooth.sum() / 4:
+            raise NoDensity(
+                f"The model's `generate` loses the gradient in '{name}', as a call to SciPy or NumPy, .detach() or "
+                "float() does. Use torch's own functions, such as those of torch.special."
+            )
+
+
 def _check_elementwise(equation: GeneratingEquation, x: Tensor, latent: Tensor, free: Tensor, value: Tensor) -> None:
     half = max(1, x.shape[-1] // 2)
     try:
@@ -88,7 +109,7 @@ def _check_elementwise(equation: GeneratingEquation, x: Tensor, latent: Tensor, 
     except RuntimeError:
         same = False
     if not same:
-        raise InputError(
+        raise NoDensity(
             "The model's `generate` gives a row a different value when other rows change. It must work element by "
             "element, with no mean, sum, sorting or random numbers of its own. Put such transforms in the formula."
         )
@@ -106,7 +127,7 @@ def check_monotone(equation: GeneratingEquation, x: Tensor, free: Tensor) -> boo
             "Choose a noise law whose support suits the equation."
         )
     if ((slope > 0).any(0) & (slope < 0).any(0)).any():
-        raise InputError(
+        raise NoDensity(
             "The model's `generate` is not monotone in z, so a response does not determine its noise. "
             "Rewrite it with a noise law that enters monotonically, such as Chi2 in place of a squared Normal."
         )

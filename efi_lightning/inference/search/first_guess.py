@@ -1,4 +1,4 @@
-"""Where the climb to the density's peak starts."""
+"""Where the search for a regression's mode starts."""
 
 import math
 from collections.abc import Mapping
@@ -8,76 +8,94 @@ import torch
 from torch import Tensor
 
 from efi_lightning.core.errors import InputError
+from efi_lightning.core.problem import Bounds
+from efi_lightning.inference.laws.standard import Tabulated
+from efi_lightning.inference.predictors.mean import Curve
+from efi_lightning.inference.search.newton import evaluate, inverse_root
 from efi_lightning.inference.search.screen import least_squares
 from efi_lightning.inference.search.starts import starting_points
 from efi_lightning.inference.search.subsample import SEARCH_ROWS, search_rows
-from efi_lightning.inference.target.density import heights
-from efi_lightning.inference.target.likelihood import Curve, Regression
-from efi_lightning.inference.target.linear import LinearRegression
+from efi_lightning.inference.search.survey import Survey, run_survey
+from efi_lightning.inference.target.regression import Regression
 
 Start = tuple[Tensor, Tensor]
 """The unconstrained parameters, and a guess at the root of their covariance."""
 
-CANDIDATES = 4
-SUBSETS = 60
+CURVE_STARTS = 4  # ends of least squares that are climbed from, besides the user's
+SUBSETS = 60  # exact fits to a few rows: with a fifth of them wild and 5 coefficients, about 16 are clean
 
 
 def start_at(likelihood: Regression, coefficients: Tensor) -> Start:
     """With rough values of the other parameters."""
     law, table, seen = likelihood.law, likelihood.table, likelihood.table.seen
-    predictor = likelihood.predictor(table, coefficients[None])
-    extras = law.start(seen, predictor)
-    own, own_root = extras, torch.eye(len(extras), dtype=torch.float64)
-    if len(table.spread):
-        own = torch.linalg.lstsq(table.spread.T, extras.expand(likelihood.rows, 1)).solution[:, 0]
-        own_root = inverse_root(table.spread / likelihood.rows**0.5)
+    value, jacobian, _ = likelihood.mean.linearise(table.x, coefficients[None], {})
+    extras, times = law.start(seen, value[0] + table.offset), seen.counted(torch.ones_like(table.offset))
     weights = law.information(seen, law.working(seen), extras[:, None]).predictor
-    root = inverse_root(likelihood.jacobian(coefficients) * weights.sqrt())
-    return torch.cat([coefficients, own]), torch.block_diag(root, own_root / likelihood.rows**0.5)
+    values, roots = [coefficients], [inverse_root(jacobian[0] * (weights * times).sqrt())]
+    for at, (level, span) in enumerate(zip(extras, likelihood.spans, strict=True)):
+        columns = torch.ones_like(times)[None] if span is None else table.others[span]
+        wanted = level.expand(likelihood.rows) - (table.known[at] if len(table.known) else 0)
+        values.append(level[None] if span is None else _least_squares(columns.T, wanted))
+        roots.append(inverse_root(columns * times.sqrt()))
+    return torch.cat(values), torch.block_diag(*roots)
 
 
-def inverse_root(jacobian: Tensor) -> Tensor:
-    """Of `jacobian @ jacobianᵀ`. A direction that it does not see gets a wide one."""
-    lengths = jacobian.nan_to_num(0.0, 0.0, 0.0).norm(dim=-1).clamp(min=1e-60)
-    triangle = torch.linalg.qr(jacobian.nan_to_num(0.0, 0.0, 0.0).T / lengths, mode="r").R
-    _, values, directions = torch.linalg.svd(triangle)
-    return directions / values.clamp(min=1e-11)[:, None] / lengths
-
-
-def linear_starts(likelihood: LinearRegression, heavy_tails: bool) -> list[Start]:
-    """Least squares. Heavy tails allow several peaks, so then the best exact fits to a few rows are tried too."""
-    table = likelihood.table
-    x, y = table.x.T, likelihood.law.working(table.seen) - table.offset
-    if likelihood.penalty is not None:
-        return [(x.new_zeros(x.shape[1]), inverse_root(torch.cat([table.x / 2, likelihood.penalty.sqrt().diag()], 1)))]
+def _least_squares(x: Tensor, y: Tensor) -> Tensor:
     factor = torch.linalg.qr(torch.column_stack([x, y]), mode="r").R[: x.shape[1]]
-    starts = [start_at(likelihood, torch.linalg.solve_triangular(factor[:, :-1], factor[:, -1:], upper=True)[:, 0])]
+    return torch.linalg.solve_triangular(factor[:, :-1], factor[:, -1:], upper=True)[:, 0]
+
+
+def starts_of(likelihood: Regression, start: Mapping[str, float]) -> list[Start]:
+    """That of the user comes first."""
+    if isinstance(likelihood.mean, Curve) and likelihood.columns:
+        return _curve_starts(likelihood, likelihood.mean, start)
+    return _linear_starts(likelihood)
+
+
+def _linear_starts(likelihood: Regression) -> list[Start]:
+    """Least squares. Heavy tails allow several modes, so then the best exact fits to a few rows are tried too."""
+    table = likelihood.table
+    x, y = table.x[: likelihood.columns].T, likelihood.law.working(table.seen) - table.offset
+    if (penalty := getattr(likelihood, "penalty", None)) is not None:
+        root = inverse_root(torch.cat([table.x / 2, penalty[: likelihood.columns].sqrt().diag()], 1))
+        return [(torch.zeros_like(penalty), torch.block_diag(*[root] * (len(penalty) // len(root))))]
+    times = table.seen.counted(torch.ones_like(y)).sqrt()
+    starts = [start_at(likelihood, _least_squares(x * times[:, None], y * times))]
+    heavy_tails = isinstance(getattr(likelihood.law, "standard", None), Tabulated)
     if heavy_tails and likelihood.scale is not None and likelihood.rows <= SEARCH_ROWS:
         rng = np.random.default_rng(0)
         some = torch.as_tensor(np.array([rng.permutation(len(y))[: x.shape[1] + 1] for _ in range(SUBSETS)]))
         fits = (torch.linalg.pinv(x[some]) @ y[some, None])[..., 0]
         trials = torch.column_stack([fits, (y - fits @ x.T).abs().quantile(0.6, dim=1).log()])
-        found = heights(likelihood.log_likelihood, likelihood.rows, trials)
+        found = evaluate(likelihood.log_likelihood, likelihood.rows, trials)
         starts += [(trials[index], starts[0][1]) for index in found.topk(2).indices if found[index].isfinite()]
     return starts
 
 
-def curve_starts(likelihood: Curve, start: Mapping[str, float]) -> list[Start]:
-    """The different ends of least squares on rough predictors, from many starts. That of the user's comes first."""
-    table, names = likelihood.table, likelihood.names[: likelihood.columns]
-    some = search_rows(table.x)
+def _curve_starts(likelihood: Regression, curve: Curve, start: Mapping[str, float]) -> list[Start]:
+    """The different ends of least squares on rough predictors, from many starts."""
+    table, some = likelihood.table, search_rows(likelihood.table.x)
     x, y = table.x[:, some], (likelihood.law.working(table.seen) - table.offset)[some]
-    equation = likelihood.equation
-    starts = starting_points(equation, x, y, start)
-    ends, losses = least_squares(equation, x, y, start)
+    starts = starting_points(curve.equation, x, y, start)
+    ends, losses = least_squares(curve.equation, x, y, start)
     if not losses.isfinite().any():
         raise InputError(
             "The formula is not finite at any start that was tried. Check it for logs, roots and divisions that fail "
             "on these data, or give a better `start`."
         )
-    chosen = [starts[0], ends[0]] if set(names) <= set(start) else [ends[0]] * bool(start)
-    most, limit = len(chosen) + CANDIDATES, float(losses.min()) * math.exp(min(3.0, 40 / len(y))) + 1e-9
+    chosen = [starts[0], ends[0]] if set(curve.unknowns) <= set(start) else [ends[0]] * bool(start)
+    most, limit = len(chosen) + CURVE_STARTS, float(losses.min()) * math.exp(min(3.0, 40 / len(y))) + 1e-9
     for index in losses.argsort(stable=True):
         if len(chosen) < most and losses[index] <= limit:
             chosen += [ends[index]] * (not any(torch.allclose(ends[index], other, rtol=0.02) for other in chosen))
     return [start_at(likelihood, free) for free in chosen if likelihood.predictor(table, free[None]).isfinite().all()]
+
+
+def rough_survey(likelihood: Regression, start: Mapping[str, float], bounds: Bounds, response: str = "") -> Survey:
+    """Of least squares on rough predictors, which searches widely and checks the curve. It ends with a scale."""
+    table, curve = likelihood.table, likelihood.mean
+    assert isinstance(curve, Curve)
+    equation = curve.with_noise(lambda x, z, theta: theta["sigma"] * z, scales=["sigma"])
+    y = likelihood.law.working(table.seen) - table.offset
+    hints = [{name: given[name] for name in curve.unknowns if name in given} for given in (start, bounds)]
+    return run_survey(equation, table.x, y, response, *hints)  # type: ignore[arg-type]

@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 
 from efi_lightning.core.equation import GeneratingEquation
+from efi_lightning.inference.search.newton import SETTLED, maximise
 
 NO_ROOT = 1e100  # the cost of a row that no noise could have produced
-RANK_TOLERANCE = 1e-9
+RANK_TOLERANCE = 1e-9  # of a singular value to the largest: below it, a direction is lost in rounding
 
 
 @dataclass(frozen=True)
-class Mode:
-    """A maximum of the pilot's objective.
+class Linearisation:
+    """An equation near a maximum of `EquationLikelihood`.
 
     Attributes:
         free: The unconstrained parameters.
@@ -29,7 +30,7 @@ class Mode:
     """
 
     free: Tensor
-    height: float
+    value: float
     latent: Tensor
     scale: Tensor
     basis: Tensor
@@ -39,7 +40,7 @@ class Mode:
     converged: bool
 
 
-class Likelihood:
+class EquationLikelihood:
     """The log likelihood, plus `p/n` times the log of every row's noise scale.
 
     The extra term stands in for the fiducial density's Jacobian. It turns σ̂² into RSS/(n − p), and keeps the
@@ -66,7 +67,7 @@ class Likelihood:
         guess = torch.zeros_like(self.y) if guess is None else guess
         return self.equation.invert(self.x, self.y, free.detach()[:, None], guess.expand(len(free), -1), self.affine)
 
-    def height(self, free: Tensor, guess: Tensor | None = None) -> Tensor:
+    def log_density(self, free: Tensor, guess: Tensor | None = None) -> Tensor:
         terms = self.terms(free, self.root(free, guess))
         return terms.nan_to_num(-NO_ROOT, -NO_ROOT, -NO_ROOT).clamp(min=-NO_ROOT).sum(-1)
 
@@ -79,43 +80,48 @@ class Likelihood:
             for index in axes or range(len(free)):
                 trials = free.repeat(len(moves), 1)
                 trials[:, index] += moves * (max(1.0, abs(float(free[index]))) if sweep else 1.0)
-                heights = self.height(trials)
-                free = trials[int(heights.argmax())]
-            if float(heights.max()) > -NO_ROOT and float((free - before).abs().max()) < 1:
+                values = self.log_density(trials)
+                free = trials[int(values.argmax())]
+            if float(values.max()) > -NO_ROOT and float((free - before).abs().max()) < 1:
                 break
         return free
 
-    def climb(self, free: Tensor) -> Mode | None:
-        """Newton's method in whitened coordinates, with a line search. None when the start is impossible."""
-        lengths = torch.tensor([0, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.25, 0.5, 1, 2, 4], dtype=torch.float64)
-        latent = self.root(free[None])[0]
-        mode = None
-        for _ in range(60):
-            _, jacobian, scale = self.equation.linearise(self.x, latent, free[None])
-            scaled = jacobian / scale
-            if not scaled.isfinite().all():
-                break
-            basis, whitening, flat = _whiten(scaled)
-            gradient, precision = self._derivatives(free, whitening, latent)
-            if not precision.isfinite().all():
-                break
-            values, vectors = torch.linalg.eigh(precision)
-            covariance = (vectors / values.abs().clamp(min=0.05)) @ vectors.T
-            step = covariance @ gradient
-            trials = free + lengths[:, None] * (step @ whitening)
-            heights = self.height(trials, latent)
-            rise = float(step @ gradient)
-            converged = max(rise, float(gradient @ gradient)) < 1e-3
-            mode = Mode(free, float(heights[0]), latent, scale, basis, whitening, flat, covariance, converged)
-            if (converged and rise < 1e-6) or float(heights.max() - heights[0]) < 1e-7:
-                break
-            free = trials[int(heights.argmax())]
+    def mode(self, free: Tensor) -> Linearisation | None:
+        """The maximum near `free`. None when that start is impossible."""
+        if (first := self._linearised(free, self.root(free[None])[0])) is None:
+            return None
+        latent = first.latent
+
+        def derivatives(free: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
+            nonlocal latent
             latent = self.root(free[None], latent)[0]
-        return mode
+            return self._derivatives(free, root, latent)
+
+        root = (torch.linalg.cholesky(first.covariance).T @ first.whitening)[first.whitening.any(-1)]
+        if first.converged:
+            return first
+        best = maximise(
+            lambda points: self.log_density(points, latent), len(self.y), free, root, derivatives, plateau=True
+        )
+        return self._linearised(best.free, self.root(best.free[None], latent)[0]) or first
+
+    def _linearised(self, free: Tensor, latent: Tensor) -> Linearisation | None:
+        _, jacobian, scale = self.equation.linearise(self.x, latent, free[None])
+        if not (scaled := jacobian / scale).isfinite().all():
+            return None
+        basis, whitening, flat = _whiten(scaled)
+        gradient, precision = self._derivatives(free, whitening, latent)
+        if not precision.isfinite().all():
+            return None
+        values, vectors = torch.linalg.eigh(precision)
+        covariance = (vectors / values.abs().clamp(min=0.05)) @ vectors.T
+        converged = max(float(gradient @ covariance @ gradient), float(gradient @ gradient)) < 10 * SETTLED
+        value = float(self.log_density(free[None], latent))
+        return Linearisation(free, value, latent, scale, basis, whitening, flat, covariance, converged)
 
     def _derivatives(self, free: Tensor, whitening: Tensor, latent: Tensor) -> tuple[Tensor, Tensor]:
         """The gradient in whitened coordinates, and minus the Hessian, or at a kink the scores' covariance."""
-        size, spacing = len(free), 1e-3
+        size, spacing = len(whitening), 1e-3
         eye = torch.eye(size, dtype=torch.float64)
         with torch.enable_grad():
             shifts = torch.cat([0 * eye[:1], spacing * eye, -spacing * eye]).requires_grad_()
@@ -128,7 +134,7 @@ class Likelihood:
         precision = (gradients[1 + size :] - gradients[1 : 1 + size]) / (2 * spacing)
         return gradients[0], (precision + precision.T) / 2
 
-    def blur_gradient(self, mode: Mode) -> Tensor:
+    def blur_gradient(self, mode: Linearisation) -> Tensor:
         """λ times the slope, in whitened coordinates, that a finite λ adds to the log density of θ.
 
         A finite λ blurs each response by noise of variance s² / 2λ, which adds s² p″ / 4λ to its density p.
@@ -137,13 +143,15 @@ class Likelihood:
         with torch.enable_grad():
             shift = torch.zeros_like(mode.free[None]).requires_grad_()
             free = mode.free + shift @ mode.whitening
-            moved = [Likelihood(self.equation, self.x, self.y + way * spacing * mode.scale) for way in (-1, 0, 1)]
+            moved = [
+                EquationLikelihood(self.equation, self.x, self.y + way * spacing * mode.scale) for way in (-1, 0, 1)
+            ]
             below, at, above = (one.terms(free, one.root(free, mode.latent)) for one in moved)
             blur = ((below - at).exp() + (above - at).exp()).sum() / (4 * spacing**2)
             (gradient,) = torch.autograd.grad(blur, shift)
         return gradient[0]
 
-    def scale_freedom(self, mode: Mode) -> float | None:
+    def scale_freedom(self, mode: Linearisation) -> float | None:
         """The degrees of freedom of a χ² with the spread that the least certain row's noise scale has."""
         spacing = 1e-3
         points = mode.free + spacing * torch.linalg.cholesky(mode.covariance).T @ mode.whitening

@@ -18,3 +18,11 @@ def second_mode(names: Sequence[str], first: Tensor, second: Tensor) -> str:
         f"There is a second mode: the data fit ({describe(names, first)}) and ({describe(names, second)}) about "
         "equally well, and the draws may cover only one. Constrain or simplify the model, or collect more data."
     )
+
+
+def unidentified(names: Sequence[str]) -> str:
+    return (
+        f"The data do not identify {', '.join(names)}: other values fit exactly as well. Remove a parameter, or "
+        f'hold it, as in fixed="{{{names[0]}: VALUE}}". Or give a `start` near the answer if the search '
+        "has strayed."
+    )

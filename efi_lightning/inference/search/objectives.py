@@ -44,7 +44,7 @@ Objective = Callable[[Tensor, Tensor], Local]
 """Takes points, (point, parameter), and the place of each in the whole batch."""
 
 
-def _local(points: Tensor, loss: Tensor, jacobian: Tensor, residual: Tensor) -> Local:
+def local_of(points: Tensor, loss: Tensor, jacobian: Tensor, residual: Tensor) -> Local:
     """For a loss whose gradient is `jacobian @ residual`. The Jacobian, (point, parameter, row), is overwritten."""
     # Where a term has overflowed and the value has not, that term is flat.
     jacobian.nan_to_num_(0.0, 0.0, 0.0)
@@ -60,7 +60,7 @@ def _local(points: Tensor, loss: Tensor, jacobian: Tensor, residual: Tensor) -> 
     return Local(loss, pull, gram.div_(length[:, None] * length[..., None]), unit)
 
 
-def _in_chunks(evaluate: Objective, points: Tensor, places: Tensor, rows: int) -> Local:
+def in_chunks(evaluate: Objective, points: Tensor, places: Tensor, rows: int) -> Local:
     size = max(1, CHUNK // rows)
     if len(points) <= size:
         return evaluate(points, places)
@@ -76,7 +76,7 @@ class Squares:
         self.latent = torch.zeros_like(y) if latent is None else latent
 
     def __call__(self, points: Tensor, places: Tensor) -> Local:
-        return _in_chunks(self._evaluate, points, places, len(self.y))
+        return in_chunks(self._evaluate, points, places, len(self.y))
 
     def linearise(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The values, (point, row), and their Jacobian, (point, parameter, row)."""
@@ -106,7 +106,7 @@ class Squares:
         value, jacobian = self.linearise(points)
         residual = value - self.y
         spread = residual.square().mean(-1, keepdim=True).clamp(min=1e-300).sqrt()
-        return _local(points, len(self.y) * spread[:, 0].log(), jacobian / spread[..., None], residual / spread)
+        return local_of(points, len(self.y) * spread[:, 0].log(), jacobian / spread[..., None], residual / spread)
 
 
 class Deviance:
@@ -125,7 +125,7 @@ class Deviance:
         self.normal = isinstance(law, Normal) and float(law.loc) == 0 and float(law.scale) == 1
 
     def __call__(self, points: Tensor, places: Tensor) -> Local:
-        return _in_chunks(lambda part, _: self._evaluate(part, 0.0, self.share), points, places, len(self.y))
+        return in_chunks(lambda part, _: self._evaluate(part, 0.0, self.share), points, places, len(self.y))
 
     def perturbed(self, noise: Tensor, weights: Tensor) -> Objective:
         """`Σ (t − noise)²/2 + weights · log s`, with one row of each, (draw, row), for each place in the batch."""
@@ -133,7 +133,7 @@ class Deviance:
         def evaluate(points: Tensor, places: Tensor) -> Local:
             return self._evaluate(points, noise[places], weights[places])
 
-        return lambda points, places: _in_chunks(evaluate, points, places, len(self.y))
+        return lambda points, places: in_chunks(evaluate, points, places, len(self.y))
 
     def image(self, points: Tensor) -> Tensor:
         """t and log s side by side, (point, 2 × row). Distances between images are in standard errors."""
@@ -159,7 +159,7 @@ class Deviance:
         lever = (weights + torch.zeros_like(latent)).sqrt_()
         loss = (miss.square() / 2 + weights * (slope.abs().log() - log_rate)).sum(-1)
         jacobian = torch.cat([moving, scaling.mul_(lever[:, None])], dim=-1)
-        return _local(points, loss, jacobian, torch.cat([miss * slope.sign(), lever], dim=-1))
+        return local_of(points, loss, jacobian, torch.cat([miss * slope.sign(), lever], dim=-1))
 
     def _scores(self, latent: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """t, the log of its slope in the latent value, and the slope of that log."""

@@ -1,4 +1,4 @@
-"""The lie of the land for a general equation: its best fit, the name for it, its profile and its rivals."""
+"""What is known of an equation before sampling: its best fit, the name for it, its profile and its rivals."""
 
 import math
 from collections.abc import Mapping
@@ -15,7 +15,7 @@ from efi_lightning.inference.residuals import rank_positions
 from efi_lightning.inference.search.checks import check_generate, check_monotone
 from efi_lightning.inference.search.descent import descend
 from efi_lightning.inference.search.edges import Piece, choose_pieces
-from efi_lightning.inference.search.likelihood import NO_ROOT, Likelihood
+from efi_lightning.inference.search.likelihood import NO_ROOT, RANK_TOLERANCE, EquationLikelihood
 from efi_lightning.inference.search.modes import RIVAL_GAP, describe, second_mode
 from efi_lightning.inference.search.objectives import Deviance, Squares
 from efi_lightning.inference.search.profile import Profile, Surface, settled, trace
@@ -27,7 +27,6 @@ from efi_lightning.inference.search.symmetry import Names
 from efi_lightning.inference.search.thresholds import Threshold, find_thresholds
 
 CANDIDATES = 6
-RANK_TOLERANCE = 1e-9
 
 
 @dataclass
@@ -38,6 +37,7 @@ class Survey:
         pieces: The profile on the side of any edge that is to be reported, or on both.
         thresholds: The parameters at which the fit jumps or bends as they pass a row.
         flat: The parameters that no data like these could identify. With any, there is no profile.
+        others: Other names of the best fit, and other fits that are about as good.
     """
 
     equation: GeneratingEquation
@@ -47,6 +47,7 @@ class Survey:
     doubts: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
+    others: list[Tensor] = field(default_factory=list)
 
     @property
     def profile(self) -> Profile:
@@ -81,17 +82,21 @@ def run_survey(
         return Survey(equation, [Piece(Profile(surface, point, math.nan, []), [])], [], flat)
     pieces, warnings = choose_pieces(Piece.of(trace(surface, point)), wanted, start)
     survey = Survey(equation, pieces, thresholds, [], warnings=warnings)
-    if naming.other is not None:
+    survey.others += naming.others
+    if len(naming.others):
         survey.notices.append(
-            f"Other values give exactly the same fit, such as ({describe(names, naming.other)}). They are one answer, "
-            f"reported near ({describe(names, naming.point)}). `start` or `bounds` can choose another form of it."
+            f"Other values give exactly the same fit, such as ({describe(names, naming.others[0])}). They are one "
+            f"answer, reported near ({describe(names, naming.point)}). `start` or `bounds` can choose another form "
+            "of it."
         )
     survey.warnings += [
         f"The interval of {names[index]} is longer than a whole cycle, because it is the phase at zero, far from the "
         "rows. To place the cycle, subtract a middle value from the column, as in (year - 2000)."
         for index in naming.winding
     ]
-    survey.doubts += _rivals(survey, modes[losses < losses.min() + RIVAL_GAP], wanted)
+    if (rival := _rival(survey, modes[losses < losses.min() + RIVAL_GAP], wanted)) is not None:
+        survey.doubts.append(second_mode(names, survey.profile.point, rival))
+        survey.others.append(rival)
     return survey
 
 
@@ -103,7 +108,7 @@ def _find_modes(
     jumping, starts, likelihood = (
         check_generate(equation, x, free),
         equation.constrain(free),
-        Likelihood(equation, x, y),
+        EquationLikelihood(equation, x, y),
     )
     starts[1::2] = wanted.clamp(starts[1::2])
     search = Search(Squares(equation, x, y), Region.of(equation), starts, jumping)
@@ -127,21 +132,19 @@ def _find_modes(
         axes = search.unseen.nonzero()[:, 0].tolist()
         modes = [likelihood.scan(point, axes) if axes else point for point in equation.unconstrain(candidates)]
     else:
-        climbed = [likelihood.climb(likelihood.scan(point)) for point in equation.unconstrain(candidates)]
+        climbed = [likelihood.mode(likelihood.scan(point)) for point in equation.unconstrain(candidates)]
         if start and not any(mode and mode.converged for mode in climbed):
-            climbed.insert(0, likelihood.climb(free[0]))
-        possible = [mode for mode in climbed if mode is not None and mode.height > -NO_ROOT]
+            climbed.insert(0, likelihood.mode(free[0]))
+        possible = [mode for mode in climbed if mode is not None and mode.value > -NO_ROOT]
         if not additive:
             # Least squares on the median cannot see a shape, and the climb from its start may reach a poor mode. With
             # noise that follows its law exactly, in the order of the best fit so far, it sees every parameter.
-            latent = (
-                max(possible, key=lambda mode: mode.height).latent if possible else (y - value[0]) * slope[0].sign()
-            )
+            latent = max(possible, key=lambda mode: mode.value).latent if possible else (y - value[0]) * slope[0].sign()
             ranked = equation.noise.latent_quantile(rank_positions(latent).numpy())
             again = Search(Squares(equation, x, y, ranked), search.region, starts, jumping)
             more = equation.unconstrain(_candidates(again, *again.run(starts), wanted))
-            climbed = [likelihood.climb(likelihood.scan(point)) for point in more]
-            possible += [mode for mode in climbed if mode is not None and mode.height > -NO_ROOT]
+            climbed = [likelihood.mode(likelihood.scan(point)) for point in more]
+            possible += [mode for mode in climbed if mode is not None and mode.value > -NO_ROOT]
         modes = [mode.free for mode in possible]
     points = search.region.clamp(equation.constrain(torch.stack(modes))) if modes else starts[:0]
     losses = deviance(points, torch.arange(len(points))).loss if modes else losses[:0]
@@ -194,7 +197,9 @@ def _rank(surface: Surface, modes: Tensor, wanted: Region) -> tuple[Tensor, Tens
 def _on_every_row(equation: GeneratingEquation, surface: Surface, point: Tensor) -> Tensor:
     deviance = surface.deviance
     if not deviance(point[None], torch.arange(1)).loss.isfinite():
-        point = equation.constrain(Likelihood(equation, deviance.x, deviance.y).scan(equation.unconstrain(point)))
+        point = equation.constrain(
+            EquationLikelihood(equation, deviance.x, deviance.y).scan(equation.unconstrain(point))
+        )
         if not deviance(point[None], torch.arange(1)).loss.isfinite():
             raise InputError(f"The model is not finite on some rows at ({describe(equation.names, point)}).")
     return point
@@ -220,15 +225,15 @@ def _flat(equation: GeneratingEquation, surface: Surface, point: Tensor, start: 
     return [equation.names[index] for index in moving.nonzero()[here, 0]]
 
 
-def _rivals(survey: Survey, modes: Tensor, wanted: Region) -> list[str]:
-    """Other fits that are about as good, and that no path of the profile leads to."""
+def _rival(survey: Survey, modes: Tensor, wanted: Region) -> Tensor | None:
+    """Another fit that is about as good, and that no path of the profile leads to."""
     profile, surface = survey.profile, survey.profile.surface
     if surface.held.any():
-        return []
+        return None
     modes, losses = replace(surface, region=Region.of(survey.equation)).polish(modes, sweeps=10)
     for mode, image, loss in zip(modes, surface.deviance.image(modes), losses.tolist(), strict=True):
         drop = loss - profile.loss
         known = surface.region.shuts(mode) or any(piece.profile.reaches(image, drop) for piece in survey.pieces)
         if drop < RIVAL_GAP and wanted.holds(mode) and not known:
-            return [second_mode(survey.equation.names, profile.point, mode)]
-    return []
+            return mode
+    return None

@@ -26,7 +26,7 @@ MOST_CURVED = 24  # beyond this many parameters, only moves of one at a time are
 
 @dataclass(frozen=True)
 class Naming:
-    """The chosen name, a region that holds one name of every fit near it, and another name if there is one.
+    """The chosen name, a region that holds one name of every fit near it, and its other names, (name, parameter).
 
     Attributes:
         winding: The phases whose intervals are longer than their periods.
@@ -34,7 +34,7 @@ class Naming:
 
     point: Tensor
     region: Region
-    other: Tensor | None
+    others: Tensor
     winding: list[int]
 
 
@@ -73,7 +73,7 @@ class Names:
         ridged = periods.isfinite() & ~(variances < 16)
         winding = ridged & (4 * variances.sqrt() * local.unit[0] > periods)
         region = self._walled(point, built, periods, ridged)
-        return Naming(point, region, built[0] if len(built) else None, winding.nonzero()[:, 0].tolist())
+        return Naming(point, region, built, winding.nonzero()[:, 0].tolist())
 
     def _same(self, points: Tensor, within: float = SAME_FIT) -> Tensor:
         if not len(points):

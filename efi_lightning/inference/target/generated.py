@@ -10,8 +10,9 @@ from efi_lightning.core.equation import LONGEST_STEP, ROOT_TOLERANCE, Generating
 from efi_lightning.core.newton import may_look
 from efi_lightning.inference.laws.base import Kind
 from efi_lightning.inference.laws.standard import NEGLIGIBLE, Tabulated
-from efi_lightning.inference.target.density import Peak, half_log_det
-from efi_lightning.inference.target.likelihood import Likelihood, Surface, Table
+from efi_lightning.inference.search.newton import Mode
+from efi_lightning.inference.target.likelihood import Embedding, Likelihood, Table
+from efi_lightning.inference.target.weight import half_log_det
 
 ENGINE_STEPS = 5  # on a GPU the engine cannot ask whether a root has settled, but it starts near one
 
@@ -37,6 +38,9 @@ class Generated(Likelihood):
 
     def constrain(self, free: Tensor) -> Tensor:
         return self.equation.constrain(free)
+
+    def unconstrain(self, values: Tensor) -> Tensor:
+        return self.equation.unconstrain(values)
 
     @torch.no_grad()
     def _root(self, table: Table, y: Tensor, free: Tensor, guess: Tensor) -> tuple[Tensor, Tensor]:
@@ -83,7 +87,7 @@ class Generated(Likelihood):
         if self.two_sided and kind in (None, "between"):
             latent, _, beyond = self._noise(table, free, 1)
             second = torch.where(beyond != 0, beyond * math.inf, latent)
-        side = (table.high.isinf().double() - table.low.isinf().double()) * slope.detach().sign()
+        side = (table.seen.high.isinf().double() - table.seen.low.isinf().double()) * slope.detach().sign()
         second = torch.where(side != 0, side * math.inf, second)
         return torch.minimum(first, second), torch.maximum(first, second), density
 
@@ -91,20 +95,21 @@ class Generated(Likelihood):
         low, high, density = self._range(table, free, kind)
         if kind == "exact":
             return density
-        return torch.where(table.low == table.high, density, self.standard.log_between(low, high))
+        return torch.where(table.seen.low == table.seen.high, density, self.standard.log_between(low, high))
 
     def scores(self, table: Table, free: Tensor) -> tuple[Tensor, Tensor]:
         low, high, _ = self._range(table, free[None], None)
         return self.standard.normal_score(low[0]), self.standard.normal_score(high[0])
 
-    def surface(self, peak: Peak) -> Surface:
-        def surface(free: Tensor) -> tuple[Tensor, Tensor]:
+    def embedding(self, mode: Mode) -> Embedding:
+        def embed(free: Tensor) -> tuple[Tensor, Tensor]:
             table = self.table
             latent, beyond = self._root(table, _ends(table)[0], free[:, None], table.guess[0])
             _, jacobian, slope = self.equation.linearise(table.x, latent, free[:, None])
-            return latent, jacobian * ((beyond == 0) / -slope)[:, None]
+            times = table.seen.counted(torch.ones_like(table.offset)).sqrt()
+            return latent * times, jacobian * (times * (beyond == 0) / -slope)[:, None]
 
-        return surface
+        return embed
 
     def log_weight(self, free: Tensor) -> Tensor:
         """The Jacobian of the equation, as if each row had been seen exactly at the end of its range."""
@@ -115,8 +120,8 @@ class Generated(Likelihood):
             # The noise follows θ in the weight's own derivative, but is held still in the Jacobian.
             value = self.equation(self.table.x, latent, copies.unbind(1))
             (jacobian,) = torch.autograd.grad(value.sum(), copies, create_graph=deep)
-        jacobian = jacobian * ((beyond == 0) / self._slope)[:, None]
-        return half_log_det(jacobian @ jacobian.mT)
+        jacobian = self.smooth_part(jacobian) * ((beyond == 0) / self._slope)[:, None]
+        return half_log_det(self.table.seen.counted(jacobian) @ jacobian.mT)
 
 
 class _Gap(GeneratingEquation):
@@ -132,5 +137,5 @@ class _Gap(GeneratingEquation):
 
 def _ends(table: Table) -> tuple[Tensor, Tensor]:
     """Two finite ends. They are the same where the range has only one."""
-    low, high = table.low, table.high
+    low, high = table.seen.low, table.seen.high
     return torch.where(low.isinf(), high, low), torch.where(high.isinf(), low, high)

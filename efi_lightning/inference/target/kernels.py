@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from efi_lightning.inference.laws.base import Information, Law, Observed
-from efi_lightning.inference.laws.counts import Binomial, Poisson
+from efi_lightning.inference.laws.binomial import Binomial
+from efi_lightning.inference.laws.poisson import Poisson
 from efi_lightning.inference.laws.standard import LOG2_E, TINY
+from efi_lightning.inference.target.weight import weigh_rows
 
 FACTORS = 16  # chances that are multiplied before a log is taken, which costs twenty times as much
 
@@ -19,8 +21,8 @@ class Kernel:
 
     def evaluate(self, predictor: Tensor, extras: Tensor, informed: bool) -> tuple[Tensor, Information | None]:
         """The log likelihood, (point,), and if `informed` the rows' information."""
-        total = self.law.log_likelihood(self.seen, predictor, extras).sum(-1)
-        return total, self.law.weight(self.seen, predictor, extras) if informed else None
+        total = self.seen.total(self.law.log_prob(self.seen, predictor, extras))
+        return total, weigh_rows(self.law, self.seen, predictor, extras) if informed else None
 
 
 class Canonical(Kernel):
@@ -67,6 +69,8 @@ class Logit(Canonical):
 
 
 def kernel_of(law: Law, seen: Observed) -> Kernel:
+    if seen.frequency is not None:
+        return Kernel(law, seen)
     if type(law) is Poisson and law.link == "log":
         return LogLinear(law, seen)
-    return Logit(law, seen) if isinstance(law, Binomial) and law.link == "logit" else Kernel(law, seen)
+    return Logit(law, seen) if type(law) is Binomial and law.link == "logit" else Kernel(law, seen)

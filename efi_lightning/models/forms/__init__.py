@@ -16,7 +16,8 @@ from efi_lightning.models.base import Model
 
 def adapted(model: Model, design: Design) -> Model:
     """The model that serves this design. Everything that has a design in hand asks this one."""
-    if not _features(design) <= model.handles or isinstance(getattr(model, "noise", None), Mapping):
+    model = model.for_design(design)
+    if model.adapts and (not _features(design) <= model.handles or isinstance(getattr(model, "noise", None), Mapping)):
         model = next(filter(None, (form.adapt(model, design) for form in _forms())), model)
     model.refuse_unhandled(design)
     return model

@@ -5,28 +5,22 @@ from collections.abc import Mapping
 from efi_lightning.core.design import Design
 from efi_lightning.core.errors import InputError
 from efi_lightning.models.base import Model
-from efi_lightning.models.forms.limited import LimitedMean
-from efi_lightning.models.linear import Linear
+from efi_lightning.models.law_model import LawModel
 from efi_lightning.models.mixed.laws import Mixed
 from efi_lightning.models.mixed.own import SeveralNoises
-from efi_lightning.models.nonlinear import Nonlinear
-from efi_lightning.models.ranged import Ranged
-from efi_lightning.models.robust import Robust
 
 ORDER = 10
 
 
 def adapt(model: Model, design: Design) -> Model | None:
-    if len(design) > 1 or isinstance(model, Mixed | SeveralNoises):
+    if len(design) > 1:
         return None
     if isinstance(noises := getattr(model, "noise", None), Mapping):
         return SeveralNoises(model, noises)
     if not design[0].features & {"groups", "error", "errors"}:
         return None
-    if type(model) in (Linear, Robust, Nonlinear):
-        return Mixed(LimitedMean(model))
-    if isinstance(model, Ranged):
-        return Mixed(model)
+    if isinstance(law := model.as_law(), LawModel):
+        return Mixed(law)
     if design[0].groups and not type(model).__module__.startswith("efi_lightning."):
         raise InputError(
             "A model of one's own takes no group term in its formula. Name the group's noise in the model, as in "

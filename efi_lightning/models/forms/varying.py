@@ -21,8 +21,9 @@ from efi_lightning.core.residuals import Residuals
 from efi_lightning.core.suggest import listing, nearest
 from efi_lightning.exact.sampling import sample_exact
 from efi_lightning.models.additive import AdditiveModel
-from efi_lightning.models.base import Model
+from efi_lightning.models.base import Model, single_draw
 from efi_lightning.models.goodness import explained
+from efi_lightning.models.law_model import prefixed
 
 ORDER = 30
 # No column of a design can have these names.
@@ -49,7 +50,7 @@ class Widened(Model):
                 f"'{name}' has a formula of its own, but is not a parameter of this model."
                 f"{nearest(name, bound.parameters)} The parameters are: {listing(bound.parameters)}."
             )
-        self.formulas = {name: _prefixed(name, own.names) for name, own in data.submodels.items()}
+        self.formulas = {name: prefixed(name, own.names) for name, own in data.submodels.items()}
         self.links = {name: bijection(bound.parameters[name]) for name in self.formulas}
         self.parameters = {}
         for name, constraint in bound.parameters.items():
@@ -76,7 +77,7 @@ class AdditiveWidened(Widened, AdditiveModel):
         (data,) = design
         y, size = data.y[:, 0], sum(name.partition(":")[0] != "sigma" for name in best)
         weights = data.x[:, data.names.index(SPREAD)] ** -2 if SPREAD in data.names else None
-        share = explained(y, y - self._mean(design, best, (1, len(y)))[0], weights, size)
+        share = explained(y, y - self._mean(design, {**single_draw(data.fixed), **best}, (1, len(y)))[0], weights, size)
         return share | Model._goodness(self, design, best, log_likelihood)
 
 
@@ -86,7 +87,7 @@ def widened(design: Design) -> Design:
     columns = {} if data.weights is None else {SPREAD: data.weights.rsqrt()}
     columns |= {} if data.offset is None else {OFFSET: data.offset}
     for name, own in data.submodels.items():
-        columns |= dict(zip(_prefixed(name, own.names), own.x.T, strict=True))
+        columns |= dict(zip(prefixed(name, own.names), own.x.T, strict=True))
     x = torch.column_stack([data.x, *columns.values()])
     return (replace(data, names=(*data.names, *columns), x=x, weights=None, offset=None, submodels={}),)
 
@@ -96,10 +97,6 @@ def _typical(density: Density) -> np.ndarray:
     if hasattr(density, "covariance"):
         return density.parameters(torch.zeros_like(density.covariance[:1]))[0].numpy()
     return np.median(sample_exact(density, np.random.default_rng(0), 1, 20, 20).draws, axis=(0, 1))
-
-
-def _prefixed(parameter: str, names: tuple[str, ...]) -> tuple[str, ...]:
-    return tuple(f"{parameter}:{name}" for name in names)
 
 
 class Varying(Model):
@@ -133,7 +130,7 @@ class Varying(Model):
     def term_parameters(self, design: Design) -> dict[str, tuple[str, ...]]:
         own = design[0].submodels
         terms = {
-            f"{name}:{term}": _prefixed(name, columns)
+            f"{name}:{term}": prefixed(name, columns)
             for name in own
             for term, columns in own[name].terms.items()
             if term != "Intercept"
@@ -149,7 +146,7 @@ class Varying(Model):
         if not data.submodels:
             return {}
         plain: Design = (replace(data, submodels={}),)
-        model = self.model if data.features - {"submodels"} <= self.model.handles else self
+        model = self.model if data.features - {"submodels", "fixed"} <= self.model.handles else self
         problem = model._problem(plain, {name: start[name] for name in start.keys() & set(model.names(plain))})
         if problem.density is None:
             return {}

@@ -1,6 +1,7 @@
 """A model of one's own whose `noise` names several laws."""
 
 import itertools
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from efi_lightning.core.design import NEW_GROUP, Design, Equation, Grouping, Reading
+from efi_lightning.core.design import NEW_GROUP, NO_GROUP, Design, Equation, Grouping
 from efi_lightning.core.equation import Named
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.noise import Noise
@@ -16,52 +17,49 @@ from efi_lightning.core.per import Shared
 from efi_lightning.core.pictures import Picture
 from efi_lightning.core.problem import Problem
 from efi_lightning.core.residuals import Residuals
-from efi_lightning.inference.latent.entry import joint_problem
+from efi_lightning.inference.latent.entry import own_problem
+from efi_lightning.inference.latent.laplace import Laplace
 from efi_lightning.inference.latent.own import OwnRows
+from efi_lightning.inference.predictors.layout import Effect
 from efi_lightning.models.base import Model, single_draw
-from efi_lightning.models.goodness import implied_scores
+from efi_lightning.models.goodness import implied_scores, information
 from efi_lightning.models.mixed import pictures
+from efi_lightning.models.mixed.population import of_no_group
 from efi_lightning.models.mixed.values import few_groups, in_rows
+from efi_lightning.models.wrapping import Wrapping
 
 NODES, FEWER_NODES = 41, 13  # for the mean over one noise of the rows, and over each of several
+NEGLIGIBLE = 1e-9  # the weight of a node that is left out
 
 
-class SeveralNoises(Model):
+class SeveralNoises(Wrapping):
     """The first noise that each row has to itself is solved for. The others are random effects."""
 
-    handles = frozenset({"groups"})
+    adds = frozenset({"groups"})
 
     def __init__(self, model: Model, noises: Mapping[str, object]) -> None:
-        self.model = model
+        super().__init__(model)
         self.columns = {name: law.column for name, law in noises.items() if isinstance(law, Shared)}
         self.own = [name for name in noises if name not in self.columns]
+        self.kinds = (*model.kinds, *["typical"] * bool(self.columns))
         if not self.own:
             raise InputError('`noise` needs a law that each row has to itself, as in {"error": Normal(0, 1), ...}.')
         laws = {name: noises[name] for name in (*self.own, *self.columns)}
         self.laws = {name: Noise(law.law if isinstance(law, Shared) else law) for name, law in laws.items()}  # type: ignore[arg-type]
 
-    @property
-    def reading(self) -> Reading:
-        return self.model.reading
-
     def refuse_unhandled(self, design: Design, besides: frozenset[str] = frozenset()) -> None:
-        self.model.refuse_unhandled(design, self.handles | besides)
+        self.model.refuse_unhandled(design, self.adds | besides)
         if any(group.names for group in design[0].groups):
             raise InputError("A model of one's own takes no group term in its formula. Give the noise with efi.per.")
-
-    def names(self, design: Design) -> tuple[str, ...]:
-        return self.model.names(design)
-
-    def notices(self, design: Design) -> list[str]:
-        return self.model.notices(design)
 
     def _shared(self, data: Equation) -> list[Grouping]:
         """A group term for each shared noise."""
         groups, ones = {group.name: group for group in data.groups}, data.x.new_ones(len(data.x), 1)
         return [replace(groups[column], names=(name,), x=ones) for name, column in self.columns.items()]
 
-    def _problem(self, design: Design, start: Mapping[str, float]) -> Problem:
-        (data,), bound, rows = design, self.model.bind(design), len(design[0].x)
+    def _rows(self, design: Design) -> tuple[OwnRows, list[str]]:
+        """The likelihood, and its parameters."""
+        (data,), rows = design, len(design[0].x)
         shared = self._shared(data)
         for group in shared:
             if len(group.levels) in (1, rows):
@@ -73,9 +71,13 @@ class SeveralNoises(Model):
             Grouping("", ("",) * rows, torch.arange(rows), (name,), data.x.new_ones(rows, 1)) for name in self.own[1:]
         ]
         x, y = data.x.T.contiguous(), data.y[:, 0]
-        likelihood = OwnRows(bound.generate, bound.parameters, self.laws, [*single, *shared], data.names, x, y)
-        doubts = likelihood.find_start(data.responses[0], start)
-        problem = joint_problem(self.names(design), likelihood, [*likelihood.names, *dict(likelihood.spreads)])
+        own = OwnRows(*self.model._free_part(design), self.laws, [*single, *shared], data.names, x, y)
+        return own, [*own.names, *dict(own.spreads)]
+
+    def _problem(self, design: Design, start: Mapping[str, float]) -> Problem:
+        (data,), (rows, given) = design, self._rows(design)
+        doubts = rows.find_start(data.responses[0], start)
+        problem = own_problem([name for name in self.names(design) if name in given], rows, given)
         problem.doubts += doubts
         problem.warnings += few_groups(data)
         return problem
@@ -100,14 +102,22 @@ class SeveralNoises(Model):
             noise[name] = in_rows(theta.get(f"{column}:{name}"), group.index, other)
         return noise
 
-    def _average(self, design: Design, theta: Mapping[str, Tensor], shared: Mapping[str, Tensor]) -> Tensor:
-        scores = torch.linspace(-6, 6, NODES if len(self.own) == 1 else FEWER_NODES, dtype=torch.float64)
+    def _average(
+        self, design: Design, theta: Mapping[str, Tensor], shared: Mapping[str, Tensor], whole: bool = False
+    ) -> Tensor:
+        """Over the rows' own noises. With `whole`, also over the shared noise of the rows that have no group."""
+        groups = {group.names[0]: group for group in self._shared(design[0])}
+        unknown = {name: of_no_group(Effect(group, 0), theta) for name, group in groups.items() if whole}
+        names = [*self.own, *(name for name, rows in unknown.items() if rows.any())]
+        scores = torch.linspace(-6, 6, NODES if len(names) == 1 else FEWER_NODES, dtype=torch.float64)
         weights = torch.softmax(-scores.square() / 2, 0)
-        nodes = [self.laws[name].quantile(torch.special.ndtr(scores).numpy()) for name in self.own]
+        nodes = [self.laws[name].quantile(torch.special.ndtr(scores).numpy()) for name in names]
         total = torch.zeros(())
         for places in itertools.product(range(len(scores)), repeat=len(nodes)):
-            own = {name: values[at] for name, values, at in zip(self.own, nodes, places, strict=True)}
-            total = total + weights[list(places)].prod() * self._generate(design, theta, {**own, **shared})
+            if (weight := weights[list(places)].prod()) > NEGLIGIBLE or len(nodes) == 1:
+                noise = {name: values[at] for name, values, at in zip(names, nodes, places, strict=True)}
+                noise |= {name: noise[name].where(unknown[name], shared[name]) for name in noise.keys() & shared.keys()}
+                total = total + weight * self._generate(design, theta, {**shared, **noise})
         return total
 
     def _observe(
@@ -119,9 +129,19 @@ class SeveralNoises(Model):
         )
 
     def predict(self, design: Design, theta: Mapping[str, Tensor], kind: str, rng: np.random.Generator) -> Tensor:
+        if kind == "typical":
+            theta = {name: theta[name] for name in self.names(design)}
+            design = (
+                replace(
+                    design[0],
+                    groups=tuple(replace(g, index=torch.full_like(g.index, NO_GROUP)) for g in design[0].groups),
+                ),
+            )
         shared = self._group_noise(design[0], theta, rng, kind == "observation")
         return (
-            self._observe(design, theta, shared, rng) if kind == "observation" else self._average(design, theta, shared)
+            self._observe(design, theta, shared, rng)
+            if kind == "observation"
+            else self._average(design, theta, shared, kind == "mean")
         )
 
     def simulate(self, design: Design, theta: Mapping[str, float], rng: np.random.Generator) -> Design:
@@ -138,13 +158,11 @@ class SeveralNoises(Model):
         return Residuals(fitted.numpy(), (y - fitted).numpy(), scores.numpy())
 
     def statistics(self, design: Design, theta: Mapping[str, Tensor]) -> dict[str, float]:
-        return {}
-
-    def term_parameters(self, design: Design) -> dict[str, tuple[str, ...]]:
-        return self.model.term_parameters(design)
-
-    def tests(self, design: Design, theta: Mapping[str, np.ndarray]) -> dict[str, float]:
-        return self.model.tests(design, theta)
+        rows, given = self._rows(design)
+        laplace = Laplace(rows, given)
+        with torch.inference_mode(False), torch.no_grad():
+            best = laplace.fit(torch.cat([theta[name] for name in given])).value if laplace.affordable else math.nan
+        return information(best, len(given)) if math.isfinite(best) else {}
 
     def pictures(self, design: Design, theta: Mapping[str, Tensor], level: float) -> list[Picture]:
         return pictures.of_groups(self, replace(design[0], groups=tuple(self._shared(design[0]))), theta, level)

@@ -10,7 +10,7 @@ from torch import Tensor
 from efi_lightning.core.design import NEW_GROUP, NO_GROUP, Equation
 from efi_lightning.core.intervals import tail_probabilities
 from efi_lightning.core.pictures import Picture, Series
-from efi_lightning.inference.predictors import identifiability as checks
+from efi_lightning.inference.predictors import identifiability
 from efi_lightning.inference.predictors.layout import Effect, Layout
 from efi_lightning.models.base import Model
 
@@ -58,7 +58,7 @@ def _caterpillar(name: str, effect: Effect, draws: Tensor, level: float) -> Pict
 def _curves(model: Model, data: Equation, effect: Effect, theta: Mapping[str, Tensor], level: float) -> Picture | None:
     """Along the first column that takes several values within groups."""
     group = effect.group
-    varying = checks.varying(data.x, group).nonzero()[:, 0].tolist()
+    varying = identifiability.varying(data.x, group).nonzero()[:, 0].tolist()
     column = next((at for at in varying if len(data.x[:, at].unique()) > 2), None)
     if column is None or len(data.levels) > 2:
         return None

@@ -8,7 +8,7 @@ from efi_lightning.core.design import Grouping
 from efi_lightning.inference.latent import blocks
 from efi_lightning.inference.latent.elimination import Elimination, FrozenElimination, SparseElimination
 from efi_lightning.inference.latent.products import Products
-from efi_lightning.inference.predictors.layout import Layout, correlations
+from efi_lightning.inference.predictors.layout import Layout
 
 ROWS = 90
 
@@ -46,7 +46,7 @@ def test_a_draw_has_the_density_that_the_normal_equations_give_it(system, form):
 
     columns = [effect.x[:, None] * torch.eye(effect.groups)[effect.index] for effect in layout.effects]
     design, unknowns = torch.cat([*columns, x[:, :2]], dim=1), torch.cat([*effects, coefficients], dim=1)[0]
-    scales, pairs, penalties = iter(spread.scales), iter(correlations(spread.roots)), []
+    scales, pairs, penalties = iter(spread.scales), iter(layout.correlations_of(spread.roots)), []
     for term in layout.terms:
         matrix = torch.eye(len(term.names), dtype=torch.float64)
         for a, b in torch.tril_indices(*matrix.shape, -1).T:
@@ -68,7 +68,7 @@ def test_the_weight_on_correlations_is_flat(system):
     own = points[:, len(layout.effects) :]
 
     def reported(point):
-        return torch.cat(correlations(layout.roots(point[None])[0]), dim=1)[0]
+        return torch.cat(layout.correlations_of(layout.roots(point[None])[0]), dim=1)[0]
 
     slopes = torch.stack([torch.autograd.functional.jacobian(reported, point).logdet() for point in own])
     assert float(layout.roots(own)[1].diff()) == pytest.approx(float(slopes.diff()))

@@ -7,7 +7,7 @@ from scipy import special
 
 import efi_lightning as efi
 from efi_lightning.inference.latent.joint import JointTarget
-from efi_lightning.inference.latent.target import Target
+from efi_lightning.inference.latent.target import LatentTarget
 from tests.catalogue.groups import Growth, grouped, mismeasured, studies
 
 WALKERS, SWEEPS = 600, 1600
@@ -76,7 +76,7 @@ def slopes(table):
 
 @pytest.mark.parametrize("sampler", ["independence", "hamiltonian"])
 def test_correlated_slopes(slopes, sampler, monkeypatch):
-    monkeypatch.setattr(Target, "ready", lambda self, rng: sampler == "independence")
+    monkeypatch.setattr(LatentTarget, "ready", lambda self, rng: sampler == "independence")
     fit = efi.fit("y ~ x + (x | g)", slopes[0], quiet=True)
     assert fit.details["sampler"] == sampler
     assert_agree(fit, slopes[1])

@@ -140,8 +140,6 @@ def test_the_plots_of_this_family(fit):
         ("y ~ odd + (odd | pair)", {}, "cannot tell"),
         ("level ~ x + (1 | g)", {}, "next to no noise"),
         ("high ~ x + (1 | g)", {"model": "logistic"}, "never varies within"),
-        ("y ~ x + (1 | g); sigma ~ x", {}, "cannot be combined"),
-        ("alive ~ x + (1 | g)", {"model": "multinomial"}, "cannot take random effects"),
         ("measured(y, age) ~ x", {"model": "robust"}, "normal noise"),
         ("height ~ age + (1 | h)", {"model": Growth()}, "efi.per"),
     ],

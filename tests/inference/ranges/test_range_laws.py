@@ -9,9 +9,11 @@ from torch.distributions import StudentT
 from efi_lightning.core.noise import Noise
 from efi_lightning.inference.laws import standard
 from efi_lightning.inference.laws.base import Observed, draw_scores
-from efi_lightning.inference.laws.counts import Binomial, NegativeBinomial, Poisson
+from efi_lightning.inference.laws.binomial import Binomial
 from efi_lightning.inference.laws.cumulative import Cumulative
 from efi_lightning.inference.laws.location_scale import LocationScale
+from efi_lightning.inference.laws.negative_binomial import NegativeBinomial
+from efi_lightning.inference.laws.poisson import Poisson
 
 
 def tensor(values):
@@ -53,10 +55,9 @@ NUMBERS = {
 
 
 def check_slopes(law, seen, predictor, extras):
-    leaf = predictor.clone().requires_grad_()
-    (first,) = torch.autograd.grad(law.log_likelihood(seen, leaf, extras).sum(), leaf, create_graph=True)
-    (second,) = torch.autograd.grad(first.sum(), leaf)
-    np.testing.assert_allclose(law.slopes(seen, predictor, extras), [first.detach(), second], rtol=2e-3, atol=1e-7)
+    behind, here, ahead = (law.log_prob(seen, predictor + step, extras) for step in (-1e-3, 0, 1e-3))
+    differences = [(ahead - behind) / 2e-3, (ahead - 2 * here + behind) / 1e-6]
+    np.testing.assert_allclose(law.slopes(seen, predictor, extras), differences, rtol=2e-3, atol=1e-5)
 
 
 @pytest.mark.parametrize("name", DISCRETE)
@@ -64,7 +65,7 @@ def test_a_discrete_law_matches_scipy(name):
     law, extras, size, reference = DISCRETE[name]
     y, predictor, extras = np.arange(4), tensor([0.7] * 4), tensor(extras)[:, None]
     seen, right = counted(y, size), reference(0.7)
-    np.testing.assert_allclose(law.log_likelihood(seen, predictor, extras), right.logpmf(y), rtol=1e-9)
+    np.testing.assert_allclose(law.log_prob(seen, predictor, extras), right.logpmf(y), rtol=1e-9)
     np.testing.assert_allclose(stats.norm.cdf(law.scores(seen, predictor, extras)), [right.cdf(y - 1), right.cdf(y)])
     check_slopes(law, seen, predictor, extras)
     drawn = law.sample(seen, predictor.expand(5000, -1), extras, np.random.default_rng(0))
@@ -78,7 +79,7 @@ def test_the_information_is_the_variance_of_the_score(name):
     point = tensor([0.7, *extras])
 
     def terms(point):
-        return law.log_likelihood(counted(y, size), point[:1], point[1:, None])
+        return law.log_prob(counted(y, size), point[:1], point[1:, None])
 
     scores = torch.autograd.functional.jacobian(terms, point)
     expected = scores.T * terms(point).exp() @ scores
@@ -86,7 +87,7 @@ def test_the_information_is_the_variance_of_the_score(name):
     np.testing.assert_allclose(own.predictor, expected[0, :1], rtol=1e-8)
     np.testing.assert_allclose(0 if own.cross is None else own.cross[:, 0], expected[1:, 0], atol=1e-9)
     if extras:
-        np.testing.assert_allclose(own.extras, expected[1:, 1:], rtol=5e-3)
+        np.testing.assert_allclose(own.summed(), expected[1:, 1:], rtol=5e-3)
 
 
 @pytest.mark.parametrize("name", NUMBERS)
@@ -97,9 +98,9 @@ def test_a_range_of_numbers_matches_scipy_far_into_the_tails(name):
     seen = Observed(tensor(1 + 2 * low), tensor(1 + 2 * high), tensor([1.0] * 7))
     chance = np.where(low > 0, right.sf(low) - right.sf(high), right.cdf(high) - right.cdf(low))
     chance[0] = right.pdf(0.3) / 2
-    np.testing.assert_allclose(law.log_likelihood(seen, predictor, extras), np.log(chance), rtol=1e-6)
+    np.testing.assert_allclose(law.log_prob(seen, predictor, extras), np.log(chance), rtol=1e-6)
     for kind, rows in seen.kinds().items():
-        part = law.log_likelihood(seen.take(rows)._replace(kind=kind), predictor[rows], extras)
+        part = law.log_prob(seen.take(rows)._replace(kind=kind), predictor[rows], extras)
         np.testing.assert_allclose(part, np.log(chance)[rows], rtol=1e-6)
     check_slopes(law, seen.take(slice(6)), predictor[:6], extras)
 

@@ -7,18 +7,18 @@ from efi_lightning.inference.latent import blocks
 from efi_lightning.inference.latent.elimination import Elimination, eliminate
 from efi_lightning.inference.latent.products import Products
 from efi_lightning.inference.latent.rows import Rows
-from efi_lightning.inference.latent.target import Mode, climb
+from efi_lightning.inference.latent.target import Middle, mode_of_spreads
 from efi_lightning.inference.predictors.layout import Spread
 
-MOST_STEPS = 60
-SETTLED = 0.03  # a step's gain in the log density
-PAIRS = 6
-HALVINGS = 14
-FLAT = 1e-11
+ALTERNATIONS = 60  # about five are needed, unless a coefficient is far out
+LEAST_GAIN = 0.03  # of a step, in the log density
+PAIRS = 6  # of antithetic draws of the effects, over which the scores are averaged
+HALVINGS = 14  # of a step that does not gain
+FLAT = 1e-11  # an eigenvalue of the scaled information that is lost in rounding
 HEADROOM = 1e8  # added to the working sum of squares, of which only differences matter, to keep it positive
 
 
-class Pilot:
+class WorkingModel:
     """Alternates Fisher scoring for the parameters and effects with a search for the spreads.
 
     Scores are averaged over a few draws of the effects, and not taken at their mode. At the mode the rows seem to fit
@@ -45,18 +45,24 @@ class Pilot:
         noise = [torch.randn(PAIRS, groups, dtype=torch.float64, generator=generator) for groups in layout.groups]
         self._noise = [torch.cat([part, -part]) / part.square().mean(0).sqrt() for part in noise]
         self._jitter = [1e-3 * unit * part for unit, part in zip(self.units, self._noise, strict=True)]
-        for step in range(MOST_STEPS):
+        for step in range(ALTERNATIONS):
             self._linearise()
-            if self.flat or self._advance(may_stop=step > 0, last=step == MOST_STEPS - 1):
+            if self.flat or self._advance(may_stop=step > 0, last=step == ALTERNATIONS - 1):
                 break
 
     @property
     def spread(self) -> Spread:
         return self.layout.spread(self.centre[None], self.units)
 
-    def mode(self) -> Mode:
+    def values(self) -> Tensor:
+        """The reported parameters here, in the order that `Laplace` has them."""
+        spread, layout = self.spread, self.layout
+        own = self.rows.parameters(self.free[None], [spread.scales[at] for at in layout.scaled])
+        return torch.cat([own, *layout.correlations_of(spread.roots)], dim=-1)[0]
+
+    def mode(self) -> Middle:
         wide = self.layout.wide_scales(self.centre, self.covariance, self.units)
-        return Mode(self.free, self.effects, self.spread.scales, wide, self.centre[None, len(wide) :])
+        return Middle(self.free, self.effects, self.spread.scales, wide, self.centre[None, len(wide) :])
 
     def _products(self) -> Products:
         effects = self.layout.by_row(self.effects)
@@ -89,7 +95,7 @@ class Pilot:
         corner = products.corner
         corner[:-1, -1] += to_free
         corner[-1, :-1] += to_free
-        corner[-1, -1] += HEADROOM
+        corner[-1, -1] += HEADROOM + 1e3 * float(fit.detach().abs().nan_to_num(0.0, 0.0))
         corner.diagonal()[list(self.rows.anchored)] += 1
         scale = corner.diagonal()[:-1].clamp(min=1e-300).rsqrt()
         values, vectors = torch.linalg.eigh((corner[:-1, :-1] * scale * scale[:, None]).nan_to_num(0.0, 0.0, 0.0))
@@ -108,8 +114,8 @@ class Pilot:
         elimination, layout, before = self.elimination, self.layout, self.centre
         if len(self.centre):
             chunk = max(1, 2**20 // elimination.cells)
-            self.centre, self.covariance = climb(
-                lambda points: torch.cat([self._marginal(part) for part in points.split(chunk)]), self.centre, 0.3
+            self.centre, self.covariance = mode_of_spreads(
+                lambda points: torch.cat([self._marginal(part) for part in points.split(chunk)]), self.centre, 0.1
             )
         spread = self.spread
         root, outer = elimination.solve(spread)
@@ -130,17 +136,19 @@ class Pilot:
             )
 
         effects, shift = draw([torch.nn.functional.pad(part, (0, 0, 1, 0)) for part in self._noise])
-        height = float(self._fit(self.free, self.effects, spread)) + prior(self.effects)
+        value_before = float(self._fit(self.free, self.effects, spread)) + prior(self.effects)
         gain = 0.0
         for share in 0.5 ** torch.arange(HALVINGS, dtype=torch.float64):
             free = self.free + share * shift[0]
             trial = [torch.lerp(old, new[:1], share) for old, new in zip(self.effects, effects, strict=True)]
-            if (gain := float(self._fit(free, trial, spread)) + prior(trial) - height) > -SETTLED / 10:
+            if (gain := float(self._fit(free, trial, spread)) + prior(trial) - value_before) > -LEAST_GAIN / 10:
                 break
         self._jitter = [values[1:] - values[:1] for values in effects]
         moved = self.centre - before
-        if may_stop and not (gain > SETTLED or float(moved @ torch.linalg.solve(self.covariance, moved)) > 3 * SETTLED):
+        if may_stop and not (
+            gain > LEAST_GAIN or float(moved @ torch.linalg.solve(self.covariance, moved)) > 3 * LEAST_GAIN
+        ):
             return True
-        if gain > -SETTLED and not last:
+        if gain > -LEAST_GAIN and not last:
             self.free, self.effects = free, trial
         return False
