@@ -46,6 +46,13 @@ def default_of(group: str) -> Config:
     return keys_of(f"{group}/{default_option(group)}")
 
 
+def is_shipped(group: str, key: str, value: Any) -> bool:
+    """Whether one of the group's options, or an experiment, gives the key this value."""
+    nodes = [keys_of(f"{group}/{option}") for option in options(group)]
+    nodes += [keys_of(f"experiment/{option}").get(group) or {} for option in options("experiment")]
+    return any(key in node and node[key] == value for node in nodes)
+
+
 def defaults_for(group: str, target: str) -> Config:
     """What the first option that builds `target` sets, if one does. Do not modify it."""
     nodes = (keys_of(f"{group}/{option}") for option in (default_option(group), *options(group)))

@@ -8,7 +8,7 @@ from typing import Any
 
 from efi_lightning.config import targets
 from efi_lightning.config.components import build, is_built_in
-from efi_lightning.config.files import Config, default_of, defaults_for
+from efi_lightning.config.files import Config, default_of, defaults_for, is_shipped
 from efi_lightning.core.errors import InputError
 
 ENGINE = ("inverse", "prior", "energy", "sampler", "schedule")
@@ -50,6 +50,8 @@ def make(group: str, node: Mapping[str, Any], given: Any = None) -> Any:
     if given is None and "_target_" not in node:
         raise InputError(f"The {group} {node.get('object')} was a Python object. Give it again, with {group}=.")
     kind = given or targets.locate(f"{group}._target_", node["_target_"])
+    # An experiment's settings for the class that this one replaces are nothing to it.
+    node = {key: value for key, value in node.items() if targets.takes(kind, key) or not is_shipped(group, key, value)}
     if group == "inverse":
         from efi_lightning.inverse.network import Network
         from efi_lightning.inverse.own import OwnNetwork

@@ -23,6 +23,7 @@ from efi_lightning.core.suggest import nearest
 
 # The blocks in which a `_target_` is ever called. Elsewhere it could be the name of a parameter.
 BLOCKS = (*COMPONENTS, "callbacks", "logger", "trainer")
+_SPECIAL = ("_target_", "_args_", "_partial_", "_convert_", "object")
 _LIBRARIES = ("torch", "lightning", "efi_lightning")  # whose upgrade must not end a run
 
 # The working folders that modules were imported from, which another process of this run must search too.
@@ -130,17 +131,15 @@ def instantiate(
     name = getattr(kind, "__name__", node.get("_target_"))
     if not callable(kind):
         raise InputError(f"{key}._target_ is {node['_target_']}, which is not a class or a function.")
-    special = ("_target_", "_args_", "_partial_", "_convert_", "object")
-    options = {option: _made(f"{key}.{option}", value) for option, value in node.items() if option not in special}
+    options = {option: _made(f"{key}.{option}", value) for option, value in node.items() if option not in _SPECIAL}
     positional = _made(f"{key}._args_", node.get("_args_", []))
-    parameters = parameters_of(kind)
-    if parameters is not None and not any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
-        for option in (option for option in options if option not in parameters):
-            hint = nearest(str(option), parameters) or f" If another config set it, remove it with '~{key}.{option}'."
-            raise InputError(f"{key}.{option} is not a setting of {name}.{hint}")
+    parameters = parameters_of(kind) or {}
+    for option in (option for option in options if not takes(kind, option)):
+        hint = nearest(str(option), parameters) or f" If another config set it, remove it with '~{key}.{option}'."
+        raise InputError(f"{key}.{option} is not a setting of {name}.{hint}")
     if node.get("_partial_"):
         return partial(kind, *positional, **options)
-    for option, parameter in list((parameters or {}).items())[len(positional) :]:
+    for option, parameter in list(parameters.items())[len(positional) :]:
         required = parameter.default is parameter.empty and parameter.kind is parameter.POSITIONAL_OR_KEYWORD
         known = {**((defaults or {}) if required else {}), **(offered or {})}
         if option in known:
@@ -160,6 +159,13 @@ def parameters_of(kind: Callable[..., Any]) -> Mapping[str, inspect.Parameter] |
         return inspect.signature(kind).parameters
     except (TypeError, ValueError):
         return None
+
+
+def takes(kind: Callable[..., Any], key: str) -> bool:
+    parameters = parameters_of(kind)
+    if parameters is None or key in (*_SPECIAL, *parameters):
+        return True
+    return any(each.kind is each.VAR_KEYWORD for each in parameters.values())
 
 
 def _made(key: str, value: Any) -> Any:

@@ -122,6 +122,8 @@ def test_a_class_keeps_its_own_defaults_and_inherits_only_what_it_lacks(my_parts
     assert Engine.of(configured(*OWN, "sampler.friction=0.8")).sampler.friction == 0.8
     assert Engine.of(configured(*OWN, "~sampler.friction", "sampler=langevin")).sampler.friction == 0.3
     assert Engine.of(configured(*OWN, "schedule=paper")).schedule.thin == 10
+    paper = Engine.of(configured("experiment=paper/linear", *OWN, "sampler._target_=my_parts.Mute"))
+    assert paper.schedule.burn_in == 10_000 and paper.inverse.node == {"_target_": "my_parts.Net"}
     assert configured("sampler._target_=efi_lightning.samplers.sgld.SGLD") == configured("sampler=sgld")
 
 

@@ -10,6 +10,7 @@ from efi_lightning.config.files import options
 from efi_lightning.core.noise import Noise
 from tests.catalogue import Example, examples
 from tests.pretend_gpu import BLOCK, DEVICE, DeviceFault, OnDevice, device_rules, pretend_gpu
+from tests.references import own_parts
 
 SHORT = {"trainer": "gpu", "chains": 2, "iterations": BLOCK, "schedule.burn_in": 2 * BLOCK, "method": "efi"}
 LAWS = [
@@ -23,6 +24,7 @@ LAWS = [
 ]
 RECIPES = [{group: name} for group in ("sampler", "energy", "prior", "schedule") for name in options(group)]
 RECIPES += [{"inverse": "constant"}, {"schedule": "paper", "precondition": False, "sampler": "sghmc"}]
+RECIPES += [{"sampler": own_parts.Averaged, "inverse": own_parts.Net, "energy": own_parts.Stiff}]
 
 
 def example(name):
