@@ -1,6 +1,6 @@
 """Coverage of models with several noises, beside lme4, pbkrtest and metafor on the same tables.
 
-    python -m scripts.validate.groups [DESIGN ...] [--tables 1000] [--in-r 200] [--rscript Rscript] [--out FOLDER]
+    python -m scripts.validate.groups [DESIGN ...] [--tables 1000] [--in-r 200] [--seed 1] [--out FOLDER]
 
 Each design's predictors are drawn once, and its responses anew for every table, by NumPy and not by the package. A fit
 uses the exact method, as a default one does, and stops at the 2,000 effective draws that trust needs, where by default
@@ -81,6 +81,30 @@ def slopes(groups: int, sd: float, correlation: float) -> Design:
     return Design("y ~ x + (x | g)", LINE | spreads, rows(groups, 6), respond)
 
 
+def uncentred(design: Design, origin: float) -> Design:
+    """The same slopes with x far from zero, as calendar years are. What depends on the origin is not scored."""
+    return replace(
+        design,
+        truth={name: design.truth[name] for name in ("x", "sd_g__x", "sigma")},
+        predictors=lambda rng: design.predictors(rng).eval(f"x = x + {origin}"),
+        respond=lambda t, rng: design.respond(t.assign(x=t.x - origin), rng),
+    )
+
+
+def counts(groups: int, size: int, sd: float) -> Design:
+    def respond(t: pd.DataFrame, rng: Rng) -> dict[str, np.ndarray]:
+        return {"y": rng.poisson(np.exp(line(t, sd, rng)))}
+
+    return Design("y ~ x + (1 | g)", LINE | {"sd_g__Intercept": sd}, rows(groups, size), respond, "poisson", Poisson())
+
+
+def binary(groups: int, size: int, sd: float) -> Design:
+    def respond(t: pd.DataFrame, rng: Rng) -> dict[str, np.ndarray]:
+        return {"y": rng.binomial(1, expit(line(t, sd, rng)))}
+
+    return replace(counts(groups, size, sd), respond=respond, peer="binomial", model=Logistic())
+
+
 def survive(t: pd.DataFrame, rng: Rng) -> dict[str, np.ndarray]:
     life, end = np.exp(line(t, 0.5, rng)) * rng.exponential(size=len(t)) ** 0.7, rng.uniform(1, 10, len(t))
     return {"y": np.minimum(life, end), "event": (life < end).astype(int)}
@@ -101,6 +125,8 @@ DESIGNS = {
     "5_slopes": slopes(5, 0.5, 0.3),
     "10_slopes": slopes(10, 0.3, -0.5),
     "20_slopes": slopes(20, 0.1, 0.3),
+    "8_slopes_years": uncentred(slopes(8, 0.5, 0.3), 2010),
+    "15_slopes_ages": uncentred(slopes(15, 0.2, -0.5), 12),
     "crossed": Design(
         "y ~ x + (1 | g) + (1 | h)",
         LINE | {"sd_g__Intercept": 1.0, "sd_h__Intercept": 0.3, "sigma": 1.0},
@@ -123,22 +149,10 @@ DESIGNS = {
         mismeasure,
         "naive",
     ),
-    "poisson": Design(
-        "y ~ x + (1 | g)",
-        LINE | {"sd_g__Intercept": 0.5},
-        rows(10, 6),
-        lambda t, rng: {"y": rng.poisson(np.exp(line(t, 0.5, rng)))},
-        "poisson",
-        Poisson(),
-    ),
-    "binary": Design(
-        "y ~ x + (1 | g)",
-        LINE | {"sd_g__Intercept": 1.0},
-        rows(10, 12),
-        lambda t, rng: {"y": rng.binomial(1, expit(line(t, 1.0, rng)))},
-        "binomial",
-        Logistic(),
-    ),
+    "poisson": counts(10, 6, 0.5),
+    "binary": binary(10, 12, 1.0),
+    **{f"poisson_{groups}": counts(groups, 10, 1.0) for groups in (3, 4)},
+    **{f"binary_{groups}": binary(groups, 15, 1.0) for groups in (3, 4)},
     "ordinal": Design(
         "y ~ x + (1 | g)",
         {"x": 0.5, "sd_g__Intercept": 1.0, "cut[0|1]": -1.0, "cut[1|2]": 1.0},
@@ -166,8 +180,8 @@ DESIGNS = {
 }
 
 
-def tables_of(name: str, count: int) -> list[pd.DataFrame]:
-    design, rng = DESIGNS[name], np.random.default_rng(list(name.encode()))
+def tables_of(name: str, count: int, seed: int) -> list[pd.DataFrame]:
+    design, rng = DESIGNS[name], np.random.default_rng([seed, *name.encode()])
     predictors = design.predictors(rng)
     return [predictors.assign(**design.respond(predictors, rng)) for _ in range(count)]
 
@@ -229,13 +243,14 @@ def main() -> None:
     parser.add_argument("designs", nargs="*", default=list(DESIGNS))
     parser.add_argument("--tables", type=int, default=1000)
     parser.add_argument("--in-r", type=int, default=200, help="how many of the tables R fits too")
+    parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--rscript", default="Rscript")
     parser.add_argument("--out", type=Path, default=Path("outputs/validate/groups"))
     options = parser.parse_args()
     torch.set_num_threads(1)
     options.out.mkdir(parents=True, exist_ok=True)
     for name in options.designs:
-        design, tables = DESIGNS[name], tables_of(name, options.tables)
+        design, tables = DESIGNS[name], tables_of(name, options.tables, options.seed)
         own, given, fresh, peer = (options.out / f"{name}.{part}.csv" for part in ("efi", "tables", "fresh", "r"))
         for first in range(_done(own), len(tables), 100):
             _append(own, ours(design, tables[first : first + 100], first))

@@ -41,6 +41,11 @@ def times(root: Lower, vector: Sequence[Tensor]) -> list[Tensor]:
     return [_products(row, vector[: len(row)]) for row in root]
 
 
+def transposed_times(root: Lower, vector: Sequence[Tensor]) -> list[Tensor]:
+    """`Lᵀ vector`."""
+    return [_products([row[at] for row in root[at:]], vector[at:]) for at in range(len(root))]
+
+
 def product(root: Lower) -> Lower:
     """`L Lᵀ`."""
     return [times(root[: at + 1], row) for at, row in enumerate(root)]

@@ -17,7 +17,7 @@ from efi_lightning.exact.ladder import MANY_PARAMETERS
 from efi_lightning.inference.latent import blocks
 from efi_lightning.inference.latent.blocks import Lower
 from efi_lightning.inference.latent.elimination import FrozenElimination, Outer, SparseElimination
-from efi_lightning.inference.latent.nodes import lattice_nodes, recentred
+from efi_lightning.inference.latent.nodes import Chart, nodes_of, recentred
 from efi_lightning.inference.latent.target import LatentTarget
 from efi_lightning.inference.latent.working import WorkingModel
 from efi_lightning.inference.predictors.layout import Spread
@@ -25,6 +25,7 @@ from efi_lightning.inference.predictors.layout import Spread
 FIRST_NODES = 4  # for each of up to two effects: enough where a group's law is nearly normal
 MOST_NODES, MOST_CELLS = 32, 2**14  # either limit will do: on few rows, more nodes still cost less than gradients
 STEADY = 0.3  # the variance of a log weight at a fixed point
+PICKS = 3
 REPEATS = 48  # they give that variance to a fifth
 
 
@@ -78,16 +79,18 @@ class JointTarget(LatentTarget):
         spread = self.layout.spread(own, self.units)
         return Located(spread, *self.elimination.solve(spread), standard)
 
-    def _place(self, located: Located, rest: Tensor, nodes: Sequence[Tensor]) -> Placed:
-        """`rest` is the noise of the outer effects, and `nodes` that of each leading one, (node, point, group)."""
-        layout, elimination, (spread, root, outer, standard) = self.layout, self.elimination, located
-        values = outer.draw(torch.cat([rest, standard], dim=-1))
-        scores = elimination.lead_scores(root, values)
-        effects, shift = elimination.arrange(blocks.backward(root, [*map(torch.add, scores, nodes)]), values)
+    def _outer(self, located: Located, rest: Tensor) -> tuple[Tensor, Chart]:
+        """From the noise of the outer effects, the outer unknowns, and the working law of the leading effects."""
+        values = located.outer.draw(torch.cat([rest, located.standard], dim=-1))
+        return values, Chart(self.elimination.lead_scores(located.root, values), located.root)
+
+    def _place(self, located: Located, values: Tensor, lead: Sequence[Tensor]) -> Placed:
+        layout, spread = self.layout, located.spread
+        effects, shift = self.elimination.arrange(lead, values)
         free, priors = self.free + shift, self.rows.log_priors(spread, effects)
         by_row = self.rows.log_prob(free, spread.scales, layout.by_row(effects))
         by_group = sum(priors[at] for at in layout.lead).scatter_add(-1, self._index.expand_as(by_row), by_row)  # type: ignore[union-attr]
-        common = spread.log_weight - elimination.log_root(spread, root, outer) + rest.square().sum(-1) / 2
+        common = spread.log_weight - spread.log_root(layout.groups) - located.outer.log_root
         return Placed(spread, free, effects, by_group, common + sum(priors[at].sum(-1) for at in layout.rest))
 
     def _weighed(self, placed: Placed, effects: list[Tensor], log_prob: Tensor) -> Weighed:
@@ -101,8 +104,11 @@ class JointTarget(LatentTarget):
 
     def _single(self, points: Tensor, noise: Tensor) -> tuple[Placed, Tensor]:
         rest, *lead = noise.split(self._sizes, dim=-1)
-        placed = self._place(self._locate(points), rest, [part[None] for part in lead])
-        return placed, placed.common + placed.by_group[0].sum(-1) + noise[:, self._sizes[0] :].square().sum(-1) / 2
+        located = self._locate(points)
+        values, chart = self._outer(located, rest)
+        placed = self._place(located, values, chart.effects([part[None] for part in lead]))
+        by_group = placed.by_group[0] - blocks.log_root(chart.root)
+        return placed, placed.common + by_group.sum(-1) + noise.square().sum(-1) / 2
 
     def guide(self, points: Tensor, noise: Tensor) -> Tensor:
         placed, log_prob = self._single(points, noise)
@@ -116,30 +122,46 @@ class JointTarget(LatentTarget):
         )
 
     def propose(self, points: Tensor, rng: np.random.Generator) -> Weighed:
-        return self._weighed(*self._integrate(self._locate(points), self.nodes, rng))
+        return self._integrate(self._locate(points), self.nodes, rng)
 
     def effects_given(self, parameters: Tensor, rng: np.random.Generator) -> Tensor:
         """For one grouping."""
         spread = self.layout.spread_of(parameters[:, len(self.free) :])
         root, outer = self.elimination.solve(spread)
         standard = self.elimination.noise_for(outer, self.rows.free(parameters) - self.free)
-        return self.layout.named(self._integrate(Located(spread, root, outer, standard), 2 * self.nodes, rng)[1])
+        effects = self._integrate(Located(spread, root, outer, standard), 2 * self.nodes, rng).carried
+        assert effects is not None
+        return effects
 
-    def _integrate(self, located: Located, nodes: int, rng: np.random.Generator) -> tuple[Placed, list[Tensor], Tensor]:
+    def _integrate(self, located: Located, nodes: int, rng: np.random.Generator) -> Weighed:
         """Over each leading group's effects, keeping one node. The error is so small that the groups can be many."""
         shape = (len(located.standard), self._sizes[1])
         rest = torch.from_numpy(rng.standard_normal((shape[0], self._sizes[0])))
-        places, log_weights = lattice_nodes(nodes, len(self.layout.lead), shape, rng)
-        if self._careful:
-            places, change = recentred(lambda some: self._place(located, rest, some).by_group, places)
-            log_weights += change
-        placed = self._place(located, rest, places)
+        values, chart = self._outer(located, rest)
+        charts = [chart]
+        if self._careful and not self.rows.linear:
+            charts = [recentred(lambda lead: self._place(located, values, lead).by_group, chart)]
+        elif self._careful:
+            charts.append(self._of_effects(located.spread))
+        lead, log_weights = nodes_of(charts, nodes, shape, rng)
+        placed = self._place(located, values, lead)
         masses = (placed.by_group + log_weights).nan_to_num_(-math.inf)
         top = masses.amax(0)
         mass = (masses - top).clamp_(min=-600).exp_().cumsum(0)
-        chosen = (mass[:-1] < mass[-1] * torch.from_numpy(rng.random(shape))).sum(0, keepdim=True)
-        effects = [values.gather(0, chosen)[0] if values.dim() == 3 else values for values in placed.effects]
-        return placed, effects, placed.common + (top + mass[-1].log()).sum(-1)
+        log_prob = placed.common + rest.square().sum(-1) / 2 + (top + mass[-1].log()).sum(-1)
+
+        def pick() -> Weighed:
+            chosen = (mass[:-1] < mass[-1] * torch.from_numpy(rng.random(shape))).sum(0, keepdim=True)
+            effects = [values.gather(0, chosen)[0] if values.dim() == 3 else values for values in placed.effects]
+            return self._weighed(placed, effects, log_prob)
+
+        return _averaged([pick() for _ in range(PICKS)], rng) if len(charts) > 1 else pick()
+
+    def _of_effects(self, spread: Spread) -> Chart:
+        """Their own law. A group whose rows say little, as where all are 0, has that law with one end cut off."""
+        precisions, lead, zero = spread.precisions(), self.layout.lead, 0 * spread.scales[0]
+        matrix = [[precisions.get((a, b), zero) for b in lead if b <= a] for a in lead]
+        return Chart([zero] * len(lead), blocks.cholesky(matrix))
 
     def found(self) -> bool:
         """Whether the working model has ended where the density is not zero."""
@@ -162,3 +184,11 @@ class JointTarget(LatentTarget):
             self.nodes, last = 2 * self.nodes, variance
         self.cells = self._least_cells
         return False
+
+
+def _averaged(estimates: Sequence[Weighed], rng: np.random.Generator) -> Weighed:
+    """The sum of estimates at the same points, with the effects of one of them, chosen by its share."""
+    log_probs = torch.stack([one.log_prob for one in estimates]).nan_to_num(-math.inf, -math.inf, -math.inf)
+    chosen = (log_probs + torch.from_numpy(rng.gumbel(size=log_probs.shape))).argmax(0)
+    carried = torch.stack([one.carried for one in estimates])[chosen, torch.arange(len(chosen))]  # type: ignore[misc]
+    return Weighed(log_probs.logsumexp(0), estimates[0].values, carried)

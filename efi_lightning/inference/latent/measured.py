@@ -162,6 +162,9 @@ class MeasuredRows(LawRows):
     def steering(self, free: Tensor, spread: Spread, effects: Sequence[Tensor]) -> Tensor:
         return self.log_jacobian(free, spread.scales, effects)
 
+    def pull(self, free: Tensor, effects: Sequence[Tensor]) -> Tensor:
+        return self._weight(free, effects, ())
+
     def curvature(
         self, free: Tensor, scales: Sequence[Tensor], effects: Sequence[Tensor]
     ) -> tuple[Tensor, list[Tensor]]:

@@ -24,12 +24,14 @@ class Rows:
         start: The first guess at `free`.
         names: Of `free`.
         anchored: Parameters that the pilot must keep near their start, as its way of fitting cannot settle them.
+        linear: Whether the effects act on the predictor in straight lines.
     """
 
     layout: Layout
     start: Tensor
     names: Sequence[str]
     anchored: Sequence[int] = ()
+    linear = False
 
     def first_effects(self) -> list[Tensor]:
         """The first guess at each effect's value in each group, (1, group)."""
@@ -47,11 +49,19 @@ class Rows:
         """Close to `log_jacobian`, and differentiable."""
         return spread.rough_jacobian
 
+    def pull(self, free: Tensor, effects: Sequence[Tensor]) -> Tensor:
+        """(point,), the weight of `free` alone, where the search needs that to hold the parameters back."""
+        return free.new_zeros(len(free))
+
     def curvature(
         self, free: Tensor, scales: Sequence[Tensor], effects: Sequence[Tensor]
     ) -> tuple[Tensor, list[Tensor]]:
         """At one point, the rows of a least-squares problem with the same information, as `Products` takes them."""
         raise NotImplementedError
+
+    def bends(self, free: Tensor, effects: Sequence[Tensor]) -> Tensor:
+        """(point, row): each row's information about its predictor, up to a factor that the effects do not change."""
+        return torch.ones_like(effects[0])
 
     def parameters(self, free: Tensor, scales: Sequence[Tensor]) -> Tensor:
         """The reported values of `free`, and then of the unknown spreads, which are all that `scales` holds here."""
@@ -88,6 +98,7 @@ class LawRows(Rows):
         self.layout, self.regression, self.law, self.names = layout, regression, regression.law, regression.names
         self.table, self._triangle = regression.orthonormal
         self.seen, self.size, self.start = self.table.seen.with_kind(), regression.columns, self._triangle @ start
+        self.linear = regression.mean.linear and not regression.varying
         self.flat = self.law.location_scale and self.seen.floor is None
 
     def shifts(self, free: Tensor, effects: Sequence[Tensor]) -> dict[str, Tensor]:
@@ -110,8 +121,14 @@ class LawRows(Rows):
         return None
 
     def log_jacobian(self, free: Tensor, scales: Sequence[Tensor], effects: Sequence[Tensor]) -> Tensor:
+        return self._weight(free, effects, self.directions(scales, effects))
+
+    def pull(self, free: Tensor, effects: Sequence[Tensor]) -> Tensor:
+        return super().pull(free, effects) if self.flat else self._weight(free, effects, ())
+
+    def _weight(self, free: Tensor, effects: Sequence[Tensor], directions: Sequence[Direction]) -> Tensor:
         regression, own = self.regression, free[:, : len(self.names)]
-        arguments = self.shifts(free, effects), self.directions(scales, effects), self.columns(free, effects)
+        arguments = self.shifts(free, effects), directions, self.columns(free, effects)
         weight = regression.weight_given(self.table, own, *arguments)
         return weight if regression.cut is None else weight + regression.log_cut(self.plain(own))
 
@@ -149,14 +166,17 @@ class LawRows(Rows):
         columns = [(effect.x * slopes[effect.parameter]).flatten() * root for effect in self.layout.effects]
         return torch.cat([torch.cat([fixed[0] * root, cross]).T, alone]), columns
 
+    def bends(self, free: Tensor, effects: Sequence[Tensor]) -> Tensor:
+        law, seen, parts = self.law, self.seen, self.parts(free, effects)
+        weights = law.information(seen, *parts).predictor.expand_as(parts[0])
+        if seen.kind != "exact":
+            bend = -law.slopes(seen, *parts)[1]
+            weights = torch.where(seen.low == seen.high, weights, bend.nan_to_num(0.0).maximum(0.02 * weights))
+        return weights.maximum(1e-12 * weights.mean(-1, keepdim=True))
+
     def root_weights(self, free: Tensor, effects: Sequence[Tensor]) -> Tensor:
         """At one point, the root of each row's information about its predictor."""
-        law, seen, parts = self.law, self.seen, self.parts(free, effects)
-        weights = law.information(seen, *parts).predictor[0]
-        if seen.kind != "exact":
-            bend = -law.slopes(seen, *parts)[1][0]
-            weights = torch.where(seen.low == seen.high, weights, bend.nan_to_num(0.0).maximum(0.02 * weights))
-        return seen.counted(weights.clamp(min=1e-12 * float(weights.mean()))).sqrt()
+        return self.seen.counted(self.bends(free, effects)[0]).sqrt()
 
     def plain(self, free: Tensor) -> Tensor:
         """The regression's own unconstrained parameters."""

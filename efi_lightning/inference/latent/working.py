@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from efi_lightning.inference.latent import blocks
 from efi_lightning.inference.latent.elimination import Elimination, eliminate
@@ -13,6 +14,8 @@ from efi_lightning.inference.predictors.layout import Spread
 ALTERNATIONS = 60  # about five are needed, unless a coefficient is far out
 LEAST_GAIN = 0.03  # of a step, in the log density
 PAIRS = 6  # of antithetic draws of the effects, over which the scores are averaged
+# A row's mean information over those draws, over the information that it is given. From 2, the steps would diverge.
+OVERSHOOT = 1.5
 HALVINGS = 14  # of a step that does not gain
 FLAT = 1e-11  # an eigenvalue of the scaled information that is lost in rounding
 HEADROOM = 1e8  # added to the working sum of squares, of which only differences matter, to keep it positive
@@ -40,6 +43,7 @@ class WorkingModel:
         self.covariance = torch.eye(len(self.centre), dtype=torch.float64)
         self.flat: list[str] = []
         self.units = self.free.new_ones(len(layout.effects))
+        self._jitter = [0 * values for values in self.effects]
         self.units = self._products().units
         generator = torch.Generator().manual_seed(0)
         noise = [torch.randn(PAIRS, groups, dtype=torch.float64, generator=generator) for groups in layout.groups]
@@ -67,18 +71,22 @@ class WorkingModel:
     def _products(self) -> Products:
         effects = self.layout.by_row(self.effects)
         fixed, columns = self.rows.curvature(self.free[None], self.spread.scales, effects)
+        around = self.layout.by_row([*map(torch.add, self.effects, self._jitter)])
+        usual = self.rows.bends(self.free.expand(len(around[0]), -1), around).nanmean(0)
+        stiffer = (usual / (OVERSHOOT * self.rows.bends(self.free[None], effects)[0])).nan_to_num(1.0, 1.0).clamp(min=1)
+        factor = pad(stiffer.sqrt(), (0, len(fixed) - len(stiffer)), value=1.0)
+        fixed, columns = fixed * factor[:, None], [column * factor[: len(column)] for column in columns]
         fitted = sum(column.view(-1, value.shape[1]) * value for column, value in zip(columns, effects, strict=True))
-        y = torch.nn.functional.pad(fitted.flatten(), (0, len(fixed) - fitted.numel()))  # type: ignore[union-attr]
+        y = pad(fitted.flatten(), (0, len(fixed) - fitted.numel()))  # type: ignore[union-attr]
         return Products(self.layout, columns, torch.cat([fixed, y[:, None]], dim=1))
 
     def _fit(self, free: Tensor, effects: list[Tensor], spread: Spread) -> Tensor:
         """The mean log likelihood around these effects, with the fiducial weight's pull on the parameters."""
         around = self.layout.by_row([*map(torch.add, effects, self._jitter)])
         points = free.expand(2 * PAIRS, -1)
-        steering = self.rows.steering(points, spread, [values.detach() for values in around]).nan_to_num(0.0, 0.0, 0.0)
-        anchored = list(self.rows.anchored)
-        pull = (free - self.rows.start)[anchored].square().sum() / 2
-        return self.rows.log_prob(points, spread.scales, around).sum(-1).mean() + steering.mean() - pull
+        pull = self.rows.pull(points, around).nan_to_num(0.0, 0.0, 0.0)
+        anchor = (free - self.rows.start)[list(self.rows.anchored)].square().sum() / 2
+        return self.rows.log_prob(points, spread.scales, around).sum(-1).mean() + pull.mean() - anchor
 
     def _linearise(self) -> None:
         products, spread = self._products(), self.spread
@@ -135,7 +143,7 @@ class WorkingModel:
                 -sum(float(w.square().sum()) for w in spread.independent([*map(torch.div, effects, spread.scales)])) / 2
             )
 
-        effects, shift = draw([torch.nn.functional.pad(part, (0, 0, 1, 0)) for part in self._noise])
+        effects, shift = draw([pad(part, (0, 0, 1, 0)) for part in self._noise])
         value_before = float(self._fit(self.free, self.effects, spread)) + prior(self.effects)
         gain = 0.0
         for share in 0.5 ** torch.arange(HALVINGS, dtype=torch.float64):
