@@ -22,6 +22,7 @@ PASSES = 10  # a batch of proposals that fills fewer chunks is over before threa
 HEAVIEST = 20.0
 HEAVY_SHARE = 0.01  # of the mass that such weights may carry: less than half of a tail of a 95% interval
 PATIENCE = 5.0  # how many times more of both is allowed where the weights are random
+MOST_PATIENT = 4000  # iterations with such weights: enough for the default ess at the least efficiency
 MOST_LOST = 0.08  # a chart that places fewer of the proposals than this allows may not cover the density
 
 
@@ -73,6 +74,8 @@ class IndependenceSampler:
     def insist(self) -> None:
         """There is no other sampler to turn to, so the tests of mixing are to judge any heavy weights."""
         self.suitable = self._insists = True
+        if self._patient:
+            self.slow, self.longest = True, MOST_PATIENT
 
     @property
     def _patient(self) -> bool:

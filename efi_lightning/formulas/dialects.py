@@ -73,7 +73,7 @@ _SHAPES = {
     r"~\s*(1\s*\|[^;~,]+)": "Write it in brackets after the other terms, as in y ~ x + ({0}).",
     r"[^\W\d][\w.]*\$([\w.]+)": "Write {0} alone: every name is a column of the table.",
     r"[^\W\d][\w.]*::([\w.]+)": "Write {0} alone, without its package.",
-    r"(?<![\w.])0\s*\+\s*(?P<tag>Intercept)\b(?!\s*[*:/^(])": "Write 1 in its place. The intercept is never centred here.",
+    r"(?<![\w.])0\s*\+\s*(?P<tag>Intercept)\b(?!\s*[*:/^(])": "Write 1 in its place. The intercept is not centred.",
 }
 
 

@@ -51,12 +51,14 @@ def _limit_edge(share: float, place: int, way: float) -> Edge:
     return Edge(share, lambda draws: way * draws[..., place], move)
 
 
-def profile_edges(target: Target, mode: Mode, places: Iterable[int], linear: bool = False) -> Iterator[Edge]:
+def profile_edges(
+    target: Target, mode: Mode, places: Iterable[int], linear: bool = False, ways: Iterable[int] = (1, -1)
+) -> Iterator[Edge]:
     """The open ends of the parameters at `places`. Those that are `linear` go out along straight lines."""
     top = None
     for place in places:
         top = top or target.best_fit(mode.free, mode.root, steps=12).value
-        for way in (1, -1):
+        for way in ways:
             if ends := _follow(target, mode, top, place, way):
                 yield _profile_edge(target, _share(target, top - ends[1].value), ends, place, mode.free, linear)
 

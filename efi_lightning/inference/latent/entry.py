@@ -11,12 +11,12 @@ from efi_lightning.core.errors import InputError
 from efi_lightning.core.problem import Problem, Unsolvable
 from efi_lightning.core.suggest import listing
 from efi_lightning.inference.boundary.openings import open_ends
-from efi_lightning.inference.boundary.profile import PROFILED, profile_edges
 from efi_lightning.inference.boundary.separation import Separation, find_separation
 from efi_lightning.inference.engine.grouped_law import LawImputation
 from efi_lightning.inference.engine.grouped_normal import NormalImputation
 from efi_lightning.inference.engine.imputation import Imputation
 from efi_lightning.inference.latent.density import GroupDensity
+from efi_lightning.inference.latent.ends import open_with_effects, separated_within_groups
 from efi_lightning.inference.latent.gaussian import GaussianTarget
 from efi_lightning.inference.latent.joint import JointTarget
 from efi_lightning.inference.latent.laplace import Laplace
@@ -28,7 +28,7 @@ from efi_lightning.inference.latent.working import WorkingModel
 from efi_lightning.inference.laws.base import Law
 from efi_lightning.inference.laws.location_scale import LocationScale
 from efi_lightning.inference.laws.standard import Gaussian
-from efi_lightning.inference.pipeline import hopeless, law_edges
+from efi_lightning.inference.pipeline import hopeless
 from efi_lightning.inference.predictors.identifiability import refuse_constant_groups, refuse_unidentified
 from efi_lightning.inference.predictors.layout import Layout
 from efi_lightning.inference.predictors.origin import carry_back, centred
@@ -36,14 +36,9 @@ from efi_lightning.inference.problems import Concluding, NoEngine
 from efi_lightning.inference.regression.pilot import LinearModel, least_squares
 from efi_lightning.inference.search.first_guess import rough_survey, starts_of
 from efi_lightning.inference.search.modes import unidentified
-from efi_lightning.inference.target.density import departures
 from efi_lightning.inference.target.regression import Regression
 
 JOINT_COST = 20  # a row of any other likelihood costs about this many of a plain regression's
-RUNNING_SPREAD = (
-    "The data leave an end open along which a spread between groups runs off too, and no draw can follow that. Write "
-    "the curve in terms that the data do bound, or give `bounds`."
-)
 NO_ENGINE = "EFI does not run with a measured predictor, or on a model of one's own with several noises."
 
 
@@ -159,19 +154,17 @@ class Latent:
         rows, laplace = working.rows, Laplace(working.rows, self.given)
         assert isinstance(rows, LawRows)
         density.allowed, edges, reason = found.allowed, [], _why_no_engine(rows)
-        if laplace.affordable and (regression.law.limits or not regression.mean.linear):
-            mode = laplace.fit(working.values())
-            gaps = departures(laplace.log_likelihood, laplace.rows, mode)
-            weak = [at for at in range(regression.columns * (not regression.mean.linear)) if gaps[at] > PROFILED]
-            edges = list(profile_edges(laplace, mode, weak))
-            reason = "The data do not bound every parameter." if edges else reason
-            found.doubts += [RUNNING_SPREAD] * any(max(edge.running) >= len(regression.names) for edge in edges)
-            edges += law_edges(regression, laplace, mode, lambda: gaps)
         if separation:
-            edges, reason = edges + separation.edges(rows.plain(working.free[None])[0]), separation.reason
+            edges, reason = separation.edges(rows.plain(working.free[None])[0]), separation.reason
             found.warnings.append(separation.warning)
+        else:
+            found.doubts += separated_within_groups(rows, working.free)
         problem = _with_effects(names, density, reason, partial(LawImputation, rows=rows, mode=working.mode()))
-        problem.last_words = [*problem.last_words, partial(open_ends, laplace, edges), found.tell]
+        problem.last_words = [
+            *problem.last_words,
+            partial(open_with_effects, laplace, working.values(), edges),
+            found.tell,
+        ]
         return problem
 
     def _measured(self, names: Sequence[str], separation: Separation | None) -> Problem:

@@ -25,7 +25,8 @@ from efi_lightning.inference.predictors.layout import Spread
 FIRST_NODES = 4  # for each of up to two effects: enough where a group's law is nearly normal
 MOST_NODES, MOST_CELLS = 32, 2**14  # either limit will do: on few rows, more nodes still cost less than gradients
 STEADY = 0.3  # the variance of a log weight at a fixed point
-PICKS = 3
+PICKS = 3  # of the groups' effects, over which an uneven fiducial weight is averaged
+FEW_EFFECTS = 12  # up to which the spreads' tails are too heavy for Hamiltonian steps to do better than the nodes
 REPEATS = 48  # they give that variance to a fifth
 
 
@@ -72,6 +73,7 @@ class JointTarget(LatentTarget):
         self._sizes = [self.elimination.size - size, *(self.layout.groups[at] for at in self.layout.lead)]
         self.hidden, self.nodes = sum(self._sizes), FIRST_NODES ** min(2, len(self.layout.lead))
         self._careful = False
+        self.differentiable = bool(self.layout.rest) or not self.rows.linear or self.hidden > FEW_EFFECTS
         self._least_cells = self.cells = 2 * len(self._index) + self.elimination.cells
 
     def _locate(self, points: Tensor) -> Located:
@@ -174,6 +176,7 @@ class JointTarget(LatentTarget):
     def ready(self, rng: np.random.Generator) -> bool:
         """Add nodes until the weights are steady, or until that no longer helps."""
         if len(self.centre) > MANY_PARAMETERS:
+            self.differentiable = True
             return False
         points, last = self.centre.expand(REPEATS, -1), math.inf
         while self.nodes <= MOST_NODES or self.nodes * len(self._index) <= MOST_CELLS:

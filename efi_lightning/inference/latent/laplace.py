@@ -68,12 +68,10 @@ class Laplace(Target):
         fixed, _ = self.given.curvature(own, spread.scales, effects)
         widths = torch.cat([0.2 * free[0].split(self._sizes)[1].abs(), free.new_full((self._sizes[2],), 0.2)])
         root = torch.block_diag(inverse_root(fixed.T), torch.diag(widths))
-        return maximise(self.log_likelihood, self.rows, free[0], root, steps=25, tolerance=ROUGHLY, plateau=True)
+        return self.best_fit(free[0], root, steps=25)
 
-    def by_row(self, free: Tensor) -> Tensor:
-        """(point, row): each row's log likelihood at the effects' mode."""
-        own, spread = self._apart(free)
-        return self._terms(own, spread, self.layout.by_row(self._mode(own, spread)))
+    def best_fit(self, free: Tensor, root: Tensor, steps: int = NEWTON_STEPS, plateau: bool = False) -> Mode:
+        return maximise(self.log_likelihood, self.rows, free, root, steps=steps, tolerance=ROUGHLY, plateau=True)
 
     def log_likelihood(self, free: Tensor) -> Tensor:
         with torch.no_grad():

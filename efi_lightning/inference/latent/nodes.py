@@ -32,8 +32,10 @@ class Chart(NamedTuple):
 
     def after(self, inner: "Chart") -> "Chart":
         """The law whose noise under this one has the law `inner`."""
-        columns = [blocks.times(self.root, [0 * row[0] if at >= len(row) else row[at] for row in inner.root])
-                   for at in range(len(self.root))]
+        columns = [
+            blocks.times(self.root, [0 * row[0] if at >= len(row) else row[at] for row in inner.root])
+            for at in range(len(self.root))
+        ]
         root = [[columns[b][a] for b in range(a + 1)] for a in range(len(columns))]
         return Chart([*map(torch.add, blocks.transposed_times(inner.root, self.scores), inner.scores)], root)
 

@@ -41,7 +41,7 @@ class LatentTarget:
         centre, covariance: The points' mode, and a first guess at their spread.
         hidden: The size of the noise.
         cells: About how many values one point needs in memory.
-        differentiable: Whether `guide` is.
+        differentiable: Whether Hamiltonian steps can follow `guide`, and are worth a try.
     """
 
     layout: Layout

@@ -17,6 +17,8 @@ from efi_lightning.inference.target.weight import half_log_det, information_matr
 
 POLE = 0.25  # events for each coefficient, over all the rows, below which the weight stops rising
 FLOOR = 1e-5  # how near to its edge the search lets a mean go that is written with no link
+# A pivot that is all rounding. Where one group has all the information, it would weigh spreads of any size alike.
+ROUNDING = 1e-13
 
 Direction = tuple[str, Tensor]
 """A further column of the weight's Jacobian: the parameter that it moves, and by how much, (point, row)."""
@@ -159,7 +161,8 @@ class Regression(Likelihood):
             column = direction if at else direction * slopes[name]
             jacobians[at] = torch.cat([jacobians[at].expand(len(free), -1, -1), column[:, None]], dim=1)
         of_rows = self.row_weights(value + table.offset, self.extras(table, free[:, None], shifts))
-        return 2 * self.law.power * half_log_det(information_matrix(of_rows, jacobians[0], jacobians[1:] or None))
+        information = information_matrix(of_rows, jacobians[0], jacobians[1:] or None)
+        return 2 * self.law.power * half_log_det(information, ROUNDING * bool(directions))
 
     def row_weights(self, predictor: Tensor, extras: Tensor) -> Information:
         seen, law = self.table.seen, self.law

@@ -10,10 +10,13 @@ from efi_lightning.core.design import Rows
 from efi_lightning.inference.laws.base import Information, Law, Observed
 
 
-def half_log_det(matrix: Tensor) -> Tensor:
-    """Of a batch of symmetric matrices, and −∞ for one that is not positive definite."""
+def half_log_det(matrix: Tensor, least: float = 0.0) -> Tensor:
+    """Of a batch of symmetric matrices. It is −∞ where a pivot is not above the share `least` of its diagonal."""
     root, failed = torch.linalg.cholesky_ex(matrix)
-    return root.diagonal(dim1=-2, dim2=-1).log().sum(-1).masked_fill(failed > 0, -math.inf)
+    pivots = root.diagonal(dim1=-2, dim2=-1)
+    if least:
+        failed = failed + (pivots.square() < least * matrix.diagonal(dim1=-2, dim2=-1)).any(-1)
+    return pivots.log().sum(-1).masked_fill(failed > 0, -math.inf)
 
 
 def weigh_rows(law: Law, seen: Observed, predictor: Tensor, extras: Tensor) -> Information:
