@@ -85,6 +85,10 @@ class Model:
         check_space(space)
         return tuple(space or ())
 
+    def ranges(self, design: Design) -> dict[str, tuple[float, float]]:
+        """The least and the largest value of each parameter. One that is left out may be any real number."""
+        return {name: ends_of(own) for name, own in getattr(self.bind(design), "parameters", {}).items()}
+
     def notices(self, design: Design) -> list[str]:
         """What the user should know about how the data were understood."""
         return []
@@ -223,6 +227,10 @@ class Model:
     def pictures(self, design: Design, theta: Mapping[str, Tensor], level: float) -> list[Picture]:
         """The plots that belong to this model, from draws given as for `predict`."""
         return []
+
+
+def ends_of(constraint: constraints.Constraint) -> tuple[float, float]:
+    return float(getattr(constraint, "lower_bound", -np.inf)), float(getattr(constraint, "upper_bound", np.inf))
 
 
 def single_draw(theta: Mapping[str, float]) -> dict[str, Tensor]:

@@ -75,6 +75,11 @@ class LawModel(Model):
             raise InputError(f"'{name}' is a parameter of this model. Rename it, or write I({name}) for a column.")
         return own + tuple(name for names in others.values() for name in names)
 
+    def ranges(self, design: Design) -> dict[str, tuple[float, float]]:
+        law = self.response_law(design)
+        ends = law.constrain(torch.tensor([[-math.inf], [math.inf]]).double().expand(2, len(law.names)))
+        return {name: (min(own), max(own)) for name, own in zip(law.names, ends.T.tolist(), strict=True)}
+
     def notices(self, design: Design) -> list[str]:
         law = self.response_law(design)
         return [f"The coefficients of {name} are on the {law.scale_of(name)} scale." for name in design[0].submodels]

@@ -44,6 +44,10 @@ class MultivariateNormal(Model):
             *(f"corr[{first},{second}]" for first, second in combinations(data.responses, 2)),
         )
 
+    def ranges(self, design: Design) -> dict[str, tuple[float, float]]:
+        names, size = self.names(design), len(design[0].responses)
+        return dict.fromkeys(names[size : 2 * size], (0.0, np.inf)) | dict.fromkeys(names[2 * size :], (-1.0, 1.0))
+
     def _problem(self, design: Design, start: Mapping[str, float]) -> Problem:
         (data,), names = design, self.names(design)
         if data.y.numel() * len(names) > MOST_CELLS:

@@ -40,6 +40,9 @@ class Wrapping(Model):
     def names(self, design: Design) -> tuple[str, ...]:
         return self.model.names(self.inner(design))
 
+    def ranges(self, design: Design) -> dict[str, tuple[float, float]]:
+        return self.model.ranges(self.inner(design))
+
     def notices(self, design: Design) -> list[str]:
         return self.model.notices(self.inner(design))
 

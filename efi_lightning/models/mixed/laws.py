@@ -59,6 +59,11 @@ class Mixed(Wrapping):
         last = [name for name in own if name in self.model.response_law(design).names]
         return (*(name for name in own if name not in last), *spreads, *last)
 
+    def ranges(self, design: Design) -> dict[str, tuple[float, float]]:
+        layout = Layout(self.model.groups(design))
+        spreads = {effect.spread: (0.0, math.inf) for effect in layout.effects}
+        return super().ranges(design) | spreads | dict.fromkeys(layout.correlations, (-1.0, 1.0))
+
     def notices(self, design: Design) -> list[str]:
         notices = self.model.notices(bare(design))
         if design[0].error is not None:
