@@ -14,12 +14,14 @@ if TYPE_CHECKING:
     from efi_lightning.callbacks.draws import DrawCollector
     from efi_lightning.callbacks.progress import Progress
     from efi_lightning.core.per import per
+    from efi_lightning.core.vector import vector
     from efi_lightning.datamodule import EFIDataModule
     from efi_lightning.models.base import Model
     from efi_lightning.module import EFIModule
     from efi_lightning.results.comparison import compare
     from efi_lightning.results.fit import Fit
     from efi_lightning.samplers.base import Sampler
+    from efi_lightning.simulators.simulator import Simulator
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,12 +36,14 @@ __all__ = [
     "Model",
     "Progress",
     "Sampler",
+    "Simulator",
     "compare",
     "fit",
     "from_trainer",
     "load",
     "per",
     "study",
+    "vector",
 ]
 
 # Each name is imported when it is first used, because torch and Lightning take seconds and `efi --help` must not.
@@ -54,12 +58,14 @@ _HOMES = {
     "Model": "models.base",
     "Progress": "callbacks.progress",
     "Sampler": "samplers.base",
+    "Simulator": "simulators.simulator",
     "compare": "results.comparison",
     "fit": "api",
     "from_trainer": "api",
     "load": "api",
     "per": "core.per",
     "study": "api",
+    "vector": "core.vector",
 }
 
 OldPaths.install()

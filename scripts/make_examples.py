@@ -1,6 +1,8 @@
 """Simulate the tables of `efi example` again. The true values are the numbers in the equations below."""
 
+import runpy
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -45,7 +47,13 @@ def repeated(rng: np.random.Generator) -> dict:
     return {"patient": [f"P{number + 1:02}" for number in patient], "week": week, "strength": strength.round(1)}
 
 
+def outbreak(rng: np.random.Generator) -> dict:
+    simulator = runpy.run_path(str(FOLDER / "outbreak.py"))["Outbreak"]()
+    theta = {"r0": np.array([[2.5]]), "days_ill": np.array([[5.0]]), "reported": np.array([[0.4]])}
+    return {"day": np.arange(1, 61), "cases": simulator.generate(SimpleNamespace(rows=60), rng, theta)[0]}
+
+
 if __name__ == "__main__":
-    for seed, table in enumerate((growth, dose_response, trial, counts, survival, repeated)):
+    for seed, table in enumerate((growth, dose_response, trial, counts, survival, repeated, outbreak)):
         frame = pd.DataFrame(table(np.random.default_rng(seed)))
         frame.to_csv(FOLDER / f"{table.__name__}.csv", index=False, lineterminator="\n")

@@ -16,6 +16,17 @@ def shared_data():
     return SHARED_DATA
 
 
+@pytest.fixture
+def brief_learning(monkeypatch):
+    """Cuts a fit by simulation from a minute to seconds, by few steps of training on few tables."""
+    from efi_lightning.simulators.budget import Plan
+
+    plan = Plan.of
+    monkeypatch.setattr(Plan, "of", lambda parameters, values, most: plan(parameters, values, most or 10_000))
+    monkeypatch.setattr("efi_lightning.simulators.rounds._MOST_BLOCKS", 3)
+    monkeypatch.setattr("efi_lightning.simulators.module.BLOCK", 5)
+
+
 def pytest_collection_modifyitems(items):
     """Files with a few long tests go first, and then the largest, so that no worker is left alone at the end."""
     sizes = Counter(item.path for item in items)

@@ -30,7 +30,7 @@ def no_client_left():
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
-def test_the_examples_run(page, shared_data, tmp_path, monkeypatch, no_client_left):
+def test_the_examples_run(page, shared_data, tmp_path, monkeypatch, no_client_left, brief_learning):
     others = [shared_data / "groups" / "sleepstudy.csv", shared_data / "designs" / "ToothGrowth.csv"]
     for table in [*(shared_data / "classic").glob("*.csv"), *others]:
         shutil.copy(table, tmp_path)

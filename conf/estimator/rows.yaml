@@ -1,6 +1,6 @@
 _target_: efi_lightning.simulators.estimator.Architecture
 widths: [32, 32]
-activation: silu
+activation: hardswish
 window: 2
 statistics: true
 sparse: false

@@ -29,9 +29,11 @@ class Example:
     subject: str
     formula: str
     model: str | None = None
+    simulator: str | None = None  # the class in the example's own Python file, which is written beside the table
 
     def command(self, path: str) -> str:
-        model = f" model={self.model}" if self.model else ""
+        own = self.simulator and shell_word(f"{Path(path).with_suffix('.py')}:{self.simulator}")
+        model = f" model={own or self.model}" if own or self.model else ""
         return f'efi fit data={shell_word(path)}{model} formula="{self.formula}"'
 
 
@@ -54,6 +56,9 @@ EXAMPLES = {
     "repeated": Example(
         "A random effect for repeated measurements: patients' strength", "strength ~ week + (1 | patient)"
     ),
+    "outbreak": Example(
+        "A simulator with no likelihood: an epidemic's reported cases", "cases ~ day", None, "Outbreak"
+    ),
 }
 
 
@@ -75,12 +80,17 @@ def main(words: list[str]) -> int:
         raise InputError(f"There is no example {quoted(name)}.{hint} The examples are {', '.join(EXAMPLES)}.")
     path = Path(outputs[0] if outputs else f"{name}.csv")
     path = path.expanduser() if path.parts[:1] == ("~",) else path
-    _write(files("efi_lightning.cli").joinpath("examples", f"{name}.csv").read_bytes(), path)
+    folder = files("efi_lightning.cli").joinpath("examples")
+    if EXAMPLES[name].simulator:
+        if path.suffix == ".py":
+            raise InputError("output names the table. The simulator is written beside it, with the ending .py.")
+        _write(folder.joinpath(f"{name}.py").read_bytes(), path.with_suffix(".py"), "simulator", "")
+    _write(folder.joinpath(f"{name}.csv").read_bytes(), path)
     print(EXAMPLES[name].command(str(path)))
     return 0
 
 
-def _write(content: bytes, path: Path) -> None:
+def _write(content: bytes, path: Path, what: str = "simulated table", then: str = " Fit it with:") -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
         with path.open("xb") as file:
@@ -88,6 +98,6 @@ def _write(content: bytes, path: Path) -> None:
     except FileExistsError:
         if not path.is_file() or path.stat().st_size != len(content) or path.read_bytes() != content:
             raise InputError(f"{path} exists already, and is left as it is. Name another with output=FILE.") from None
-        say(f"{path} holds this example already. Fit it with:")
+        say(f"{path} holds this example already.{then}")
     else:
-        say(f"Wrote the simulated table {path}. Fit it with:")
+        say(f"Wrote the {what} {path}.{then}")

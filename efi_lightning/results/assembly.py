@@ -17,7 +17,7 @@ from efi_lightning.formulas.prepare import Prepared
 from efi_lightning.models.base import Model
 from efi_lightning.models.forms import adapted
 from efi_lightning.models.linear import Linear
-from efi_lightning.results import findings, hypotheses, prediction, quantities, requested, terms
+from efi_lightning.results import findings, hypotheses, prediction, quantities, requested, simulated, terms
 from efi_lightning.results.closed_form import ClosedForm
 from efi_lightning.results.curve import fitted_curve
 from efi_lightning.results.fingerprint import Fingerprint
@@ -51,6 +51,7 @@ def assemble(
         law=Law.of(outcome, config.get("derive")),
         encoding=prepared.encoder.to_json(),
         noise=outcome.noise,
+        inverse=outcome.inverse,
         findings=findings.Findings(),
         model=model,
     )
@@ -62,17 +63,12 @@ def assemble(
             fit.reasons.append("Sampling gave no draws, or draws that are not finite.")
         return fit
     _judge_quantities(fit, len(prepared.warnings))
-    fit.law.closed_form = _closed_form(fit, model, design)
+    fit.law.closed_form = None if fit.inverse else _closed_form(fit, model, design)
     fit.warnings += _ask_model(fit, prepared, served)
+    fit.found.pictures += outcome.pictures
     tests = served.tests(design, {name: fit.values[name].ravel() for name in fit.parameters})
     fit.tests = {name: max(float(p_value), fit.resolution) for name, p_value in tests.items()}
-    fit.tests |= {test.hypothesis: test.p_value for test in hypotheses.requested(fit)}
-    for request in fit.settings.test or ():
-        for hypothesis in hypotheses.parse(request, fit.parameters, fit.law.derived):
-            draws = fit.law.evaluate(hypothesis.tree).draws
-            problem = quantities.undefined(hypothesis.expression, draws)
-            if problem := problem or hypotheses.at_limit(hypothesis, fit.law, fit.found.limits):
-                fit.warnings.append(problem)
+    _answer_tests(fit)
     with _optional(fit, "The fitted curve"):
         if prediction.has_rows_apart(served):
             _draw_curve(fit, prepared, model, served)
@@ -84,6 +80,25 @@ def assemble(
         with _optional(fit, "The marginal means"):
             fit.found.means = requested.mean_tables(fit, fit.settings.means)
     return fit
+
+
+def refit(fit: Kind, data: Any, read: Mapping[str, Any] | None) -> Kind:
+    """Another table's fit, from the learnt inverse of this one."""
+    model = model_of(fit) if fit.model is not None or simulated.needs_model(fit) else None
+    other, slips = simulated.refit(fit, data, read, model)
+    _judge_quantities(other, slips)
+    _answer_tests(other)
+    return other
+
+
+def _answer_tests(fit: FitRecord) -> None:
+    fit.tests |= {test.hypothesis: test.p_value for test in hypotheses.requested(fit)}
+    for request in fit.settings.test or ():
+        for hypothesis in hypotheses.parse(request, fit.parameters, fit.law.derived):
+            draws = fit.law.evaluate(hypothesis.tree).draws
+            problem = quantities.undefined(hypothesis.expression, draws)
+            if problem := problem or hypotheses.at_limit(hypothesis, fit.law, fit.found.limits):
+                fit.warnings.append(problem)
 
 
 def _draw_curve(fit: FitRecord, prepared: Prepared, model: Model, served: Model) -> None:
@@ -156,6 +171,8 @@ def _ask_model(fit: FitRecord, prepared: Prepared, model: Model) -> list[str]:
     found.untested = findings.untested(fit.parameters, found.terms, found.limits)
     with _optional(fit, "The model's plots"):
         found.pictures = model.pictures(design, law.sample(min(_PICTURE_DRAWS, law.size)).theta, fit.level)
+    if not prediction.has_rows_apart(model):
+        return []
     theta = None
     with _optional(fit, "The residuals"):
         theta = typical_draw(law, model, design)

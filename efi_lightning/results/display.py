@@ -10,7 +10,7 @@ import pandas as pd
 
 from efi_lightning.core.suggest import counted
 from efi_lightning.core.wording import MISSING, fixed, p_value_text, percent, printable, rounded, rounded_interval
-from efi_lightning.results import hypotheses, terms
+from efi_lightning.results import hypotheses, simulated, terms
 from efi_lightning.results.record import FitRecord
 from efi_lightning.results.significance import PValue
 
@@ -47,10 +47,10 @@ def facts(fit: FitRecord) -> str:
     chains, draws = fit.shape
     name = model_name(fit).replace("NegativeBinomial", "Negative binomial")
     name = "Network" if name == "Linear" and "networks" in fit.details else name
-    return printable(
-        f"{name} model, {rows_text(fit)}, method {fit.method}, "
-        f"{chains:,} {'chain' if chains == 1 else 'chains'} of {draws:,} draws"
-    )
+    work = f"{chains:,} {'chain' if chains == 1 else 'chains'} of {draws:,} draws"
+    if fit.method == "simulation":
+        work = f"{chains * draws:,} draws from {fit.details['simulations']:,} simulated tables"
+    return printable(f"{name} model, {rows_text(fit)}, method {fit.method}, {work}")
 
 
 def rows_text(fit: FitRecord) -> str:
@@ -134,6 +134,10 @@ def mean_cells(fit: FitRecord) -> list[Cells]:
         "contrasts": "contrast" + " (adjusted)" * (len(found.get("contrasts", ())) > 1),
     }
     return [interval_cells(titles[name], table.index, table, fit.level) for name, table in found.items()]
+
+
+def coverage_cells(fit: FitRecord) -> Cells | None:
+    return Cells(*simulated.coverage_cells(fit)) if fit.method == "simulation" else None
 
 
 def has_groups(fit: FitRecord) -> bool:

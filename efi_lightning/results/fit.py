@@ -11,7 +11,7 @@ import pandas as pd
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.outcome import Outcome
 from efi_lightning.models.base import Model
-from efi_lightning.results import effects, hypotheses, p_values, prediction, quantities, tables, terms
+from efi_lightning.results import effects, hypotheses, p_values, prediction, quantities, simulated, tables, terms
 from efi_lightning.results.caution import warn
 from efi_lightning.results.law import Quantity
 from efi_lightning.results.means import Means
@@ -34,7 +34,7 @@ class Fit(FitRecord):
 
     Attributes:
         parameters: The names of the model's parameters, without the derived quantities.
-        method: `efi` or `exact`, whichever produced the draws.
+        method: `efi`, `exact` or `simulation`, whichever produced the draws.
         reasons: Why the fit cannot be trusted. Empty when it can.
         warnings: Doubts about the model or about one quantity. They leave trust alone.
         notices: Things to know, such as how the file was read.
@@ -226,8 +226,25 @@ class Fit(FitRecord):
                 band[:, complete] = prediction.predict_rows(model, design, sample, kind, level, seed, place, family)
             if failed := int(np.isnan(bands[:, 0, complete, 0]).any(axis=0).sum()):
                 warn(f"The model is not finite in some draws for {failed:,} of the rows, which are left empty.")
-        answers = [prediction.prediction_table(band, levels, index) for band in bands]
+        answers = [prediction.prediction_table(band, levels, index, design[0].responses) for band in bands]
         return prediction.stacked(answers, places) if np.ndim(at) else answers[0]  # type: ignore[arg-type]
+
+    @property
+    def coverage(self) -> pd.DataFrame:
+        """For a fit by simulation: how often each 95% interval held the true value, on fresh simulated tables.
+
+        `coverage` and its `coverage_se` are over all the `tables`. Those were made `at_estimate`, and towards that
+        interval's ends, `at_lower` and `at_upper`. `widened` is the share by which a repair lengthened the interval.
+        """
+        return simulated.coverage(self)
+
+    def refit(self, data: str | Path | pd.DataFrame, *, read: Mapping[str, Any] | None = None) -> "Fit":
+        """For a fit by simulation: the fit of another table with the same rows and predictors, with no new training."""
+        from efi_lightning.results.assembly import refit
+
+        other = refit(self, data, read)
+        other._warn_if_untrusted()
+        return other
 
     def plot(self, kind: str = "intervals", parameters: Sequence[str] | None = None) -> "Figure":
         """One of the report's plots.

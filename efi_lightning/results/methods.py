@@ -4,6 +4,7 @@ import re
 
 from efi_lightning.core.suggest import counted
 from efi_lightning.core.wording import fixed, percent
+from efi_lightning.results import simulated
 from efi_lightning.results.display import has_groups, model_name, term_cells
 from efi_lightning.results.record import FitRecord
 
@@ -97,12 +98,15 @@ def _inference(fit: FitRecord) -> list[str]:
     )
     return [
         f"Inference was by extended fiducial inference (Liang, Kim and Sun) in {product} ({', '.join(others)}).",
-        f"We obtained {fit.law.size:,} draws by {sampler}; the smallest effective sample size was "
+        simulated.method_words(fit)
+        if fit.method == "simulation"
+        else f"We obtained {fit.law.size:,} draws by {sampler}; the smallest effective sample size was "
         f"{fixed(fit.least_ess, 0)} and the largest R-hat {fixed(fit.description['r_hat'].max(), 3)}.",
         "" if fit.trusted else "The draws did not pass the software's checks.",
         f"Estimates are medians of the draws, and {percent(fit.level)} confidence intervals are their equal-tailed "
         "quantiles. Two-sided p-values are twice the smaller share of draws on either side of the null value.",
         "Small ones were extrapolated, from the likelihood ratio or from a t law fitted to the draws."
+        * (fit.method != "simulation")
         if fit.law.closed_form is None
         else "Small ones, and those of joint tests, are those of the exact t and F laws.",
         *_comparisons(fit),

@@ -82,7 +82,7 @@ def predicted(
 
 
 def outputs(equation: Equation) -> int:
-    return len(equation.levels) if len(equation.levels) > 2 else 1
+    return len(equation.levels) if len(equation.levels) > 2 else len(equation.responses)
 
 
 def predict_rows(
@@ -103,7 +103,7 @@ def predict_rows(
     result = np.full((3, len(design[0].x), outputs(design[0])), np.nan)
     for rows, values in _row_draws(model, design[0], sample, kind, seed, at):
         bands = quantiles(values, tail_probabilities(level))
-        if outputs(design[0]) > 1:
+        if len(design[0].levels) > 2:
             bands[0] = values.mean(axis=-1)
         if family is not None:
             bands[1:] = family.ends(values.reshape(-1, values.shape[-1]), level).reshape(bands[1:].shape)
@@ -161,14 +161,17 @@ def stacked(tables: Sequence[pd.DataFrame], at: Sequence[float | None]) -> pd.Da
     return table.iloc[np.arange(len(table)).reshape(len(at), -1).T.ravel()]
 
 
-def prediction_table(bands: np.ndarray, levels: Sequence[str], index: pd.Index) -> pd.DataFrame:
-    """The table that users get for (3, row, output)."""
+def prediction_table(
+    bands: np.ndarray, levels: Sequence[str], index: pd.Index, responses: Sequence[str] = ()
+) -> pd.DataFrame:
+    """The table that users get for (3, row, output). The outputs are classes, or else several responses."""
     statistics = ["estimate", "lower", "upper"]
-    if len(levels) <= 2:
+    if bands.shape[-1] == 1:
         return pd.DataFrame(bands[..., 0].T, index=index, columns=statistics)
-    columns = [f"{level}:{statistic}" for level in levels for statistic in statistics]
+    columns = [f"{level}:{statistic}" for level in levels or responses for statistic in statistics]
     table = pd.DataFrame(bands.transpose(1, 2, 0).reshape(len(index), len(columns)), index=index, columns=columns)
-    table.insert(0, "predicted", _most_probable(bands[0], levels))
+    if levels:
+        table.insert(0, "predicted", _most_probable(bands[0], levels))
     return table
 
 

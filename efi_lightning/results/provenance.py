@@ -4,6 +4,7 @@ import platform
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import cache
 from importlib import metadata
 from typing import TYPE_CHECKING
 
@@ -11,6 +12,15 @@ if TYPE_CHECKING:
     from efi_lightning.formulas.prepare import Prepared
 
 _PACKAGES = ("efi-lightning", "torch", "lightning", "numpy", "scipy", "pandas", "formulaic")
+
+
+@cache
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    return versions
 
 
 @dataclass(frozen=True)
@@ -31,10 +41,6 @@ class Provenance:
 
     @classmethod
     def of(cls, prepared: "Prepared", command: str | None) -> "Provenance":
-        versions = {"python": platform.python_version()}
-        for package in _PACKAGES:
-            with suppress(metadata.PackageNotFoundError):
-                versions[package] = metadata.version(package)
         frequencies = prepared.design[0].frequencies
         return cls(
             rows_used=prepared.rows_used,
@@ -43,6 +49,6 @@ class Provenance:
             data_hash=prepared.data_hash,
             command=command,
             created=datetime.now(UTC).isoformat(timespec="seconds"),
-            versions=versions,
+            versions=dict(_versions()),
             observations=None if frequencies is None else int(frequencies.sum()),
         )

@@ -51,6 +51,7 @@ class FitRecord:
     renumbered: bool = False
     known_effects: tuple[pd.DataFrame, list[str]] | None = None
     noise: np.ndarray | None = None
+    inverse: Mapping[str, np.ndarray] = field(default_factory=dict)
     curve: Curve | None = None
     fingerprint: Fingerprint | None = None
     model: Model | None = None

@@ -19,6 +19,7 @@ _MOST_PLOTTED = 72
 _MOST_CONFIDENCE_CURVES = 12
 _MOST_TRACES = 6
 _MOST_GROUPS = 120
+_METHODS = {"efi": "extended fiducial inference", "simulation": "learnt inverse"}
 # Each figure must fit on a printed page.
 _INTERVALS_A_FIGURE = 24
 
@@ -43,6 +44,7 @@ def report_html(fit: FitRecord) -> str:
         ),
         notes=[display.references(fit), display.held(fit), display.tail_note([summary, terms, effects, *means])],
         statistics=display.statistics(fit),
+        coverage=display.coverage_cells(fit),
         terms=terms,
         tests=display.test_lines(fit),
         means=means,
@@ -62,7 +64,7 @@ def notebook_html(fit: FitRecord) -> str:
     return render(
         "notebook.html",
         **_overview(fit),
-        tables=list(filter(None, tables)),
+        tables=list(filter(None, [*tables, display.coverage_cells(fit)])),
         facts=display.facts(fit),
         extra_results=lines,
     )
@@ -126,7 +128,7 @@ def _plots(fit: FitRecord) -> dict[str, Any]:
 def _diagnostics(fit: FitRecord) -> list[tuple[str, str]]:
     table, (chains, draws) = fit.description, fit.shape
     found = [
-        ("method", "extended fiducial inference" if fit.method == "efi" else "exact fiducial density"),
+        ("method", _METHODS.get(fit.method, "exact fiducial density")),
         ("draws", f"{chains:,} × {draws:,}"),
         ("largest R-hat", fixed(table["r_hat"].max(), 3)),
         ("smallest effective sample size", fixed(table["ess"].min(), 0)),

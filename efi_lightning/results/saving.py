@@ -18,7 +18,7 @@ import yaml
 
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.files import FORMAT_VERSION, scratch_folder, write_text
-from efi_lightning.results import sheets
+from efi_lightning.results import sheets, simulated
 from efi_lightning.results.arrays import write_arrays
 from efi_lightning.results.netcdf import write_draws
 from efi_lightning.results.record import FitRecord
@@ -26,7 +26,14 @@ from efi_lightning.results.spreadsheet import write_csv
 
 RECORD = "run.json"
 CHECKPOINTS = "checkpoints"
-_OPTIONAL_FILES = ("report.html", "rows.parquet", "residuals.parquet", "law.npz", *map("{}.csv".format, sheets.NAMES))
+_OPTIONAL_FILES = (
+    "report.html",
+    "rows.parquet",
+    "residuals.parquet",
+    "law.npz",
+    simulated.FILE,
+    *map("{}.csv".format, sheets.NAMES),
+)
 # The fields of a Fit that run.json holds as they are.
 PLAIN_FIELDS = ("method", "reasons", "warnings", "notices", "sampling_seconds", "details")
 
@@ -80,6 +87,7 @@ _Dumper.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"[-+]?[\d_.
 def _write_files(fit: FitRecord, folder: Path, report: bool) -> None:
     for name, table in sheets.sheets(fit).items():
         write_csv(table, folder / f"{name}.csv", index=True)
+    simulated.write_inverse(fit, folder)
     write_draws(fit.values, folder / "draws.nc")
     write_text(config_text(fit.config), folder / "config.yaml")
     if fit.frame is not None:

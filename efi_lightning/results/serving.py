@@ -12,6 +12,7 @@ from efi_lightning.core.wording import printable
 from efi_lightning.formulas.prepare import Prepared, prepare
 from efi_lightning.models.base import Model
 from efi_lightning.models.forms import adapted
+from efi_lightning.results import simulated
 from efi_lightning.results.likelihood_ratio import LikelihoodRatio
 from efi_lightning.results.record import FitRecord
 from efi_lightning.results.significance import Tester
@@ -40,6 +41,8 @@ def prepared_again(fit: FitRecord, questions: str) -> Prepared:
 def tester_of(fit: FitRecord) -> Tester:
     if fit.known_tester is None:
         fit.known_tester = Tester(fit.law, partial(_likelihood_ratio, fit))
+        # A learnt inverse has seen no tables from so far out in the tails.
+        fit.known_tester.extrapolates = fit.method != "simulation"
     return fit.known_tester
 
 
@@ -81,4 +84,6 @@ def model_of(fit: FitRecord, given: Model | None = None) -> Model:
         )
     if isinstance(given, str | type):
         raise InputError("model must be an instance of your model, as in model=YourModel().")
+    if fit.method == "simulation":
+        return simulated.simulator_of(fit, given, None if fit.frame is None else prepared_again(fit, "Checks").design)
     return given

@@ -2,10 +2,22 @@
 
 import pandas as pd
 
-from efi_lightning.results import effects, hypotheses, tables, terms
+from efi_lightning.results import effects, hypotheses, simulated, tables, terms
 from efi_lightning.results.record import SUMMARY_COLUMNS, FitRecord
 
-NAMES = ("summary", "tests", "terms", "means", "contrasts", "effects", "ratios", "groups", "residuals", "imputed")
+NAMES = (
+    "summary",
+    "tests",
+    "terms",
+    "means",
+    "contrasts",
+    "effects",
+    "ratios",
+    "groups",
+    "residuals",
+    "imputed",
+    "coverage",
+)
 _MOST_RESIDUALS = 20_000  # text is slow to write, and residuals.parquet has them all
 
 
@@ -20,6 +32,8 @@ def sheets(fit: FitRecord) -> dict[str, pd.DataFrame]:
         found["terms"] = terms.shown(fit)
         found["ratios"] = fit.ratio_table
         found["groups"] = tables.groups(law, fit.level)
+    if fit.method == "simulation":
+        found["coverage"] = simulated.coverage(fit)
     if fit.found.means is not None:
         found |= fit.found.means.tables()
     if (table := quick_effects(fit)) is not None:

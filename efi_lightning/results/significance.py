@@ -55,6 +55,8 @@ class Tester:
     `ratio` makes the fit's likelihood ratio, if it has one. It is called when that is first needed.
     """
 
+    extrapolates = True
+
     def __init__(self, law: Law, ratio: Callable[[], LikelihoodRatio | None] = lambda: None) -> None:
         self.law, self._make_ratio = law, ratio
 
@@ -124,7 +126,7 @@ class Tester:
 
     def _extensions(self, values: np.ndarray, ess: float) -> Iterator[float]:
         """The two-sided p-values that could carry on from the draws, the better first."""
-        if ess < max(_FEWEST_TO_EXTEND, 10 * len(values)) or not np.isfinite(values).all():
+        if not self.extrapolates or ess < max(_FEWEST_TO_EXTEND, 10 * len(values)) or not np.isfinite(values).all():
             return
         fitted = self._fitted(values, ess)
         ratio = self._ratio if fitted is None or fitted > _WORTH_REFITTING else None

@@ -13,7 +13,7 @@ import yaml
 
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.files import FORMAT_VERSION
-from efi_lightning.results import assembly, effects
+from efi_lightning.results import assembly, effects, simulated
 from efi_lightning.results.arrays import read_law
 from efi_lightning.results.caution import warn
 from efi_lightning.results.curve import Curve
@@ -78,6 +78,7 @@ def _read_files(folder: Path, model: "Model | None") -> Fit:
         renumbered=state.get("renumbered", False),
         encoding=state["encoding"],
         noise=None if state["noise"] is None else np.array(state["noise"], dtype=float),
+        inverse=simulated.read_inverse(folder),
         curve=curve and Curve.from_json(curve),
         fingerprint=state["fingerprint"] and Fingerprint(**state["fingerprint"]),
         imputed=state["imputed"] and pd.DataFrame(**state["imputed"]),

@@ -61,7 +61,7 @@ def _show(fit: FitRecord, console: Console) -> None:
     say(display.facts(fit))
     say("")
     tables = [display.summary_cells(fit), *display.ratio_cells(fit), display.term_cells(fit), *display.mean_cells(fit)]
-    for cells in filter(None, tables):
+    for cells in filter(None, [*tables, display.coverage_cells(fit)]):
         print_table(*cells, console)
         say("")
     for line in filter(None, [*display.extra_results(fit), display.tail_note(tables)]):

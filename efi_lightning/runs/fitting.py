@@ -12,6 +12,7 @@ from efi_lightning.checks.inference import infer, may_fall_back
 from efi_lightning.config.parts import ENGINE, is_own
 from efi_lightning.config.settings import Sampling, Settings
 from efi_lightning.core import threads
+from efi_lightning.core.errors import NoDensity
 from efi_lightning.core.notices import say
 from efi_lightning.core.outcome import Outcome
 from efi_lightning.core.problem import ExactOnly
@@ -31,6 +32,7 @@ from efi_lightning.runs.stamp import make_stamp, refuse_other_run
 from efi_lightning.tracking.tracker import Tracker
 
 if TYPE_CHECKING:
+    from efi_lightning.runs.learning import Learning
     from efi_lightning.runs.plugged import Plugged
 
 
@@ -60,6 +62,7 @@ class Fitting:
         self._reopens = reopens
         self._plugged: Plugged | None = None
         self._engines: Outcome | None = None  # the engine's own draws, once it has run
+        self._learning: Learning | None = None
         self.tracker = Tracker(settings.logging, folder, settings.config)
         question = settings.question
         with watch.immediate(), threads.ours_to_choose():
@@ -80,12 +83,33 @@ class Fitting:
             self._stamp = make_stamp(settings.config, self.prepared.data_hash)
             self._state: dict[str, Any] = {state_file.STAMP: self._stamp}
             self._continues = self._check_checkpoint(reopens)
-            self._adapted = adapted(self.model, self.prepared.design)
-            check_tests(settings.reporting.test, settings.reporting.derive, self._adapted.names(self.prepared.design))
-            check_means(settings.reporting.means, self.prepared)
             self._cells = sum(equation.x.numel() for equation in self.prepared.design)
-            with threads.sized(self._cells), self.prepared.explaining():
-                self.problem = self._adapted.prepare(self.prepared.design, question.start, question.bounds)
+            try:
+                self._learn() if settings.sampling.method == "simulation" else self._prepare()
+            except NoDensity as cause:
+                if settings.sampling.method != "auto":
+                    raise
+                self._learn(cause)
+
+    def _adapt(self) -> None:
+        reporting, self._adapted = self.settings.reporting, adapted(self.model, self.prepared.design)
+        check_tests(reporting.test, reporting.derive, self._adapted.names(self.prepared.design))
+        check_means(reporting.means, self.prepared)
+
+    def _learn(self, cause: NoDensity | None = None) -> None:
+        with stage("Loading"):
+            from efi_lightning.runs import learning
+
+        with stage("Trying the simulator"):
+            self._learning = learning.Learning(self.settings, self.model, self.prepared, cause)
+        self.model = self._learning.model
+        self._adapt()
+
+    def _prepare(self) -> None:
+        settings, question = self.settings, self.settings.question
+        self._adapt()
+        with threads.sized(self._cells), self.prepared.explaining():
+            self.problem = self._adapted.prepare(self.prepared.design, question.start, question.bounds)
         if self._continues and not isinstance(self.problem, ExactOnly):
             self.problem.prefers_exact = None  # An earlier release may have chosen the engine.
         elif not settings.tunes_engine:
@@ -107,14 +131,18 @@ class Fitting:
         if self.settings.sampling.method == "exact":
             self.tell(["Sampling by the exact method."])
         with self._watch.immediate(), threads.ours_to_choose(), threads.sized(self._cells):
-            outcome = infer(self.problem, self.settings.sampling, self._run_efi)
-            outcome.notices += self._unused()
+            if self._learning is None:
+                outcome = infer(self.problem, self.settings.sampling, self._run_efi)
+                outcome.notices += self._unused()
+            else:
+                self.tell(self._learning.notices)
+                outcome, self._state = self._learning.run(self._watch, self.tracker, self._path, self._stamp)
             compiled = self._engine.compile is None and outcome.details.get("compiled")
             if extends and (compiled or (outcome.method == "efi" and self._goal >= MANY_DRAWS)):
                 command = None  # A run of this length from the start would have compiled sooner, or had more chains.
             with stage("Working out the results"):
                 fit = Fit.from_outcome(outcome, self.prepared, self.model, self.settings.config, command)
-            if scored:
+            if scored and self._learning is None:
                 with stage("Scoring the draws"):
                     errors = score(self.problem, self.settings.sampling, outcome, self._engines, fit.level)
                 fit.details["against_exact"] = errors

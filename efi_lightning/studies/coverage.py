@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from lightning import Callback
 
-from efi_lightning.config.settings import Question, Replication, Settings
+from efi_lightning.config.settings import Replication, Settings
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.problem import Problem
 from efi_lightning.models.base import Model
@@ -40,14 +40,9 @@ class CoverageTask:
         model = adapted(model, simulation.first.design)
         self.model, self.count = model, replication.replicates
         self.batches = batches.Batches.of(settings, replication)
-        points = {name: np.full((1, 1), value) for name, value in simulation.truth.items()}
-        derived = derived_draws(self.reporting.derive, points)
-        self.truth = simulation.truth | {name: float(value.item()) for name, value in derived.items()}
-        if undefined := [name for name, value in self.truth.items() if not np.isfinite(value)]:
-            raise InputError(f"derive: '{undefined[0]}' is not a finite number at the true values.")
+        self.truth = true_quantities(simulation.truth, settings)
         if not set(model.names(simulation.first.design)) & set(self.truth):
             raise InputError("The fitted model shares no parameter with simulate.model, so nothing can be covered.")
-        _refuse_truth_out_of_bounds(self.question, self.truth)
         method, problem = self.sampling.method, self._first_problem()
         exact = problem is None or fiducial.offers_exact(problem)
         bounded = bool(self.question.bounds)
@@ -70,7 +65,7 @@ class CoverageTask:
             if isinstance(problem, InputError):
                 refusals.append(problem)
         if len(refusals) == TRIAL_TABLES:
-            raise InputError(str(refusals[0]))
+            raise refusals[0]
         return None
 
     def _case(self, replicate: int) -> Case:
@@ -111,9 +106,15 @@ class CoverageTask:
         return CoverageTables(self.methods, self.truth)
 
 
-def _refuse_truth_out_of_bounds(question: Question, truth: dict[str, float]) -> None:
-    for name, (low, high) in (question.bounds or {}).items():
+def true_quantities(truth: dict[str, float], settings: Settings) -> dict[str, float]:
+    """The true values with those of the derived quantities. Refuses any that no interval could hold."""
+    derived = derived_draws(settings.reporting.derive, {name: np.full((1, 1), value) for name, value in truth.items()})
+    truth = truth | {name: float(value.item()) for name, value in derived.items()}
+    if undefined := [name for name, value in truth.items() if not np.isfinite(value)]:
+        raise InputError(f"derive: '{undefined[0]}' is not a finite number at the true values.")
+    for name, (low, high) in (settings.question.bounds or {}).items():
         if name in truth and not (-np.inf if low is None else low) <= truth[name] <= (np.inf if high is None else high):
             raise InputError(
                 f"The true value of '{name}', {truth[name]:g}, lies outside its bounds, so no interval could hold it."
             )
+    return truth

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from efi_lightning.config.settings import Replication, Settings
-from efi_lightning.core.errors import InputError
+from efi_lightning.core.errors import InputError, NoDensity
 from efi_lightning.inputs import model_choice
 from efi_lightning.models.base import Model
 from efi_lightning.results import storage
@@ -17,8 +17,9 @@ from efi_lightning.simulation.recipe import Recipe
 from efi_lightning.simulation.tables import require_table
 from efi_lightning.studies.accuracy import AccuracyTask
 from efi_lightning.studies.coverage import CoverageTask
+from efi_lightning.studies.simulated import SimulatedTask
 
-Task = CoverageTask | AccuracyTask
+Task = CoverageTask | AccuracyTask | SimulatedTask
 _READ_AGAIN = ("missing", "text", "case")  # the other options describe a file, and a run's rows are parsed already
 
 
@@ -53,7 +54,14 @@ def make_task(
     truth = {**truth, **(replication.truth or {})}
     settings = replace(settings, question=replace(question, simulate={**(question.simulate or {}), "truth": truth}))
     on_real_labels = recipe.unlabelled and not truth and source is not None
-    task: Task = (AccuracyTask if on_real_labels else CoverageTask)(settings, replication, source, model)
+    method = settings.sampling.method
+    kind = SimulatedTask if method == "simulation" else AccuracyTask if on_real_labels else CoverageTask
+    try:
+        task: Task = kind(settings, replication, source, model)
+    except NoDensity as cause:
+        if method != "auto":
+            raise
+        task = SimulatedTask(settings, replication, source, model, cause)
     task.notices[:0] = notices
     return task
 

@@ -16,6 +16,7 @@ TRUE = {
     "counts": ("temperature", 0.1),
     "survival": ("load", -0.4),
     "repeated": ("week", 0.8),
+    "outbreak": ("reported", 0.4),
 }
 
 
@@ -32,7 +33,7 @@ def test_the_list_names_each_table_and_writes_nothing(capsys):
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_the_printed_command_fits_the_table(name, capsys):
+def test_the_printed_command_fits_the_table(name, capsys, brief_learning):
     assert execute(["example", name]) == 0
     program, *words = shlex.split(capsys.readouterr().out)
     assert program == "efi" and execute(words) == 0
