@@ -13,7 +13,7 @@ from efi_lightning.core import threads
 from efi_lightning.core.density import Density
 from efi_lightning.core.diagnostics import diagnose
 from efi_lightning.core.errors import InputError
-from efi_lightning.core.memory import refusing_when_full
+from efi_lightning.core.memory import refusing_when_full, require
 from efi_lightning.core.mixing import FIXED_ESS, FIXED_R_HAT, mixing_reasons, shortfall
 from efi_lightning.core.outcome import Outcome, Unlisted
 from efi_lightning.core.problem import ExactOnly, Problem, Unsolvable
@@ -26,6 +26,7 @@ RIDGE_REFERENCE_ESS = 2000
 LEAST_REFERENCE_ESS = 1000
 REFERENCE_CELLS = 4e6
 PROPOSAL_BLOCKS = 100  # a run of the exact method is about this many operations deep
+DRAW_BYTES = 80  # of one value, with the copies that its diagnostics take
 CLOSE_CALL = (0.75, 1.4)  # as a share of the error that is allowed
 
 
@@ -38,6 +39,8 @@ def infer(problem: Problem, sampling: Sampling, run_efi: RunEngine) -> Outcome:
         return finish(problem, _no_draws(problem, sampling))
     if sampling.method == "exact" and not _invertible(problem):
         raise InputError("method=exact needs an equation that can be solved for its noise. Use method=efi.")
+    size = DRAW_BYTES * sampling.ess * len(problem.names) * (sampling.iterations is None)
+    require(size, f"Reaching ess={sampling.ess:,.0f}", "Lower ess: a few thousand are enough for any interval.")
     with refusing_when_full():
         if problem.bounds:
             return _within_bounds(problem, sampling, run_efi)

@@ -272,7 +272,7 @@ HINTS = {
         "grade ~ x", r'(model.levels)="\[LOWEST', "grade ~ x", "x", ordinal, {"model": "ordinal"}, slack=0.05,
         also={"model": {"name": "ordinal", "levels": ["low", "mid", "high"]}},
     ),
-    "three samples": Hint("y ~ g", f"use {SETTING}", None, "g[T.b]", ols("y ~ g", "g[T.b]"), {"model": "two_sample"}),
+    "three samples": Hint("y ~ g", f"Use {SETTING}", None, "g[T.b]", ols("y ~ g", "g[T.b]"), {"model": "two_sample"}),
     "a second equation": Hint(
         "through ~ w + y; y ~ w", f"use {SETTING}", None, "through:y", ols("through ~ w + y", "y")
     ),

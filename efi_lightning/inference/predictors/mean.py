@@ -17,6 +17,7 @@ from efi_lightning.core.noise import Noise
 Shifts = Mapping[str, Tensor]
 """What random effects add in each row, (..., row), by the parameter that they belong to."""
 WHOLE = ""  # in `Shifts`: the predictor itself
+CONSTANT = "__constant__"  # no formula has a parameter of this name
 
 
 class Linearised(NamedTuple):
@@ -84,6 +85,10 @@ class Curve:
         return Linearised(
             value if deep else value.detach(), jacobian, dict(zip(shifts, slopes[self.size :], strict=True))
         )
+
+    def with_constant(self) -> "Curve":
+        """The curve plus one more unknown, which comes last."""
+        return Curve(lambda values: self.function(values) + values[CONSTANT], self.columns, (*self.unknowns, CONSTANT))
 
     @cached_property
     def equation(self) -> GeneratingEquation:

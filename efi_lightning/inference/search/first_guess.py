@@ -9,6 +9,7 @@ from torch import Tensor
 
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.problem import Bounds
+from efi_lightning.inference.laws.cumulative import Cumulative
 from efi_lightning.inference.laws.standard import Tabulated
 from efi_lightning.inference.predictors.mean import Curve
 from efi_lightning.inference.search.newton import evaluate, inverse_root
@@ -22,6 +23,7 @@ Start = tuple[Tensor, Tensor]
 """The unconstrained parameters, and a guess at the root of their covariance."""
 
 CURVE_STARTS = 4  # ends of least squares that are climbed from, besides the user's
+RUN_OFF = 1e6  # the condition number of a start's scaled Jacobian, from which it lies on an edge
 SUBSETS = 60  # exact fits to a few rows: with a fifth of them wild and 5 coefficients, about 16 are clean
 
 
@@ -48,7 +50,7 @@ def _least_squares(x: Tensor, y: Tensor) -> Tensor:
 def starts_of(likelihood: Regression, start: Mapping[str, float]) -> list[Start]:
     """That of the user comes first."""
     if isinstance(likelihood.mean, Curve) and likelihood.columns:
-        return _curve_starts(likelihood, likelihood.mean, start)
+        return _curve_starts(likelihood, _rough_curve(likelihood), start)
     return _linear_starts(likelihood)
 
 
@@ -72,29 +74,40 @@ def _linear_starts(likelihood: Regression) -> list[Start]:
     return starts
 
 
+def _rough_curve(likelihood: Regression) -> Curve:
+    """What is fitted to the rough predictors. Cuts stand in for an intercept, so theirs lie about any level."""
+    assert isinstance(likelihood.mean, Curve)
+    return likelihood.mean.with_constant() if isinstance(likelihood.law, Cumulative) else likelihood.mean
+
+
 def _curve_starts(likelihood: Regression, curve: Curve, start: Mapping[str, float]) -> list[Start]:
     """The different ends of least squares on rough predictors, from many starts."""
     table, some = likelihood.table, search_rows(likelihood.table.x)
     x, y = table.x[:, some], (likelihood.law.working(table.seen) - table.offset)[some]
-    starts = starting_points(curve.equation, x, y, start)
+    given = starting_points(curve.equation, x, y, start)
     ends, losses = least_squares(curve.equation, x, y, start)
     if not losses.isfinite().any():
         raise InputError(
             "The formula is not finite at any start that was tried. Check it for logs, roots and divisions that fail "
             "on these data, or give a better `start`."
         )
-    chosen = [starts[0], ends[0]] if set(curve.unknowns) <= set(start) else [ends[0]] * bool(start)
+    chosen = (
+        [given[0], ends[0]] if set(likelihood.names[: likelihood.columns]) <= set(start) else [ends[0]] * bool(start)
+    )
     most, limit = len(chosen) + CURVE_STARTS, float(losses.min()) * math.exp(min(3.0, 40 / len(y))) + 1e-9
     for index in losses.argsort(stable=True):
         if len(chosen) < most and losses[index] <= limit:
             chosen += [ends[index]] * (not any(torch.allclose(ends[index], other, rtol=0.02) for other in chosen))
-    return [start_at(likelihood, free) for free in chosen if likelihood.predictor(table, free[None]).isfinite().all()]
+    found = [free[: likelihood.columns] for free in chosen]
+    starts = [start_at(likelihood, free) for free in found if likelihood.predictor(table, free[None]).isfinite().all()]
+    # Ends that have run off differ in their values, and hardly in their fit. Each would cost a search that never ends.
+    lost = [at for at, (_, root) in enumerate(starts) if torch.linalg.cond(root / root.norm(dim=0)) > RUN_OFF]
+    return [one for at, one in enumerate(starts) if at not in lost[1:]]
 
 
 def rough_survey(likelihood: Regression, start: Mapping[str, float], bounds: Bounds, response: str = "") -> Survey:
     """Of least squares on rough predictors, which searches widely and checks the curve. It ends with a scale."""
-    table, curve = likelihood.table, likelihood.mean
-    assert isinstance(curve, Curve)
+    table, curve = likelihood.table, _rough_curve(likelihood)
     equation = curve.with_noise(lambda x, z, theta: theta["sigma"] * z, scales=["sigma"])
     y = likelihood.law.working(table.seen) - table.offset
     hints = [{name: given[name] for name in curve.unknowns if name in given} for given in (start, bounds)]

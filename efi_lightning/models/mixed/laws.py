@@ -25,6 +25,8 @@ from efi_lightning.models.mixed.shares import intraclass
 from efi_lightning.models.mixed.values import bare, few_groups, in_rows
 from efi_lightning.models.wrapping import Wrapping
 
+MOST_CORRELATED = 12  # effects in one term: they have 66 correlations, and already take minutes
+
 
 class Mixed(Wrapping):
     """`model` serves the same design with no effects and no known errors.
@@ -53,6 +55,12 @@ class Mixed(Wrapping):
         return replace(design[0], groups=self.model.groups(design))
 
     def names(self, design: Design) -> tuple[str, ...]:
+        for group in (group for group in self.model.groups(design) if len(group.names) > MOST_CORRELATED):
+            raise InputError(
+                f"Each group of '{group.name}' would have {len(group.names)} correlated effects, and the limit is "
+                f"{MOST_CORRELATED}. For an effect of each level of a factor a, with one spread for them all, write "
+                f"(1 | {group.name}/a)."
+            )
         own, spreads = super().names(design), Layout(self.model.groups(design)).names
         for name in set(own) & set(spreads):
             raise InputError(f"'{name}' is the name of a random effect's parameter. Rename that column.")
