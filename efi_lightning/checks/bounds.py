@@ -13,7 +13,7 @@ from efi_lightning.core.problem import Problem
 from efi_lightning.core.suggest import listing
 from efi_lightning.exact.truncated import Truncated
 
-LEAST_SHARE = 0.1  # of the law within the bounds, below which dropping draws is too wasteful
+LEAST_SHARE_INSIDE = 0.1  # of the law within the bounds, below which dropping draws is too wasteful
 CONFLICT = 0.025  # with less than this within them, the data speak against the bounds
 
 

@@ -10,7 +10,7 @@ _SHOWS = 1.1  # the least ratio that does not read as 1
 
 
 def correlation(scores: np.ndarray, least: float) -> float | None:
-    """Between each row and the next."""
+    """The correlation between each row and the next, or None if it is below `least`."""
     pairs = np.stack([scores[1:], scores[:-1]])
     value = float(np.corrcoef(pairs[:, np.isfinite(pairs).all(axis=0)])[0, 1])
     return value if value >= least else None

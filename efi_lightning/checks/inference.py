@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from efi_lightning.checks.bounds import LEAST_SHARE, Box
+from efi_lightning.checks.bounds import LEAST_SHARE_INSIDE, Box
 from efi_lightning.checks.verdict import LEVELS, bias_reasons, errors_against_exact
 from efi_lightning.config.settings import Sampling
 from efi_lightning.core import threads
@@ -22,9 +22,9 @@ from efi_lightning.exact.sampling import sample_exact
 
 # The effective size of the exact run that checks EFI. Each of its draws may cost a pass over the rows.
 REFERENCE_ESS = 8000
-RIDGE_REFERENCE_ESS = 2000
-LEAST_REFERENCE_ESS = 1000
-REFERENCE_CELLS = 4e6
+RIDGE_REFERENCE_ESS = 2000  # the lower aim for a slow sampler, such as the one that follows ridges
+LEAST_REFERENCE_ESS = 1000  # a reference run with less is too noisy to judge by
+REFERENCE_CELLS = 4e6  # effective draws × rows: the work above which a large table gets a shorter reference run
 PROPOSAL_BLOCKS = 100  # a run of the exact method is about this many operations deep
 DRAW_BYTES = 80  # of one value, with the copies that its diagnostics take
 CLOSE_CALL = (0.75, 1.4)  # as a share of the error that is allowed
@@ -81,9 +81,9 @@ def _within_bounds(problem: Problem, sampling: Sampling, run_efi: RunEngine) -> 
         trial = run_exact(problem, replace(sampling, ess=FIXED_ESS, iterations=None)).draws
         share, within = float(box.holds(trial).mean()), box.within(problem.density, trial)
     little = f"Only {share:.1%} of the fiducial law lies within the bounds, which is too little for EFI."
-    if share >= LEAST_SHARE or within is None:
+    if share >= LEAST_SHARE_INSIDE or within is None:
         # The chains end up as long as the shortest, which costs some more.
-        longer = replace(sampling, ess=sampling.ess / max(share, LEAST_SHARE / 10) ** 1.25)
+        longer = replace(sampling, ess=sampling.ess / max(share, LEAST_SHARE_INSIDE / 10) ** 1.25)
         outcome = _sample(problem, longer, run_efi)
     elif sampling.method == "efi":
         outcome = _no_draws(problem, sampling, f"{little} Use method=auto or method=exact.")

@@ -20,7 +20,7 @@ class Evidence(NamedTuple):
     size: float
 
 
-NONE = Evidence(1.0, 0.0)
+NONE = Evidence(1.0, 0.0)  # no sign of a pattern
 
 
 def ranks(values: np.ndarray) -> np.ndarray:

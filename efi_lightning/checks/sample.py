@@ -15,9 +15,9 @@ from efi_lightning.models.base import Model
 MOST_NAMED = 3  # rows, in a warning
 _MOST_ROWS, _RUN = 4000, 10  # a larger table is judged on runs of neighbouring rows
 # Each effect of each group is a dense column, so many groups are judged on some of them, in about 20 ms.
-_MOST_EFFECTS, _MOST_CELLS, _FEWEST_GROUPS = 240, 250_000, 30
+_MOST_EFFECTS, _MOST_EFFECT_CELLS, _FEWEST_GROUPS = 240, 250_000, 30
 _MOST_NUDGED = 40  # parameters, each of which costs one pass over the rows
-_LARGEST_SCORE = 1e6
+_LARGEST_RESIDUAL = 1e6  # scores are clipped to this: still a gross outlier, but with a finite square
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ def sample_of(model: Model, whole: Equation, theta: Mapping[str, Tensor], scores
     chosen = scores[rows] if whole.frequencies is None else here.score
     directions = np.nan_to_num(directions, posinf=0, neginf=0)
     return Sample(
-        rows, chosen.clip(-_LARGEST_SCORE, _LARGEST_SCORE), directions, fixed.shape[1], random, int(counts.sum())
+        rows, chosen.clip(-_LARGEST_RESIDUAL, _LARGEST_RESIDUAL), directions, fixed.shape[1], random, int(counts.sum())
     )
 
 
@@ -88,7 +88,7 @@ def _chosen(equation: Equation, scores: np.ndarray, counts: np.ndarray, chance: 
     if finest := max(equation.groups, key=lambda group: len(group.levels), default=None):
         width = sum(max(1, len(group.names)) for group in equation.groups if group.name == finest.name)
         index = finest.index.numpy()
-        affordable = np.sqrt(_MOST_CELLS * len(finest.levels) / (width * max(1, counts.sum())))
+        affordable = np.sqrt(_MOST_EFFECT_CELLS * len(finest.levels) / (width * max(1, counts.sum())))
         wanted = min(_MOST_EFFECTS // width, max(_FEWEST_GROUPS, int(affordable)))
         groups = np.union1d(rng.permutation(len(finest.levels))[:wanted], index[farthest])
         counts = counts * np.isin(index, groups)

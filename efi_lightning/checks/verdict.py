@@ -8,12 +8,14 @@ from efi_lightning.core.bias import Errors, Tolerance
 from efi_lightning.core.diagnostics import Diagnostics
 from efi_lightning.exact.sampling import ExactRun
 
-LEVELS = np.array([0.025, 0.5, 0.975])
-WIDTH_IN_SD = 3.92
+LEVELS = np.array([0.025, 0.5, 0.975])  # the ends of a 95% interval, and the median
+WIDTH_IN_SD = 3.92  # of a normal law's 95% interval
 
 
+# The errors that pass: in an interval's width as a share of it, and in its centre in standard deviations.
 WIDTH, CENTRE = Tolerance(0.03, 0.12), Tolerance(0.08, 0.25)
-PROMISED_WIDTH, STRICT_WIDTH = 0.07, 0.045
+PROMISED_WIDTH = 0.07  # the limit on a width's error, however long the run
+STRICT_WIDTH = 0.045  # the same where failing only hands the fit to the exact method
 NORMAL_WIDTH_ERRORS = 3.5  # over √ESS: about 3.6 standard errors of the width of a normal law
 
 

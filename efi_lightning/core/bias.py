@@ -38,7 +38,7 @@ class Errors(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """A family's own check of its draws: the errors, what they are measured against, and what to try if they fail."""
+    """A problem's own check of its draws: the errors, what they are measured against, and what to try if they fail."""
 
     errors: Errors
     against: str

@@ -1,4 +1,4 @@
-"""What a family gives the rest of the product: a model bound to its data."""
+"""A model bound to its data."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self
@@ -56,7 +56,7 @@ class Problem(nn.Module):
         exact_is_quicker: The same, where the reason is only speed. It yields to a user who sets up the engine.
         bounds: The user's limits on reported parameters. `Model.prepare` sets them, and the draws are cut to them.
         stackable: False if tables differ in anything but buffers. A study then runs them one by one.
-        weight_step: A family's own `inverse.updates.WeightStep`, where θ is itself a network's weights. No inverse
+        weight_step: The problem's own `inverse.updates.WeightStep`, where θ is itself a network's weights. No inverse
             network is then made.
         lam, eta, chains, step_size: The settings that suit this problem, for when the user gives none.
     """
@@ -224,7 +224,7 @@ class Problem(nn.Module):
         return None
 
     def compare(self, draws: np.ndarray, diagnostics: Diagnostics) -> Comparison | None:
-        """A family's own yardstick for the engine's draws, (chain, draw, parameter). None leaves it to `density`."""
+        """The problem's own yardstick for the engine's draws, (chain, draw, parameter). None leaves it to `density`."""
         return None
 
     def conclude(self, outcome: Outcome) -> None:

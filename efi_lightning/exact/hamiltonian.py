@@ -8,8 +8,8 @@ from torch import Tensor
 
 from efi_lightning.core.density import Density, Weighed
 
-WARM_UP = 60  # iterations, in which the step settles
-ACCEPTANCE = 0.8  # Stan's default
+HAMILTONIAN_WARM_UP = 60  # iterations, in which the step settles
+HAMILTONIAN_ACCEPTANCE = 0.8  # Stan's default
 TRAVEL = (1.2, 2.0)  # the length of a path, in standard deviations: about a quarter of a normal law's orbit
 LEAPFROGS = 64  # in one path at most, and half as many where the metric is learnt
 MOST_GRADIENTS = 12_000  # after which a density whose metric had to be learnt is given up
@@ -41,14 +41,14 @@ class HamiltonianSampler:
         self.step = 0.5 * self.point.shape[1] ** -0.25
         for length in WINDOWS * adapts:
             self._learn(self._tune(length)[length // 3 :].flatten(0, 1))
-        self._tune(WINDOWS[-1] if adapts else WARM_UP)
+        self._tune(WINDOWS[-1] if adapts else HAMILTONIAN_WARM_UP)
         self._paths = self._divergent = 0
 
     def _tune(self, length: int) -> Tensor:
         """Adapt the step. Gives the points that were visited, (iteration, chain, coordinate)."""
         points = []
         for sweep in range(length):
-            self.step *= math.exp((self._advance() - ACCEPTANCE) * min(1.0, length / 6 / (1 + sweep)))
+            self.step *= math.exp((self._advance() - HAMILTONIAN_ACCEPTANCE) * min(1.0, length / 6 / (1 + sweep)))
             points.append(self.point)
         return torch.stack(points)
 

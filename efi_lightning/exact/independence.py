@@ -11,9 +11,9 @@ from efi_lightning.core.density import Density, Weighed
 from efi_lightning.exact.mixture import Mixture
 from efi_lightning.exact.surface import TangentChart
 
-CHAINS = 16  # enough for R-hat, and a step of them all costs what a step of one does
+INDEPENDENCE_CHAINS = 16  # enough for R-hat, and a step of them all costs what a step of one does
 LIGHT_TAILS, HEAVY_TAILS = 8.0, 4.0  # degrees of freedom
-PARTS = 6  # of the mixture: enough to follow a bend or a long tail
+MIXTURE_PARTS = 6  # of the mixture: enough to follow a bend or a long tail
 TRIAL_POINTS = 600  # they give a covariance to about a tenth
 EFFICIENT = 0.7  # the share of proposals that count, from which a refit is not worth its cost
 LEAST_EFFICIENCY = 0.04  # the same, below which even Hamiltonian steps on all the effects are quicker
@@ -21,7 +21,7 @@ PASSES = 10  # a batch of proposals that fills fewer chunks is over before threa
 # A weight this many times the mean holds a chain for about as many steps, and hints at tails that were missed.
 HEAVIEST = 20.0
 HEAVY_SHARE = 0.01  # of the mass that such weights may carry: less than half of a tail of a 95% interval
-PATIENCE = 5.0  # how many times more of both is allowed where the weights are random
+WEIGHT_LEEWAY = 5.0  # how many times more of both is allowed where the weights are random
 MOST_PATIENT = 4000  # iterations with such weights: enough for the default ess at the least efficiency
 MOST_LOST = 0.08  # a chart that places fewer of the proposals than this allows may not cover the density
 
@@ -68,7 +68,7 @@ class IndependenceSampler:
 
     def widen(self) -> None:
         self.density.steady()
-        self.mixture, self._widened = self.mixture.split(PARTS, HEAVY_TAILS, self.rng), True
+        self.mixture, self._widened = self.mixture.split(MIXTURE_PARTS, HEAVY_TAILS, self.rng), True
         self._fit(max(4 * TRIAL_POINTS, 200 * self.size), 6)
 
     def insist(self) -> None:
@@ -107,7 +107,7 @@ class IndependenceSampler:
 
     def _start(self, weighed: Weighed, log_weights: Tensor) -> None:
         weights = torch.softmax(log_weights, 0).nan_to_num(1 / len(log_weights))
-        first = self.rng.choice(len(weights), CHAINS, p=weights.numpy())
+        first = self.rng.choice(len(weights), INDEPENDENCE_CHAINS, p=weights.numpy())
         self.state = [part[first] for part in weighed[1:] if part is not None]
         self.log_weight, self.carried = log_weights[first].numpy(), []
 
@@ -123,14 +123,16 @@ class IndependenceSampler:
 
     def run(self, length: int) -> Tensor:
         """The next `length` draws of every chain: (chain, draw, parameter)."""
-        proposals = self.proposal.sample(length * CHAINS, self.rng)
+        proposals = self.proposal.sample(length * INDEPENDENCE_CHAINS, self.rng)
         with threads.sized(len(proposals) * self.density.rows / PASSES):
             weighed, log_weights = self._weigh(proposals)
         weights = torch.softmax(log_weights, 0)
         # Rare heavy weights show up only in a long run. They matter once they carry a visible share of the mass.
-        heaviest, share = (PATIENCE * HEAVIEST, PATIENCE * HEAVY_SHARE) if self._patient else (HEAVIEST, HEAVY_SHARE)
+        heaviest, share = (
+            (WEIGHT_LEEWAY * HEAVIEST, WEIGHT_LEEWAY * HEAVY_SHARE) if self._patient else (HEAVIEST, HEAVY_SHARE)
+        )
         self.suitable = self._insists or float(weights[weights * len(weights) > heaviest].sum()) < share
-        proposed = log_weights.numpy().reshape(length, CHAINS)
+        proposed = log_weights.numpy().reshape(length, INDEPENDENCE_CHAINS)
         bars = proposed - np.log(self.rng.random(proposed.shape))
         accepted = np.empty(proposed.shape, dtype=bool)
         for step in range(length):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 WIDE_SHARE, WIDE_SCALE = 0.08, 2.2  # a few proposals go further out, to find mass that the rest would miss
-EM_SWEEPS = 8
+EM_SWEEPS = 8  # a proposal need not converge: its misfit costs acceptances, not accuracy
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Mixture:
         return (self.means[:, None] + noise @ self.roots.mT)[parts, np.arange(count)]
 
     def log_prob(self, points: Tensor) -> Tensor:
-        """Up to a constant."""
+        """The log density, (point,), up to a constant."""
         return self._log_parts(points).logsumexp(0)
 
     def _log_parts(self, points: Tensor) -> Tensor:
@@ -43,8 +43,8 @@ class Mixture:
             math.log(share / scale**size) - (self.freedom + size) / 2 * torch.log1p(distance / scale**2)
             for share, scale in ((1 - WIDE_SHARE, 1.0), (WIDE_SHARE, WIDE_SCALE))
         )
-        heights = self.shares.log() - self.roots.diagonal(dim1=1, dim2=2).log().sum(-1)
-        return torch.logaddexp(usual, wide) + heights[:, None]
+        log_peaks = self.shares.log() - self.roots.diagonal(dim1=1, dim2=2).log().sum(-1)
+        return torch.logaddexp(usual, wide) + log_peaks[:, None]
 
     def split(self, parts: int, freedom: float, rng: np.random.Generator) -> "Mixture":
         """As many narrower parts, scattered over this law."""

@@ -14,10 +14,10 @@ from torch import Tensor
 
 from efi_lightning.core.density import Density
 from efi_lightning.core.lu import log_abs_det
-from efi_lightning.exact.surface import TOLERANCE, project
+from efi_lightning.exact.surface import PROJECTION_TOLERANCE, project
 
-WARM_UP = 60
-ACCEPTANCE = 0.55
+RIDGE_WARM_UP = 60  # iterations, in which the step settles. Each costs a projection for every chain
+RIDGE_ACCEPTANCE = 0.55  # the step's aim: above a plain random walk's, since proposals also drift uphill
 LONGEST_DRIFT = 3.0  # in proposal standard deviations, times √dimension
 
 
@@ -42,8 +42,8 @@ class RidgeSampler:
         self.chains = max(8, min(48, 2**12 // density.rows))
         self.state = self._place(torch.zeros(self.chains, self.size, dtype=torch.float64))
         self.step = 0.7
-        for sweep in range(WARM_UP):
-            self.step *= math.exp((self._advance() - ACCEPTANCE) * min(1.0, 10 / (1 + sweep)))
+        for sweep in range(RIDGE_WARM_UP):
+            self.step *= math.exp((self._advance() - RIDGE_ACCEPTANCE) * min(1.0, 10 / (1 + sweep)))
 
     def run(self, length: int) -> Tensor:
         """The next `length` draws of every chain: (chain, draw, parameter)."""
@@ -90,7 +90,9 @@ class RidgeSampler:
         threshold = torch.as_tensor(np.log(rng.random(self.chains)))
         accepted = found & (there.log_prob - here.log_prob + backward - forward > threshold)
         returned, found = self._project(there, back, accepted)
-        accepted &= found & (((returned - here.point)[:, None] @ here.jacobian).norm(dim=(-2, -1)) < 100 * TOLERANCE)
+        accepted &= found & (
+            ((returned - here.point)[:, None] @ here.jacobian).norm(dim=(-2, -1)) < 100 * PROJECTION_TOLERANCE
+        )
         self.state = Place(
             *(
                 torch.where(accepted.view(-1, *[1] * (old.dim() - 1)), new, old)

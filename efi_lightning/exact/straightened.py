@@ -5,9 +5,9 @@ from torch import Tensor
 
 from efi_lightning.core.density import Density
 
-PROBE = 2.0  # in standard deviations
-KNEE = 1.5
-MOST_BEND = 0.85
+PROBE_DISTANCE = 2.0  # in standard deviations
+KNEE = 1.5  # in standard deviations: about where an axis passes from its central slope to that of its tail
+MOST_BEND = 0.85  # below 1, so that the map stays increasing: its slope is at least 1 − this
 
 
 class Straightened(Density):
@@ -19,13 +19,13 @@ class Straightened(Density):
 
     def __init__(self, inner: Density) -> None:
         self.inner, self.rows, self.covariance = inner, inner.rows, inner.covariance
-        axes = PROBE * torch.eye(len(self.covariance), dtype=torch.float64)
+        axes = PROBE_DISTANCE * torch.eye(len(self.covariance), dtype=torch.float64)
         found = torch.cat([inner.log_prob(part) for part in inner.chunks(torch.cat([0 * axes[:1], axes, -axes]))])
         # How far out a normal law would have fallen as much.
         up, down = (2 * (found[0] - found[1:])).clamp(0.5, 25).sqrt().view(2, -1)
         curve_up, curve_down = ((reach.square() + KNEE**2).sqrt() - KNEE for reach in (up, down))
         self.bend = ((down - up) / (curve_up + curve_down)).clamp(-MOST_BEND, MOST_BEND)
-        self.scale = 2 * PROBE / (up + down + self.bend * (curve_up - curve_down))
+        self.scale = 2 * PROBE_DISTANCE / (up + down + self.bend * (curve_up - curve_down))
 
     def _inner(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The inner points, their slopes over `scale`, and the slopes of those."""

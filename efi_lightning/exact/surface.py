@@ -11,9 +11,9 @@ from torch import Tensor
 from efi_lightning.core.density import Density
 from efi_lightning.core.lu import log_abs_det, solve
 
-NEWTON_STEPS = 10
-TOLERANCE = 1e-4
-STAGES = 30
+PROJECTION_STEPS = 10  # a near point needs few, so one that needs more counts as not found
+PROJECTION_TOLERANCE = 1e-4  # in the noise's standard deviations: far below any move that is proposed
+STAGES = 30  # tries at a part of the way to a point. They bound the cost of one that cannot be reached
 SHORTEST_STAGE = 0.02  # in standard deviations: where even this fails, the surface has ended
 STEEPEST = 3.0  # a stage that moves z this many times as far as it moves the coordinates has jumped to another sheet
 
@@ -27,11 +27,11 @@ def project(
     """
     point, found = start.clone(), torch.zeros(len(start), dtype=torch.bool)
     at, origin = torch.arange(len(start)), latent
-    for _ in range(NEWTON_STEPS):
+    for _ in range(PROJECTION_STEPS):
         own = basis[at]
         miss = move[at] - (own @ (latent - origin[at])[..., None])[..., 0]
         point[at] += solve(own @ jacobian.mT, miss)
-        close = miss.norm(dim=-1) < TOLERANCE
+        close = miss.norm(dim=-1) < PROJECTION_TOLERANCE
         found[at] = close
         at = at[~close & point[at].isfinite().all(-1)]
         if not len(at):
@@ -62,7 +62,7 @@ class TangentChart:
             move = share[:, None] * coordinates[at]
             trial, found = project(self.density, point[at], latent[at], jacobian[at], basis[: len(at)], move)
             trial_latent, trial_jacobian = self.density.embed(trial)
-            found &= (trial_latent - latent[at]).norm(dim=-1) <= STEEPEST * move.norm(dim=-1) + TOLERANCE
+            found &= (trial_latent - latent[at]).norm(dim=-1) <= STEEPEST * move.norm(dim=-1) + PROJECTION_TOLERANCE
             moved = at[found]
             point[moved], latent[moved], jacobian[moved] = trial[found], trial_latent[found], trial_jacobian[found]
             left[moved] -= share[found]

@@ -10,11 +10,14 @@ from torch import Tensor
 from efi_lightning.core.density import Chains, Density
 from efi_lightning.core.errors import InputError
 
-CROWD, CHAINS = 256, 64
+CROWD = 256  # the fewest points on the way in: their differences must show the density's shape
+WALK_CHAINS = 64  # of the crowd, that go on to give draws
 KEPT = 0.3  # of the chains at each level on the way in
-MOST_LEVELS, LEAST_GAIN = 300, 1e-3
-SETTLING, THIN = 12, 4
-ACCEPTANCE = 0.3
+MOST_LEVELS = 300  # each keeps `KEPT` of the mass, so these reach bounds that hold about 1e-157 of it
+LEAST_LEVEL_FALL = 1e-3  # the share by which a level must lower the distance to the bounds, or the approach has stalled
+SETTLING = 12  # sweeps at each level, besides one for each parameter, in which the copies of a point move apart
+THIN = 4  # steps for each draw that is kept, since most steps are refused
+WALK_ACCEPTANCE = 0.3  # the stride's aim: between a random walk's best in many dimensions, 0.23, and in one, 0.44
 
 Excess = Callable[[Tensor], Tensor]
 
@@ -48,7 +51,7 @@ class TruncatedSampler:
         for _ in range(MOST_LEVELS):
             self._settle(SETTLING + size)
             level = float(self.outside.quantile(KEPT, interpolation="higher"))
-            if not level < (1 - LEAST_GAIN) * self.level:  # They are inside, or no value can be.
+            if not level < (1 - LEAST_LEVEL_FALL) * self.level:  # They are inside, or no value can be.
                 break
             self.level, within = level, torch.nonzero(self.outside <= level)[:, 0]
             self._keep(within[rng.integers(len(within), size=len(self.points))])
@@ -58,7 +61,7 @@ class TruncatedSampler:
                 "sigma, contradict each other, or lie too far from the data."
             )
         self._settle(2 * (SETTLING + size))
-        self._keep(slice(CHAINS))
+        self._keep(slice(WALK_CHAINS))
 
     def run(self, length: int) -> Tensor:
         points = []
@@ -74,7 +77,7 @@ class TruncatedSampler:
     def _settle(self, sweeps: int) -> None:
         for _ in range(sweeps):
             self.crowd = self.points
-            self.stride *= math.exp((self._advance() - ACCEPTANCE) / 2)
+            self.stride *= math.exp((self._advance() - WALK_ACCEPTANCE) / 2)
 
     def _judge(self, points: Tensor) -> tuple[Tensor, Tensor]:
         log_prob = torch.cat([self.density.log_prob(part) for part in self.density.chunks(points)])

@@ -15,10 +15,11 @@ LastWord = Callable[[Outcome], None]
 """A part of `Problem.conclude`."""
 
 STEP_SIZE = 0.6  # of the engine on ranges, whose Z is close to standard normal
+MOST_PAIRS = 2**23  # products of columns that an engine's problem keeps, to speed its Hessian: 32 MB in float32
 
 
 class Concluding(Problem):
-    """Its conclusion and its imputed noise are given to it."""
+    """A problem whose conclusion and imputed noise are set from outside."""
 
     last_words: Sequence[LastWord] = ()
     noise: np.ndarray | None = None
@@ -36,7 +37,7 @@ class NoEngine(Concluding, ExactOnly):
 
 
 class Deferred(Concluding):
-    """`build` makes the problem that the engine runs on."""
+    """A problem that holds only its density, until `build` makes the one that the engine runs on."""
 
     step_size = STEP_SIZE
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-MOST_POINTS = 400
+MOST_POINTS = 400  # of a quantile plot: more would not show, and they are saved with the run
 
 
 def rank_positions(values: Tensor) -> Tensor:

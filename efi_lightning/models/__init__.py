@@ -1,1 +1,1 @@
-"""Data-generating equations, one family a file."""
+"""Data-generating equations, one model a file."""

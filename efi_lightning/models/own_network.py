@@ -1,10 +1,6 @@
 """A user's own network as the mean."""
 
-import sys
-from collections.abc import Mapping
 from functools import partial
-from pathlib import Path
-from typing import Any
 
 from torch import nn
 
@@ -36,20 +32,3 @@ class Network(Networked):
         if "width" in net.options:
             raise InputError("Your own network has its own width. Take width= out of net(...).")
         super().refuse_unhandled(design, besides)
-
-
-def instantiated(node: Any) -> nn.Module:
-    """The module that a Hydra `_target_` names. This runs the user's code, so the block must come from the user."""
-    from hydra.errors import HydraException
-    from hydra.utils import instantiate
-
-    if not isinstance(node, Mapping) or "_target_" not in node:
-        raise InputError("model=network needs the class of your network, as in model.module._target_=my_nets.Net.")
-    folder = str(Path.cwd())
-    sys.path.insert(0, folder)  # as for `python -m`, so that a file in this folder can be named
-    try:
-        return instantiate(dict(node), _convert_="all")
-    except HydraException as error:
-        raise InputError(f"Cannot make the network {node['_target_']}: {error.__cause__ or error}") from error
-    finally:
-        sys.path.remove(folder)

@@ -13,16 +13,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from efi_lightning.inference.boundary.openings import FAR, Edge
+from efi_lightning.inference.boundary.openings import EDGE_DISTANCES, Edge
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array, sparray
 
 ZERO = 1e-7  # relative: what the linear programme leaves of a margin that is 0
-SHARE = 0.26  # of the draws, that go out along each way: enough to open an interval of 50%
+OUTWARD_SHARE = 0.26  # of the draws, that go out along each way: enough to open an interval of 50%
 LEAST_DIMENSION = 3  # of a piece that is cut
-REACH = 3.0  # of the cut, as a multiple of the mode's margins
-SMALL = 2e5  # cells of a linear programme that is quick even if it is dense
+CUT_REACH = 3.0  # of the cut, as a multiple of the mode's margins
+SMALL_PROGRAMME = 2e5  # cells of a linear programme that is quick even if it is dense
 SAMPLED = 2000  # rows, and 25 for each column, that are looked at first
 
 
@@ -61,14 +61,14 @@ class Piece:
                 own = draws[:, :size] @ self.axes.T
                 outside = (-(own @ self.walls.T) / (self.walls @ self.inside)).max(1, keepdims=True).clip(min=0)
                 way = way * (own + 1.01 * outside * self.inside)
-            return draws + FAR[which] * np.pad(way @ self.moves, ((0, 0), (0, draws.shape[1] - size)))
+            return draws + EDGE_DISTANCES[which] * np.pad(way @ self.moves, ((0, 0), (0, draws.shape[1] - size)))
 
-        return Edge(SHARE, outwards, move)
+        return Edge(OUTWARD_SHARE, outwards, move)
 
 
 @dataclass
 class Cone:
-    """`used` says which parameters to name as the cause."""
+    """The directions in which the likelihood never falls. `used` says which parameters to name as the cause."""
 
     pieces: list[Piece]
     used: np.ndarray
@@ -79,7 +79,7 @@ class Cone:
 
     @property
     def moves(self) -> np.ndarray:
-        """(axis, parameter)."""
+        """The moves of all the pieces, (axis, parameter)."""
         return np.vstack([piece.moves for piece in self.pieces])
 
     def cut(self, mode: Tensor) -> Callable[[Tensor], Tensor] | None:
@@ -91,7 +91,7 @@ class Cone:
         def squared_margins(values: Tensor) -> Tensor:
             return (values[..., : triangle.shape[1]] @ triangle.T).square().sum(-1)
 
-        reach = REACH**2 * squared_margins(mode)
+        reach = CUT_REACH**2 * squared_margins(mode)
         return lambda values: (squared_margins(values) / reach).square() / -2
 
 
@@ -130,7 +130,7 @@ def _conditioning(margins: "csr_array") -> np.ndarray:
     """A change of the parameters that gives columns of unit size, with the dense ones orthogonal."""
     rows, size = margins.shape
     change = np.diag(np.sqrt(rows / margins.power(2).sum(0)))
-    dense = np.flatnonzero(((margins != 0).sum(0) > 0.3 * rows) | (rows * size < SMALL))
+    dense = np.flatnonzero(((margins != 0).sum(0) > 0.3 * rows) | (rows * size < SMALL_PROGRAMME))
     if len(dense):
         change[np.ix_(dense, dense)] = np.linalg.inv(np.linalg.qr(margins[:, dense].toarray(), mode="r")) * rows**0.5
     return change
@@ -151,7 +151,7 @@ def _separated_rows(margins: "csr_array") -> tuple[np.ndarray, np.ndarray]:
 
 
 def _null_space(margins: "csr_array") -> np.ndarray:
-    """(parameter, direction), orthonormal."""
+    """An orthonormal basis of the moves that change no margin, (parameter, direction)."""
     values, vectors = np.linalg.eigh((margins.T @ margins).toarray())
     return vectors[:, values <= 1e-13 * max(values[-1], 1.0)]
 

@@ -11,9 +11,9 @@ from efi_lightning.inference.search.newton import evaluate
 from efi_lightning.inference.target.base import Target
 
 MOST_SHARE = 0.45  # the median stays with the draws that the data hold
-FAR = (1e4, 1e7)  # how far out each of the two copies of the edge lies
-PROBES = 64  # draws of each kind at which an open end is checked
-SLACK = 3.0  # in log likelihood: about what the faintest edge that is opened lies below the best fit
+EDGE_DISTANCES = (1e4, 1e7)  # how far out each of the two copies of the edge lies
+CHECKED_DRAWS = 64  # draws of each kind at which an open end is checked
+EDGE_SLACK = 3.0  # in log likelihood: about what the faintest edge that is opened lies below the best fit
 
 
 @dataclass
@@ -58,11 +58,11 @@ def _misplaced(target: Target, usual: np.ndarray, at_edge: np.ndarray) -> list[s
             evaluate(
                 target.log_likelihood,
                 target.rows,
-                target.unconstrain(torch.as_tensor(part[:: 1 + len(part) // PROBES])),
+                target.unconstrain(torch.as_tensor(part[:: 1 + len(part) // CHECKED_DRAWS])),
             )
             for part in (usual, at_edge)
         )
-    if outside.median() > inside.min() - SLACK:
+    if outside.median() > inside.min() - EDGE_SLACK:
         return []
     return [
         "The draws at an open end fit the data far worse than the others, so that end cannot be believed. "

@@ -8,7 +8,7 @@ import torch
 from scipy.special import ndtr, stdtr
 from torch import Tensor
 
-from efi_lightning.inference.boundary.openings import FAR, Edge
+from efi_lightning.inference.boundary.openings import EDGE_DISTANCES, Edge
 from efi_lightning.inference.search.newton import Mode, evaluate, holding
 from efi_lightning.inference.target.base import Target
 
@@ -46,7 +46,7 @@ def limit_edges(target: Target, mode: Mode, limits: Iterable[tuple[int, float]])
 
 def _limit_edge(share: float, place: int, way: float) -> Edge:
     def move(draws: np.ndarray, which: int, rng: np.random.Generator) -> np.ndarray:
-        return draws * np.where(np.arange(draws.shape[1]) == place, FAR[which] ** (2 * way), 1.0)
+        return draws * np.where(np.arange(draws.shape[1]) == place, EDGE_DISTANCES[which] ** (2 * way), 1.0)
 
     return Edge(share, lambda draws: way * draws[..., place], move)
 

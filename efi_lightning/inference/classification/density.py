@@ -6,7 +6,7 @@ from torch import Tensor
 from efi_lightning.core.density import Density
 from efi_lightning.inference.classification.links import with_reference
 
-JEFFREYS_POINTS = 32
+JEFFREYS_POINTS = 32  # the term varies slowly, and each point costs a gradient of a log determinant
 
 
 class LogitDensity(Density):
@@ -31,7 +31,7 @@ class LogitDensity(Density):
         return parameters @ torch.linalg.inv(self.whitening)
 
     def log_chances(self, points: Tensor) -> Tensor:
-        """(point, class, row)."""
+        """The log chance of each class, (point, class, row)."""
         return torch.log_softmax(with_reference(points.unflatten(-1, (-1, len(self.basis))) @ self.basis), dim=-2)
 
     def log_prob(self, points: Tensor) -> Tensor:

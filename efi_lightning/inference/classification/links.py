@@ -17,7 +17,7 @@ from torch.nn.functional import pad, softplus
 
 LABEL_SOFTNESS = 1 / 50  # the paper's τ, in tanh(v / τ)
 GRID = (-3.0, 12.0, 1500)  # first value, last value and intervals of a tabulated score
-ANGLES = 400
+ANGLES = 400  # nodes of the quadrature over Kanter's angle. It is done once for a table, so they can be many
 
 
 class Slopes(NamedTuple):

@@ -13,7 +13,7 @@ from efi_lightning.inference.classification.density import LogitDensity
 from efi_lightning.inference.classification.links import Link
 from efi_lightning.inference.classification.problem import ClassificationProblem
 
-SPREAD_POINTS = 32
+SPREAD_POINTS = 32  # near the pilot, over which the information is averaged. It only sets scales, so few will do
 
 
 class PenalisedProblem(ClassificationProblem):

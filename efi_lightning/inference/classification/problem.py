@@ -18,14 +18,13 @@ from efi_lightning.core.problem import ALL, Problem, Rows, Solution
 from efi_lightning.inference.classification.density import LogitDensity
 from efi_lightning.inference.classification.links import Binary, Link, Slopes, with_reference
 from efi_lightning.inference.classification.yardstick import errors_against_score
-from efi_lightning.inference.problems import STEP_SIZE
+from efi_lightning.inference.problems import MOST_PAIRS, STEP_SIZE
 
 LAM = 3.0  # the noise law allows for the smoothing exactly, so a larger λ would only cost iterations
-MOST_STEPS = 40
+MOST_STEPS = 40  # of Newton's method: many, since only the rows near the hinge give it curvature
 TOLERANCE = 0.3  # of the last step's mean move of the rows at the hinge, in units of its width 1/λ
-MOST_BLUR = 0.8
-MOST_PAIRS = 2**23
-IMPUTING_DRAWS = 500
+MOST_BLUR = 0.8  # caps 1/λ below 1, where the smoothing would be all of the noise
+IMPUTING_DRAWS = 500  # over which a missing label's chances are averaged, at one pass over those rows each
 
 
 class ClassificationProblem(Problem):

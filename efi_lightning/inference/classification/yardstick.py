@@ -7,7 +7,7 @@ from efi_lightning.core.bias import Errors, Tolerance
 from efi_lightning.core.diagnostics import Diagnostics
 from efi_lightning.inference.classification.density import LogitDensity
 
-SCORE_DRAWS = 6000
+SCORE_DRAWS = 6000  # at which the score is taken: each costs a pass over the rows, and fewer make a noisier check
 # The likelihood only approximates the law of a classifier's draws.
 SCORE_WIDTH, SCORE_CENTRE = Tolerance(0.08, 0.12), Tolerance(0.1, 0.2)
 AMBIGUITY = 0.25  # in standard deviations

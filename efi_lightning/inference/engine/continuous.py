@@ -14,7 +14,7 @@ from efi_lightning.core.noise import Noise
 from efi_lightning.core.problem import ALL, Problem, Rows, Solution
 from efi_lightning.inference.residuals import noise_quantiles
 
-MOST_STEPS = 12
+MOST_STEPS = 12  # of Gauss–Newton for one Z. It stops at `TOLERANCE`, so this only bounds the cost of a hard one
 TOLERANCE = 0.05  # of the last step, in standard deviations; what it misses is of the order of its square
 
 

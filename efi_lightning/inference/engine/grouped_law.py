@@ -18,9 +18,9 @@ from efi_lightning.inference.latent.density import GroupDensity
 from efi_lightning.inference.latent.rows import LawRows
 from efi_lightning.inference.latent.target import Middle
 
-LAM = 4.0
-MOST_STEPS = 6
-TOLERANCE = 0.1  # of the last Newton step, in standard deviations of θ given Z
+GROUPED_LAW_LAM = 4.0  # a larger λ holds θ more tightly to Z, and a smaller one lets the noise move more freely
+MOST_GROUPED_STEPS = 6  # of Newton's method for one Z. Each is a pass over the rows, in every iteration
+GROUPED_TOLERANCE = 0.1  # of the last Newton step, in standard deviations of θ given Z
 
 
 class LawImputation(Imputation):
@@ -41,7 +41,7 @@ class LawImputation(Imputation):
         layout, law, table = rows.layout, rows.law, rows.table
         self.sizes = [rows.size, len(law.names), len(layout.effects), len(layout.correlations)]
         super().__init__(names, density, layout, sum(self.sizes))
-        self.likelihood, self.lam, self.chains = rows, LAM, max(4, min(24, 2**13 // self.rows))
+        self.likelihood, self.lam, self.chains = rows, GROUPED_LAW_LAM, max(4, min(24, 2**13 // self.rows))
         self._scaled = law.location_scale and bool(law.names)  # whether t is divided by σ
         self.hold(by_row=True, table=table.x, columns=torch.stack([e.x for e in layout.effects]), offset=table.offset)
         self.hold(by_row=True, seen=torch.stack([part for part in rows.seen if isinstance(part, Tensor)]))
@@ -124,11 +124,13 @@ class LawImputation(Imputation):
         def evaluate(point: Tensor) -> Trial[None]:
             loss, gradient, found = self._fit(z, noise, point[0], lam)
             step = -solve(found.hessian, gradient)
-            error = (step * gradient).sum(-1).abs().sqrt() / TOLERANCE
+            error = (step * gradient).sum(-1).abs().sqrt() / GROUPED_TOLERANCE
             return Trial(step[None], error[None], None, loss[None])
 
         size = sum(self.sizes[:3])
-        point, trial = newton(evaluate, self.unconstrained(start)[..., :size], steps or MOST_STEPS, steps is not None)
+        point, trial = newton(
+            evaluate, self.unconstrained(start)[..., :size], steps or MOST_GROUPED_STEPS, steps is not None
+        )
         loss, _, found = self._fit(z, noise, (point + trial.step)[0], lam)
         units = self.whitening[0].diagonal()[:size]
         return found._replace(

@@ -19,7 +19,7 @@ from efi_lightning.inference.engine.ranges import shares
 from efi_lightning.inference.latent.density import GroupDensity
 from efi_lightning.inference.latent.gaussian import GaussianTarget
 
-LAM = 1.5  # any value gives the right law, and a small one lets the groups' noise move most freely
+GROUPED_NORMAL_LAM = 1.5  # any value gives the right law, and a small one lets the groups' noise move most freely
 
 
 class NormalImputation(Imputation):
@@ -34,7 +34,7 @@ class NormalImputation(Imputation):
         layout, fit, mode = target.layout, target.fit, target.mode()
         self.sizes = [target.columns, len(layout.effects), int(not fit.known_scale), len(layout.correlations)]
         super().__init__(names, density, layout, sum(self.sizes))
-        self.target, self.lam, self.chains = target, LAM, max(4, min(64, 2**14 // self.rows))
+        self.target, self.lam, self.chains = target, GROUPED_NORMAL_LAM, max(4, min(64, 2**14 // self.rows))
         columns = torch.stack(list(target.products.columns))
         self.hold(by_row=True, basis=fit.basis, columns=columns * target.products.units[:, None], y=fit.latent[None])
         self.hold(corner=torch.eye(target.columns, dtype=self.dtype))

@@ -35,7 +35,7 @@ from efi_lightning.inference.problems import Concluding
 
 PINNED = 1e12  # the curvature in a coordinate that Z determines
 SLOWEST = 0.7  # the pilot's coordinates are not perfect
-WIDER = 0.25  # of the way from the spreads' mode to their wide values, at which the coordinates are set up
+TOWARDS_WIDE = 0.25  # of the way from the spreads' mode to their wide values, at which the coordinates are set up
 INFORMATION = 0.4  # what a group says about a correlation's coordinate, where its w is itself uncertain
 
 
@@ -97,7 +97,7 @@ class Imputation(Concluding):
         """
         layout, count = self.layout, len(columns)
         noise = [*map(torch.div, mode.effects, mode.scales)]
-        scales = [torch.lerp(*pair, WIDER)[0] for pair in zip(mode.scales, mode.wide_scales, strict=True)]
+        scales = [torch.lerp(*pair, TOWARDS_WIDE)[0] for pair in zip(mode.scales, mode.wide_scales, strict=True)]
         follows = torch.stack([*map(torch.mul, columns, scales)])
         stretching = follows * torch.cat(layout.by_row(noise))
         # The last rows say that a spread changes by no more than its own size, and the last column is y.
@@ -120,7 +120,7 @@ class Imputation(Concluding):
         self.hold(origin=torch.cat([*(noise[at] for at in self._held_order), still, mode.correlations], dim=-1))
 
     def minimise(self, z: Tensor, noise: Tensor, start: Tensor, lam: float, steps: int | None) -> Minimum:
-        """`noise` is each row's w, (chain, effect, row)."""
+        """The θ that fits this Z best. `noise` is each row's w, (chain, effect, row)."""
         raise NotImplementedError
 
     def solve(

@@ -24,19 +24,19 @@ from efi_lightning.core.newton import Trial, newton
 from efi_lightning.core.problem import ALL, Problem, Rows, Solution
 from efi_lightning.inference.laws.base import draw_scores
 from efi_lightning.inference.predictors.mean import combine
-from efi_lightning.inference.problems import STEP_SIZE
+from efi_lightning.inference.problems import MOST_PAIRS, STEP_SIZE
 from efi_lightning.inference.residuals import noise_quantiles
 from efi_lightning.inference.search.newton import Mode, by_gradients, gradients
 from efi_lightning.inference.target.likelihood import Likelihood, Table
 
-LAM = 6.25  # the two parts of t add up to the right law at any λ, so a larger one would only cost iterations
-LARGEST_BLUR = 0.9
-MOST_STEPS = 5
-TOLERANCE = 0.3  # of the last Newton step, in standard deviations of θ given Z
-MOST_PAIRS = 2**23
-REACH, OPEN = 7.0, 40.0  # the largest score that is followed, and the one that stands for an open end
-SHORTEST = 0.2  # a value that was seen exactly is a range this long, which float32 can still take differences over
-TAIL = 9.0  # beyond this the log chance goes on as a parabola, since float32 is about to underflow
+RANGE_LAM = 6.25  # the two parts of t add up to the right law at any λ, so a larger one would only cost iterations
+LARGEST_BLUR = 0.9  # caps δ below 1, so that Z keeps a part in t at any λ
+MOST_RANGE_STEPS = 5  # of Newton's method for one Z. Each is a pass over the rows, in every iteration
+RANGE_TOLERANCE = 0.3  # of the last Newton step, in standard deviations of θ given Z
+FOLLOWED_SCORE, OPEN_SCORE = 7.0, 40.0  # the largest score that is followed, and the one that stands for an open end
+# A value that was seen exactly is a range this long, which float32 can still take differences over.
+SHORTEST_RANGE = 0.2
+PARABOLA_SCORE = 9.0  # beyond this the log chance goes on as a parabola, since float32 is about to underflow
 
 
 class Pull(NamedTuple):
@@ -49,8 +49,8 @@ class Pull(NamedTuple):
 
 def pull(low: Tensor, high: Tensor) -> Pull:
     near, far = torch.maximum(low, -high), torch.maximum(high, -low)
-    excess = (near - TAIL).clamp(min=0)
-    near, far = ((end - excess).clamp(-TAIL, TAIL + 2) for end in (near, far))
+    excess = (near - PARABOLA_SCORE).clamp(min=0)
+    near, far = ((end - excess).clamp(-PARABOLA_SCORE, PARABOLA_SCORE + 2) for end in (near, far))
     mass = torch.erfc(near * 0.5**0.5) - torch.erfc(far * 0.5**0.5)
     inner, outer = ((end.square() * -0.5).exp() * math.sqrt(2 / math.pi) / mass for end in (near, far))
     slope = inner - outer
@@ -62,13 +62,13 @@ def pull(low: Tensor, high: Tensor) -> Pull:
 
 
 def shares(lam: float) -> tuple[float, float]:
-    """ρ and δ."""
+    """ρ and δ, the weights of z and ε in t. Their squares add up to 1."""
     blur = min(lam**-0.5, LARGEST_BLUR)
     return math.sqrt(1 - blur**2), blur
 
 
 class RangeProblem(Problem):
-    """The coordinates are those of the density's mode."""
+    """The engine's problem for rows seen as ranges, in the coordinates of the density's mode."""
 
     ends: Tensor
     motion: Tensor
@@ -80,7 +80,7 @@ class RangeProblem(Problem):
     def __init__(self, likelihood: Likelihood, mode: Mode) -> None:
         super().__init__(likelihood.names, len(mode.free), likelihood.rows)
         self.likelihood = likelihood
-        self.lam, self.step_size = LAM, STEP_SIZE
+        self.lam, self.step_size = RANGE_LAM, STEP_SIZE
         self.chains = max(4, min(32, 2**13 // self.rows))
         table = likelihood.table
         ends, motion = _moving_ranges(likelihood, mode)
@@ -140,10 +140,10 @@ class RangeProblem(Problem):
             hessian = total(self._hessian(given.curvature)) / blur**2 + self.rest
             loss = total((given.loss - alone.loss - terms.detach()).sum(-1))
             step = -solve(hessian, gradient)
-            error = (step * gradient).mean(-1).abs().sqrt() / TOLERANCE + 0 * loss
+            error = (step * gradient).mean(-1).abs().sqrt() / RANGE_TOLERANCE + 0 * loss
             return Trial(step, error, (given, hessian, loss), loss + ((held / 2 - self.tilt) * point).sum(-1))
 
-        point, trial = newton(evaluate, start, steps or MOST_STEPS, fixed=steps is not None)
+        point, trial = newton(evaluate, start, steps or MOST_RANGE_STEPS, fixed=steps is not None)
         given, hessian, loss = trial.extra
         # The force is taken after the last step, to first order.
         force = given.slope.addcmul_(given.curvature, torch.bmm(trial.step, self.motion), value=1 / blur)
@@ -177,15 +177,17 @@ def _moving_ranges(likelihood: Likelihood, mode: Mode) -> tuple[Tensor, Tensor]:
         return torch.stack(likelihood.scores(likelihood.table, free[None])).nan_to_num(0.0, math.inf, -math.inf)
 
     spacing, ends = 1e-2, ends_at(mode.free)
-    here = ends.clamp(-REACH, REACH)
+    here = ends.clamp(-FOLLOWED_SCORE, FOLLOWED_SCORE)
     # Each end counts by the chance that it lets in or out as it moves.
     parts = torch.softmax(-here.square() / 2, dim=0)
-    motion = [((ends_at(mode.free + spacing * way).clamp(-REACH, REACH) - here) * parts).sum(0) for way in mode.root]
-    missing = (SHORTEST - here.diff(dim=0)).clamp(min=0) / 2
+    motion = [
+        ((ends_at(mode.free + spacing * way).clamp(-FOLLOWED_SCORE, FOLLOWED_SCORE) - here) * parts).sum(0)
+        for way in mode.root
+    ]
+    missing = (SHORTEST_RANGE - here.diff(dim=0)).clamp(min=0) / 2
     here = here + torch.cat([-missing, missing])
-    return torch.where(ends * here.new_tensor([[-1], [1]]) > REACH, ends.sign() * OPEN, here), torch.stack(
-        motion
-    ) / spacing
+    is_open = ends * here.new_tensor([[-1], [1]]) > FOLLOWED_SCORE
+    return torch.where(is_open, ends.sign() * OPEN_SCORE, here), torch.stack(motion) / spacing
 
 
 def _calibrate(likelihood: Likelihood, mode: Mode, ends: Tensor, motion: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -214,7 +216,7 @@ def _calibrate(likelihood: Likelihood, mode: Mode, ends: Tensor, motion: Tensor)
 
 def _curvatures(ends: Tensor) -> tuple[Tensor, Tensor]:
     """Each row's curvature given z, averaged over z, and that of its range alone."""
-    (share, blur), (low, high) = shares(LAM), ends.float()
+    (share, blur), (low, high) = shares(RANGE_LAM), ends.float()
     z = share * torch.zeros_like(low).clamp(low, high) + torch.linspace(-4, 4, 25)[:, None]
     given = pull((low - share * z) / blur, (high - share * z) / blur)
     mean = (torch.softmax(-z.square() / 2 - given.loss, dim=0) * given.curvature).sum(0)

@@ -10,11 +10,12 @@ from torch import Tensor
 
 from efi_lightning.inference.search.edges import Piece
 
+# The tail chances that are matched: those of the usual intervals, from 99% to 60%.
 TAILS = (0.005, 0.0125, 0.025, 0.05, 0.1, 0.2)
 FEWEST_DRAWS = 8  # in a tail that is to be reweighted
 LARGEST_TAIL = 0.4  # nearer the middle, a fit at the edge gives the profile no tail to speak of
-LARGEST_WEIGHT = 6.0
-SWEEPS = 12
+LARGEST_WEIGHT = 6.0  # of a draw: a larger one would match the tails better, and cost more effective size
+RAKING_SWEEPS = 12  # of raking. Each tail that is matched upsets the others, so it takes several
 
 
 @dataclass
@@ -71,7 +72,7 @@ def calibrated(piece: Piece, draws: Tensor, farther: Tensor, rng: np.random.Gene
         levels = np.maximum.accumulate([0.0, *(cut.tail for cut in own), 1.0])
         margins.append((sum(~cut.beyond.numpy() for cut in own), np.diff(levels)))
     weights = np.ones(len(draws))
-    for _ in range(SWEEPS):
+    for _ in range(RAKING_SWEEPS):
         for bins, shares in margins:
             weights *= (shares * len(draws) / np.bincount(bins, weights, len(shares)).clip(1e-9))[bins]
             weights = weights.clip(1 / LARGEST_WEIGHT**2, LARGEST_WEIGHT)

@@ -81,11 +81,11 @@ class EquationDensity(Density):
             stretch = self.rows * (slope[:, 0] / self._mode.scale[0]).log()
         else:
             stretch = (slope / self._mode.scale).float().log_().sum(-1, dtype=torch.float64)
-        height = self._equation.noise.log_prob(latent).sum(-1) - stretch + self._volume(jacobian)
-        height.nan_to_num_(-math.inf, -math.inf, -math.inf)
+        log_density = self._equation.noise.log_prob(latent).sum(-1) - stretch + self._volume(jacobian)
+        log_density.nan_to_num_(-math.inf, -math.inf, -math.inf)
         if len(self._region.walls):
-            height.masked_fill_(~self._region.holds(self.parameters(points)), -math.inf)
-        return height
+            log_density.masked_fill_(~self._region.holds(self.parameters(points)), -math.inf)
+        return log_density
 
     def embed(self, points: Tensor) -> tuple[Tensor, Tensor]:
         latent, jacobian, slope = self._solve(points)
@@ -102,6 +102,6 @@ class EquationDensity(Density):
         return self._likelihood.terms(free, self._likelihood.root(free, self._guess(points))).sum(-1)
 
     def chunks(self, points: Tensor) -> tuple[Tensor, ...]:
-        """Small enough for the cache to hold the Jacobian too."""
+        """The points in batches, small enough for the cache to hold the Jacobian too."""
         values = 2 * CHUNK * torch.get_num_threads()
         return points.split(max(1, values // (self.rows * max(2, min(8, points.shape[-1])))))

@@ -1,4 +1,4 @@
-"""The way in to this family: from an equation and its data to the problem that suits them."""
+"""From an equation and its data to the problem that suits them."""
 
 import math
 from collections.abc import Mapping
@@ -15,7 +15,7 @@ from efi_lightning.inference.search.edges import PLAUSIBLE
 from efi_lightning.inference.search.modes import unidentified
 from efi_lightning.inference.search.survey import Survey, run_survey
 
-FEWEST_SPARE_ROWS = 9
+FEWEST_SPARE_ROWS = 9  # rows less parameters. With fewer, an unknown scale has a heavy tail, in which EFI is slow
 QUICK_WORK = 2e5  # rows × parameters², the cost of a Newton step. The engine takes some seconds at this size
 
 

@@ -10,8 +10,8 @@ from efi_lightning.inference.equation.problem import FitOnly
 from efi_lightning.inference.equation.refit import RefitLaw
 from efi_lightning.inference.search.survey import Survey
 
-TAIL = 0.025  # of a 95% interval
-SHORTEST = 0.05  # the largest tail, by the profile, that an end of a 95% interval may leave
+NOMINAL_TAIL = 0.025  # of a 95% interval
+LARGEST_END_TAIL = 0.05  # the largest tail, by the profile, that an end of a 95% interval may leave
 LENIENCE = 2.0  # the solved draws are right only to first order, so they may leave this many times as much
 
 
@@ -35,7 +35,7 @@ class OpenProblem(FitOnly):
         if outcome.reasons:
             return
         flat, beyond = (torch.as_tensor(part).flatten(0, 1) for part in (draws, farther))
-        closed = [cut for cut in cuts_of(self.law.pieces, flat, beyond, [TAIL]) if not cut.at_edge]
+        closed = [cut for cut in cuts_of(self.law.pieces, flat, beyond, [NOMINAL_TAIL]) if not cut.at_edge]
         # The draws were raked to the profile, so it can find only a raking that failed. The solved ones owe it nothing.
         solved = np.concatenate(self.law.unraked)
         tails = [(cut.tail, cut, "the profile likelihood") for cut in closed]
@@ -48,9 +48,10 @@ class OpenProblem(FitOnly):
             return
         tail, cut, witness = max(tails, key=lambda found: found[0])
         outcome.details["check"] = {"against": "the profile likelihood and fresh noise", "largest_tail": round(tail, 4)}
-        if tail > SHORTEST:
+        if tail > LARGEST_END_TAIL:
             outcome.reasons.append(
                 f"The draws disagree with {witness}: the interval of {self.names[cut.index]} stops short at its "
-                f"{'upper' if cut.side > 0 else 'lower'} end, and leaves over {SHORTEST:.0%} there and not {TAIL:.1%}. "
-                "The data may barely identify that parameter. Try a simpler model, `bounds`, or more data."
+                f"{'upper' if cut.side > 0 else 'lower'} end, and leaves over {LARGEST_END_TAIL:.0%} there and "
+                f"not {NOMINAL_TAIL:.1%}. The data may barely identify that parameter. Try a simpler model, "
+                "`bounds`, or more data."
             )

@@ -19,7 +19,7 @@ WIDE = 100.0  # the ratio of a parameter's plausible values beyond which it is s
 
 @dataclass
 class Pilot:
-    """`region` has the walls at which a symmetry folds the law."""
+    """The best fit, from which the samplers start. `region` has the walls at which a symmetry folds the law."""
 
     mode: Linearisation
     likelihood: EquationLikelihood

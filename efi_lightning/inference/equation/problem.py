@@ -18,8 +18,9 @@ from efi_lightning.inference.search.survey import Survey
 CORRECTABLE = 0.25  # the shift, in standard deviations, up to which a first-order correction is enough
 LARGEST_SHIFT = 10.0  # times √n / λ. Normal noise gives 0.35, and a figure beyond this one is not believed
 MISS = 0.01  # in standard deviations: what the last Newton step may leave undone
-LONGEST_LAST_STEP = 0.7
-PROBES, PROBE_VALUES = 32, 2**18
+LONGEST_LAST_STEP = 0.7  # in standard deviations: the step that is tried, and the longest that may end a solve
+PROBES = 32  # points at which that step is tried, of which the worst decides
+PROBE_VALUES = 2**18  # points × rows: a large table gets fewer points
 
 
 class EquationProblem(ContinuousProblem):

@@ -24,12 +24,13 @@ from efi_lightning.inference.search.edges import NEAR, End, Piece
 from efi_lightning.inference.search.objectives import Local, Objective
 from efi_lightning.inference.search.profile import follow, tangent_of
 
-CHAINS = 12
-BATCH_VALUES = 2**21
-TOLERANCE = 1e-4  # in log likelihood, which is 0.014 standard errors
-FAR, FARTHER = 100.0, 1000.0  # how many times deeper `draws` lie than an end's near point, and `farther` than those
-SLACK = 2e-3  # the rise in loss, on the way out, that still counts as none
-LARGEST = 1e280
+REFIT_CHAINS = 12  # the draws are independent, and are dealt into chains only for the diagnostics
+REFIT_VALUES = 2**21  # draws × rows that are fitted at once: 16 MB for each parameter's slopes
+REFIT_TOLERANCE = 1e-4  # in log likelihood, which is 0.014 standard errors
+DEEP, DEEPER = 100.0, 1000.0  # how many times deeper `draws` lie than an end's near point, and `farther` than those
+OUTWARD_SLACK = 2e-3  # the rise in loss, on the way out, that still counts as none
+LARGEST_PARAMETER = 1e280  # of a parameter on its way out, well short of float64's overflow at 1e308
+# The share of draws that is sent to an edge between two pieces. It must exceed a 95% interval's tail to open it.
 LEAST_SLAB, MOST_SLAB = 0.03, 0.06
 
 
@@ -82,13 +83,13 @@ class _Sampler:
         self.law, self.rng = law, rng
 
     def run(self, length: int) -> Tensor:
-        count, size = CHAINS * length, max(1, BATCH_VALUES // len(self.law.deviance.y))
+        count, size = REFIT_CHAINS * length, max(1, REFIT_VALUES // len(self.law.deviance.y))
         parts = [self.law.sample(min(size, count - done), self.rng) for done in range(0, count, size)]
         draws = torch.cat(parts)
         self.law.unraked.append(draws.numpy())
         if len(self.law.pieces) == 1:
             draws = calibrated(self.law.pieces[0], draws, torch.as_tensor(self.law.farther(draws.numpy())), self.rng)
-        return draws.view(CHAINS, length, -1)
+        return draws.view(REFIT_CHAINS, length, -1)
 
 
 def _shift(piece: Piece) -> Tensor:
@@ -102,7 +103,7 @@ def _shift(piece: Piece) -> Tensor:
     shift = torch.zeros_like(surface.deviance.y)
     ways: list[Tensor] = []
     for end in piece.ends:
-        (score, scale), (inner_score, inner_scale) = (image.split(rows) for image in end.inward)
+        (score, scale), (inner_score, inner_scale) = (embedding.split(rows) for embedding in end.inward)
         way = inner_score * (inner_scale - scale).exp() - score
         way /= way.norm().clamp(min=1e-300)
         pull = float(score @ way)
@@ -127,12 +128,12 @@ def _solve(piece: Piece, objective: Objective, noise: Tensor, weights: Tensor) -
         (high if end.side > 0 else low)[end.index] = end.near[end.index]
     region = replace(surface.region, low=low, high=torch.maximum(low, high))
     points = torch.stack([point for path in piece.profile.paths for point in path.points])
-    images = torch.stack([image for path in piece.profile.paths for image in path.images])
+    embeddings = torch.stack([embedding for path in piece.profile.paths for embedding in path.embeddings])
     inside = region.holds(points)
-    points, images = (points[inside], images[inside]) if inside.any() else (region.clamp(points), images)
-    scores, scales = images.chunk(2, dim=-1)
+    points, embeddings = (points[inside], embeddings[inside]) if inside.any() else (region.clamp(points), embeddings)
+    scores, scales = embeddings.chunk(2, dim=-1)
     starts = points[(scores.square().sum(-1) / 2 - noise @ scores.T + weights @ scales.T).argmin(-1)]
-    found = descend(objective, starts, region, surface.linear, surface.held, 50, TOLERANCE)
+    found = descend(objective, starts, region, surface.linear, surface.held, 50, REFIT_TOLERANCE)
     return found.points, found.local.loss
 
 
@@ -157,14 +158,14 @@ def _send_out(
         (some,) = ((reached | forced) & ~gone & (end.depth(far) > 0)).nonzero(as_tuple=True)
         if not len(some):
             continue
-        slack = torch.where(forced[some], math.inf, SLACK)
-        goal = torch.maximum(end.depth(far[some]), end.depth(end.near)) * FAR
+        slack = torch.where(forced[some], math.inf, OUTWARD_SLACK)
+        goal = torch.maximum(end.depth(far[some]), end.depth(end.near)) * DEEP
         goal *= torch.as_tensor(rng.uniform(1, 2, len(some)))
         first = _push(piece, end, objective, far[some], places[some], held[some], goal, slack)
         out = end.depth(first) > 1.5 * end.depth(far[some])
         some, first = some[out], first[out]
         start = torch.where((farther[some] != far[some]).any(-1, keepdim=True), farther[some], first)
-        goal = end.depth(first) * FARTHER
+        goal = end.depth(first) * DEEPER
         far[some], farther[some] = (
             first,
             _push(piece, end, objective, start, places[some], held[some], goal, slack[out]),
@@ -188,7 +189,7 @@ def _push(
         return points
     surface, points = piece.profile.surface, points.clone()
     axes = (torch.arange(points.shape[-1]) == end.index).expand_as(points)
-    local, stride, at = objective(points, places), torch.full_like(goal, 2 * FARTHER), torch.arange(len(points))
+    local, stride, at = objective(points, places), torch.full_like(goal, 2 * DEEPER), torch.arange(len(points))
     for attempt in range(12):
         value, depth = points[at, end.index], end.depth(points[at])
         wanted = end.value(torch.minimum(goal[at], depth * stride[at]))
@@ -201,7 +202,7 @@ def _push(
 
         found = descend(own, surface.region.clamp(trial), surface.region, surface.linear, held[at] | axes[at], 10, 1e-6)
         fine = found.local.loss < local.loss[at] + slack[at].clamp(max=10.0)
-        fine &= found.points.abs().amax(-1) < LARGEST
+        fine &= found.points.abs().amax(-1) < LARGEST_PARAMETER
         points[at[fine]] = found.points[fine]
         local.put(at[fine], found.local.at(fine))
         stride[at] = torch.where(fine, stride[at], stride[at] ** (0.35 if attempt % 2 else 1.0))

@@ -16,7 +16,7 @@ from efi_lightning.inference.target.weight import half_log_det
 
 
 def _log_prob(cells: Cells, scale: Tensor, points: Tensor) -> Tensor:
-    """`scale` has each row's noise scale at the best fit."""
+    """The fiducial log density, (point,). `scale` has each row's noise scale at the best fit."""
     deviance, equation = cells.surface.deviance, cells.coordinates
     x, y = deviance.x, deviance.y
     latent = equation.invert(x, y, points[:, None], y.new_zeros(len(points), len(y)), deviance.affine)
@@ -38,7 +38,7 @@ class StepProblem(FitOnly):
         name = survey.equation.names[self.thresholds[0].index]
         survey.pieces = [Piece.of(trace(cells.surface, cells.best))]
         deviance = cells.surface.deviance
-        scale = deviance.image(cells.best[None])[0, len(deviance.y) :].exp()
+        scale = deviance.embedding(cells.best[None])[0, len(deviance.y) :].exp()
         law = StepDensity(
             cells, partial(_log_prob, cells, scale), deviance.equation, deviance.x, cells.coordinates.constrain
         )

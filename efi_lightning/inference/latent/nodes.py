@@ -13,7 +13,7 @@ from torch.nn.functional import softplus
 from efi_lightning.inference.latent import blocks
 
 # A node is the sinh of a logistic variable, whose tails fall as a power: they must outlast the likelihood's.
-SCALE, STRETCH = 0.62, 0.22
+NODE_SCALE, NODE_STRETCH = 0.62, 0.22
 RECENTRINGS = 2  # Newton steps. After two, the rest of a group's error is in its shape
 FLATTEST = 0.02  # the least curvature that is believed
 
@@ -62,17 +62,17 @@ def _lattice_nodes(
     nodes, weights = [], []
     for steps in _lattice(count, size):
         chance = (steps[:, None, None] + torch.from_numpy(rng.random(shape))).frac_()
-        up = chance.logit().mul_(STRETCH).exp_()
-        nodes.append(SCALE / (2 * STRETCH) * (up - 1 / up))
+        up = chance.logit().mul_(NODE_STRETCH).exp_()
+        nodes.append(NODE_SCALE / (2 * NODE_STRETCH) * (up - 1 / up))
         weights.append((up + 1 / up) / (chance * (1 - chance)))
     return nodes, math.prod(weights[1:], start=weights[0]).log()
 
 
 def _log_density(nodes: Tensor) -> Tensor:
     """Minus the log weight that `_lattice_nodes` gives."""
-    sinh = nodes.abs() * (STRETCH / SCALE)
+    sinh = nodes.abs() * (NODE_STRETCH / NODE_SCALE)
     cosh = (1 + sinh * sinh).sqrt()
-    logit = (sinh + cosh).log() / STRETCH
+    logit = (sinh + cosh).log() / NODE_STRETCH
     return -logit - 2 * softplus(-logit) - (2 * cosh).log()
 
 

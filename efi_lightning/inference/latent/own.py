@@ -22,7 +22,7 @@ Generate = Callable[[Mapping[str, Tensor], Any, Mapping[str, Tensor]], Tensor]  
 # A parameter as a function of the spread that it gives a noise: it may be that spread, its square or its log.
 # Each has its inverse.
 FORMS: dict[Callable, Callable] = {torch.clone: torch.clone, torch.square: torch.sqrt, torch.log: torch.exp}
-PROBES = 6  # random points at which a parameter is tried as a spread
+SPREAD_PROBES = 6  # random points at which a parameter is tried as a spread
 
 
 class OwnRows(Rows):
@@ -67,7 +67,7 @@ class OwnRows(Rows):
         generator = torch.Generator().manual_seed(0)
 
         def some(*shape: int) -> Tensor:
-            return torch.rand(PROBES, *shape, dtype=torch.float64, generator=generator) - 0.3
+            return torch.rand(SPREAD_PROBES, *shape, dtype=torch.float64, generator=generator) - 0.3
 
         x, z = Named("the column", self.columns, self.x.unbind()), self.noise.value(some(len(self.y)))
         values = {name: bijection(constraint)(some(1)) for name, constraint in self.space.items()}

@@ -11,7 +11,7 @@ from efi_lightning.core.density import Weighed
 from efi_lightning.inference.predictors.layout import Layout
 from efi_lightning.inference.search.newton import Function, by_values, maximise
 
-BATCH_VALUES = 2**16  # in one tensor: a few dozen of them then fit in the cache
+CACHED_VALUES = 2**16  # in one tensor: a few dozen of them then fit in the cache
 FIRST_WIDTH = 0.2  # a guess at the sd of a spread's coordinate, as a dozen groups give
 
 
@@ -84,7 +84,7 @@ class LatentTarget:
         raise NotImplementedError
 
     def chunks(self, points: Tensor) -> tuple[Tensor, ...]:
-        return points.split(max(BATCH_VALUES // self.cells, min(32, max(1, 16 * BATCH_VALUES // self.cells))))
+        return points.split(max(CACHED_VALUES // self.cells, min(32, max(1, 16 * CACHED_VALUES // self.cells))))
 
     def chunked(self, function: Function) -> Function:
         return lambda points: torch.cat([function(part) for part in self.chunks(points)])

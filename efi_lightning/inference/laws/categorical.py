@@ -23,7 +23,7 @@ class Categorical(Law):
         self.names, self.classes = tuple(levels[2:]), len(levels)
 
     def _log_chances(self, predictor: Tensor, extras: Tensor) -> Tensor:
-        """(..., class, row)."""
+        """The log chance of each class, (..., class, row)."""
         scores = torch.broadcast_tensors(predictor.new_zeros(()), predictor, *extras.unbind(-2))
         return torch.log_softmax(torch.stack(scores, dim=-2), dim=-2)
 

@@ -11,13 +11,13 @@ from torch.nn.functional import logsigmoid
 from efi_lightning.core.noise import Noise
 
 FAR = 600.0  # stands in for an open end, and has a finite exponential
-TINY = 1e-300
+TINY = 1e-300  # stands in for 0 under a log, just above float64's underflow
 NEGLIGIBLE = -300.0  # a log chance
 LOG_ROOT_2PI = math.log(2 * math.pi) / 2
 LOG2_E = math.log2(math.e)  # torch's exp2 is four times as fast as its exp
 NORMAL_REACH = 37.0  # erfc underflows beyond this
 NARROW = 1e-4  # the chance of a shorter range is its length times the density, as a difference would cancel
-KNOTS, REACH = 4000, 14.0  # of a table, which is even in asinh of the value
+KNOTS, TABLE_REACH = 4000, 14.0  # of a table, which is even in asinh of the value
 
 
 class Standard:
@@ -135,16 +135,18 @@ class Tabulated(Standard):
 
     def __init__(self, noise: Noise) -> None:
         self.noise = noise
-        places = torch.linspace(-REACH, REACH, 8 * KNOTS + 1, dtype=torch.float64)
-        heights = (noise.log_prob(places.sinh()) + places.cosh().log()).nan_to_num(-FAR, -FAR, -FAR).clamp(min=-FAR)
+        places = torch.linspace(-TABLE_REACH, TABLE_REACH, 8 * KNOTS + 1, dtype=torch.float64)
+        log_densities = (
+            (noise.log_prob(places.sinh()) + places.cosh().log()).nan_to_num(-FAR, -FAR, -FAR).clamp(min=-FAR)
+        )
         # Simpson's rule on each pair of steps.
-        triples = heights.unfold(0, 3, 2) + torch.tensor([1.0, 4.0, 1.0], dtype=torch.float64).log()
-        cells = triples.logsumexp(-1) + math.log(2 * REACH / (8 * KNOTS) / 3)
+        triples = log_densities.unfold(0, 3, 2) + torch.tensor([1.0, 4.0, 1.0], dtype=torch.float64).log()
+        cells = triples.logsumexp(-1) + math.log(2 * TABLE_REACH / (8 * KNOTS) / 3)
         self._total = float(cells.logsumexp(0))
-        self._tables = [_cubics(cells, heights), _cubics(cells.flip(0), heights.flip(0))]
+        self._tables = [_cubics(cells, log_densities), _cubics(cells.flip(0), log_densities.flip(0))]
 
     def bounded(self, t: Tensor) -> Tensor:
-        return t.clamp(-math.sinh(REACH), math.sinh(REACH))
+        return t.clamp(-math.sinh(TABLE_REACH), math.sinh(TABLE_REACH))
 
     def log_pdf(self, t: Tensor) -> Tensor:
         return self.noise.log_prob(t) - self._total
@@ -158,7 +160,7 @@ class Tabulated(Standard):
     def _look_up(self, side: int, t: Tensor) -> Tensor:
         if self._tables[side].device != t.device:
             self._tables[side] = self._tables[side].to(t.device)
-        place = (self.bounded(t).asinh() + REACH) * (KNOTS / (2 * REACH))
+        place = (self.bounded(t).asinh() + TABLE_REACH) * (KNOTS / (2 * TABLE_REACH))
         index = place.detach().nan_to_num(0.0).long().clamp(0, KNOTS - 1)
         part, (a, b, c, d) = place - index, (row.take(index) for row in self._tables[side])
         return a + part * (b + part * (c + part * d))
@@ -167,10 +169,10 @@ class Tabulated(Standard):
         return self.noise.latent_quantile(probability)
 
 
-def _cubics(cells: Tensor, heights: Tensor) -> Tensor:
+def _cubics(cells: Tensor, log_densities: Tensor) -> Tensor:
     """Hermite's coefficients, (4, knot), of the log of the mass to the left, from the log mass of quarter intervals."""
     values = torch.cat([cells[:1], cells.logcumsumexp(0)])[::4]
-    slopes = (heights[::8] - values).exp() * (2 * REACH / KNOTS)
+    slopes = (log_densities[::8] - values).exp() * (2 * TABLE_REACH / KNOTS)
     rise = values.diff()
     # Where the density falls too fast for the grid, this keeps the curve rising.
     left, right = torch.minimum(slopes[:-1], 3 * rise), torch.minimum(slopes[1:], 3 * rise)

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from efi_lightning.core.design import Rows
 
-DEEP_UNITS = 4
+DEEP_UNITS = 4  # of the second layer. Each adds a weight for every unit of the first, and a step costs their cube
 # The prior sd of the output, for a response of unit variance. A generous one favours smooth functions.
 OUTPUT_SD = 4.0
-_CHUNK_VALUES = 4_000_000
+_JACOBIAN_VALUES = 4_000_000  # entries of the Jacobian that are held at once: 16 MB in float32
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Tangent:
 
     def jacobians(self) -> Iterator[tuple[slice, Tensor]]:
         """`Jᵀ`, (network, weight, row), for one run of rows after another."""
-        step = max(64, _CHUNK_VALUES // (len(self.value) * sum(self._sizes)))
+        step = max(64, _JACOBIAN_VALUES // (len(self.value) * sum(self._sizes)))
         for first in range(0, self.value.shape[1], step):
             rows = slice(first, first + step)
             parts = [inputs[:, :, None, rows] * slopes[:, None, :, rows] for inputs, slopes in self.factors]
@@ -88,7 +88,7 @@ class Architecture:
         return len(self.groups)
 
     def value(self, weights: Tensor, x: Tensor) -> Tensor:
-        """(network, row), from weights (network, weight)."""
+        """The outputs, (network, row), from weights (network, weight)."""
         raise NotImplementedError
 
     def tangent(self, weights: Tensor, x: Tensor) -> Tangent:

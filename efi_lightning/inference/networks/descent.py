@@ -11,10 +11,10 @@ from efi_lightning.inference.networks.losses import Loss
 
 BATCH = 4000  # a step's curvature comes from this many rows, and its gradient from them all
 JITTER = {torch.float32: 1e-5, torch.float64: 1e-11}  # as a share of the diagonal: what rounding leaves uncertain
-_PROBE = 0.3  # the share of a step over which the path's bend is measured
+_BEND_SHARE = 0.3  # the share of a step over which the path's bend is measured
 # The shares of a step that are tried, each with the factor that its winning puts on the damping.
 _TRIALS = ((1.0, 1 / 3), (0.4, 2.0))
-_REJECTED = 8.0
+_REJECTED = 8.0  # the factor on the damping when no trial wins: it outweighs one full step's easing
 
 
 def factor(curvature: Tensor, ridge: Tensor) -> Tensor:
@@ -59,8 +59,8 @@ class Descent:
         force = total(tangent.pull(score * self.row_weight)) - self.precision * (self.weights - self.anchor)
         straight = torch.cholesky_solve(force[..., None], root)[..., 0]
         # A network's valleys are curved, so the path bends to keep the outputs on a straight line.
-        ahead = self.architecture.value(self.weights + _PROBE * straight, self.x)
-        drift = ((ahead - tangent.value) / _PROBE - tangent.push(straight)) / _PROBE
+        ahead = self.architecture.value(self.weights + _BEND_SHARE * straight, self.x)
+        drift = ((ahead - tangent.value) / _BEND_SHARE - tangent.push(straight)) / _BEND_SHARE
         bend = torch.cholesky_solve(total(tangent.pull(drift * information))[..., None], root)[..., 0]
 
         before = best = self._energy(self.weights, tangent.value)

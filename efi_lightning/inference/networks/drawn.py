@@ -13,10 +13,10 @@ from efi_lightning.inference.networks.architecture import Architecture, Layers
 from efi_lightning.inference.networks.inputs import terms_of
 from efi_lightning.inference.networks.pilot import Own
 
-_CHUNK_VALUES = 20_000  # networks × rows
+_OUTPUT_VALUES = 20_000  # networks × rows
 _KEY = 8  # this many weights tell one network from another
 _BEYOND = 0.1  # of an input's range
-_WIDER = 2.0
+_GAP_RATIO = 2.0  # a band this many times the widest at any fitted row marks a gap in the data
 _sorted = WeakTensorKeyDictionary()  # rows are predicted in many runs, all from the same draws
 
 
@@ -71,7 +71,7 @@ def outputs(architecture: Architecture, weights: Tensor, x: Tensor) -> Tensor:
         _sorted[weights] = points[order[first]], padded, which, place
     points, padded, which, place = _sorted[weights]
     parts = [torch.zeros(len(which), 0)]
-    for some in x.split(max(1, _CHUNK_VALUES // len(points)), 1) if x.shape[1] else ():
+    for some in x.split(max(1, _OUTPUT_VALUES // len(points)), 1) if x.shape[1] else ():
         tangent = architecture.tangent(points, some)
         parts += [
             torch.baddbmm(tangent.value[:, None, rows], padded, jacobian)[which, place]
@@ -88,7 +88,7 @@ class Drawn:
         self.weights, self.frame, self.own = theta[weights], Frame.unpacked(theta[frame]), own
 
     def __call__(self, net: Equation) -> Tensor:
-        """(draw, row), in the user's units."""
+        """The networks' values, (draw, row), in the user's units."""
         return self._standard(net).double().mul_(self.frame.scale[:, None]).add_(self.frame.centre[:, None])
 
     def far(self, net: Equation) -> Tensor:
@@ -97,7 +97,7 @@ class Drawn:
         outside = ((net.x < low - _BEYOND * (high - low)) | (net.x > high + _BEYOND * (high - low))).any(1)
         runs = (net.take(slice(first, first + 2000)) for first in range(0, len(net.x), 2000))
         sd = torch.cat([torch.zeros(0), *(self._standard(rows).std(0) for rows in runs)])
-        return outside | (sd > _WIDER * self.frame.widest[0])
+        return outside | (sd > _GAP_RATIO * self.frame.widest[0])
 
     def _standard(self, net: Equation) -> Tensor:
         terms = terms_of(net)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_LEAST_FREEDOM = 4.0
+_LEAST_VARIANCE_FREEDOM = 4.0  # a floor, since the estimate is noisy and fewer would give very heavy tails
 # The chance of treatment is kept this far from 0 and 1, so that no row counts for more than 50.
 CLIP = 0.02
 # What is left of the bias is the mean product of two networks' errors. Their correlation is taken to have this sd.
@@ -45,7 +45,7 @@ class Linearised:
     def freedom(self) -> Tensor:
         """Satterthwaite's degrees of freedom for each variance, which few rows may dominate."""
         shares = (self.influence / self.influence.norm(dim=1, keepdim=True)).square()
-        return (3 / shares.square().sum(1)).nan_to_num(0.0).clamp(_LEAST_FREEDOM, self.influence.shape[1])
+        return (3 / shares.square().sum(1)).nan_to_num(0.0).clamp(_LEAST_VARIANCE_FREEDOM, self.influence.shape[1])
 
 
 class Scale(NamedTuple):
@@ -60,7 +60,7 @@ class Scale(NamedTuple):
         squares = residuals.double().square()
         spread = float((squares.var() / squares.mean().square()).nan_to_num(2.0))
         relative_variance = max(spread, 2.0) / max(1.0, len(squares) - used) + (SHARE_ERROR * blur) ** 2
-        return cls(estimate, max(_LEAST_FREEDOM, 2 / relative_variance))
+        return cls(estimate, max(_LEAST_VARIANCE_FREEDOM, 2 / relative_variance))
 
 
 def partialled(left: Tensor, purged: Tensor, score: Tensor, information: Tensor, products: Tensor) -> Linearised:

@@ -11,8 +11,8 @@ from torch.func import functional_call, grad, vmap
 from efi_lightning.core.errors import InputError
 from efi_lightning.inference.networks.architecture import OUTPUT_SD, Architecture, Tangent
 
-MOST_FREE = 600
-_CHUNK_VALUES = 8_000_000
+MOST_FREE = 600  # weights that are fitted freely: a step costs their cube
+_GRADIENT_VALUES = 8_000_000  # entries of the rows' gradients that are held at once: 32 MB in float32
 
 
 class OwnLayers(Architecture):
@@ -70,7 +70,7 @@ class OwnLayers(Architecture):
         spread, (index, signs, _) = self._spread(weights), self._map
         slopes = vmap(vmap(grad(lambda spread, row: self._run(spread, row[None])[0]), (None, 0)), (0, None))
         parts = []
-        for rows in x.T.split(max(1, _CHUNK_VALUES // spread.numel())):
+        for rows in x.T.split(max(1, _GRADIENT_VALUES // spread.numel())):
             try:
                 full = slopes(spread, rows) * signs
             except RuntimeError as error:

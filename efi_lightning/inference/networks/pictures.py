@@ -10,8 +10,9 @@ from efi_lightning.core.design import Equation
 from efi_lightning.core.intervals import tail_probabilities
 from efi_lightning.core.pictures import Picture, Series
 
-MOST_PICTURES = 12
-_GRID, _MOST_LEVELS = 60, 30
+MOST_PICTURES = 12  # of the inputs along which the function changes most, to keep a report short
+_CURVE_POINTS = 60  # enough to look smooth, and each is a row that every draw predicts
+_MOST_DRAWN_LEVELS = 30  # of a factor: more labels would not be legible
 
 
 def along_each(
@@ -53,9 +54,9 @@ def _grid(net: Equation, columns: list[int]) -> tuple[Tensor, list[str]]:
     """(point, column), and the points' labels if the term is a factor or has only two values."""
     x = net.x[:, columns]
     if len(columns) > 1:
-        levels = torch.eye(len(columns), dtype=x.dtype)[:_MOST_LEVELS]
+        levels = torch.eye(len(columns), dtype=x.dtype)[:_MOST_DRAWN_LEVELS]
         indicators = bool((x.sum(1) == 1).all() and (x * (1 - x) == 0).all())
-        return (levels, [net.names[column] for column in columns[:_MOST_LEVELS]]) if indicators else (x[:0], [])
+        return (levels, [net.names[column] for column in columns[:_MOST_DRAWN_LEVELS]]) if indicators else (x[:0], [])
     if len(distinct := x.unique()) <= 2:
         return distinct[:, None], [f"{net.names[columns[0]]} = {value:g}" for value in distinct.tolist()]
-    return torch.linspace(float(x.min()), float(x.max()), _GRID, dtype=x.dtype)[:, None], []
+    return torch.linspace(float(x.min()), float(x.max()), _CURVE_POINTS, dtype=x.dtype)[:, None], []

@@ -16,12 +16,15 @@ from efi_lightning.inference.networks.inputs import Inputs
 from efi_lightning.inference.networks.losses import Loss, Squares
 from efi_lightning.inference.networks.verdict import pattern
 
-FOLDS = 6
-WIDTHS = (8, 16, 32)
+FOLDS = 6  # each network sees five sixths of the rows. More folds would waste fewer, at one network each
+WIDTHS = (8, 16, 32)  # tried in turn. They double, since each try is a whole fit
 MOST_WEIGHTS = 2500  # a step costs their cube
-MOST_CHOSEN_WEIGHTS = 900
-_STEPS, _FEWEST_STEPS, _SETTLED = 50, 14, 0.3
-_PROBES = 500
+MOST_CHOSEN_WEIGHTS = 900  # the search for a width stops here. Only a width that the user gives goes further
+_MOST_TRAINING_STEPS = 50  # bounds the cost of a fit that never settles
+_FEWEST_STEPS = 14  # so that the prior is updated a few times before the fit can count as settled
+_SETTLED_GAIN = 0.3  # the mean gain of a step, in log density, below which training stops
+SUMMARY_ROWS = 500  # rows that stand for all in a median or a scale, so that its cost does not grow with the table
+# The steps at which the prior and the noise are updated. The weights need a few to follow each update.
 _FIRST_REVIEW, _REVIEW_EVERY = 4, 3
 # An input must earn this many effective parameters before the evidence gives it much room.
 _SCEPTICISM = 2.0
@@ -151,7 +154,7 @@ class Learner:
 
     def importance(self, fitted: CrossFit) -> Tensor:
         """(input,): how much the function changes with each input, as a share of the most."""
-        x = self.inputs.x[:, self.inputs.x.sum(0).argsort()[:: -(-self.inputs.x.shape[1] // _PROBES)]]
+        x = self.inputs.x[:, self.inputs.x.sum(0).argsort()[:: -(-self.inputs.x.shape[1] // SUMMARY_ROWS)]]
         other = x[:, torch.randperm(x.shape[1], generator=torch.Generator().manual_seed(0))]
         swapped = [torch.where(way[:, None], other, x) for way in torch.eye(len(x), dtype=torch.bool)]
         plain, *changed = (fitted.architecture.value(fitted.weights, rows).mean(0) for rows in (x, *swapped))
@@ -188,14 +191,14 @@ class Learner:
             architecture, x, loss, seen / noise, start, 1 / variances[:, groups], anchor, damping, generator
         )
         members, gain = torch.nn.functional.one_hot(groups, variances.shape[1]).float(), 0.0
-        for step in range(_STEPS):
+        for step in range(_MOST_TRAINING_STEPS):
             descent.step()
             gain += float(descent.gain.median())
             if step < _FIRST_REVIEW or (step - _FIRST_REVIEW) % _REVIEW_EVERY:
                 continue
             earned = _determined(descent) @ members
             freedom = earned.sum(1, keepdim=True)
-            if step >= _FEWEST_STEPS and gain < _SETTLED * _REVIEW_EVERY:
+            if step >= _FEWEST_STEPS and gain < _SETTLED_GAIN * _REVIEW_EVERY:
                 break
             value, gain = architecture.value(descent.weights, x), 0.0
             if isinstance(loss, Squares):

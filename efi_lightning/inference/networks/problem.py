@@ -16,11 +16,9 @@ from efi_lightning.inference.networks import verdict
 from efi_lightning.inference.networks.drawn import Frame, keys, outputs
 from efi_lightning.inference.networks.estimates import Linearised, Scale
 from efi_lightning.inference.networks.losses import Squares
-from efi_lightning.inference.networks.pilot import FOLDS, CrossFit, Learner
+from efi_lightning.inference.networks.pilot import FOLDS, SUMMARY_ROWS, CrossFit, Learner
 from efi_lightning.inference.networks.published import PublishedNetworks
 from efi_lightning.inference.networks.step import Equations, NetworkStep
-
-_PROBES = 500
 
 
 @dataclass(frozen=True)
@@ -137,7 +135,7 @@ class NetworkProblem(Problem):
         outcome.details["networks"] = findings = {name: dict(found) for name, found in self.findings.items()}
         for part, weights in zip(self.parts, carried.split([2 * size for size in self.sizes], 1), strict=True):
             inputs, used = part.learner.inputs, (part.learner.row_weight > 0).nonzero()[:, 0]
-            probes = used[:: -(-len(used) // _PROBES)]
+            probes = used[:: -(-len(used) // SUMMARY_ROWS)]
             values = outputs(part.fitted.architecture, weights, inputs.x[:, probes])
             # A row that was fitted adds its own precision to what the others say about it.
             precision = 1 / part.fitted.variance[probes] + part.working()[1][probes]

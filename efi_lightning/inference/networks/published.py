@@ -8,12 +8,10 @@ from torch import Tensor
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.problem import ALL, Problem, Rows
 from efi_lightning.inference.networks.losses import Squares
-from efi_lightning.inference.networks.pilot import FOLDS
+from efi_lightning.inference.networks.pilot import FOLDS, SUMMARY_ROWS
 
 if TYPE_CHECKING:
     from efi_lightning.inference.networks.problem import NetworkProblem, Part
-
-_PROBES = 500
 
 
 class PublishedNetworks(Problem):
@@ -86,7 +84,7 @@ class PublishedNetworks(Problem):
 
 
 def _unit(part: "Part") -> Tensor:
-    fitted, every = part.fitted, -(-len(part.learner.folds) // _PROBES)
+    fitted, every = part.fitted, -(-len(part.learner.folds) // SUMMARY_ROWS)
     tangent = fitted.architecture.tangent(fitted.weights, part.learner.inputs.x[:, ::every])
     weight = part.working()[1][::every].expand_as(tangent.value)
     trace = tangent.curvature(weight).diagonal(dim1=1, dim2=2).sum(1).max() / weight.shape[1]

@@ -17,9 +17,9 @@ from efi_lightning.inference.networks.pilot import CrossFit, Learner, Own, deal_
 from efi_lightning.inference.networks.problem import NetworkProblem, Part
 from efi_lightning.inference.networks.remainder import without_pattern
 
-FEWEST_ROWS = 30
-FEWEST_OF_A_KIND = 15
-_NOISE_ROUNDS = 3
+FEWEST_ROWS = 30  # this leaves five held-out rows in each fold
+FEWEST_OF_A_KIND = 15  # rows of each class: this leaves two or three in each fold
+_NOISE_ROUNDS = 3  # of fitting the noise's scale and the mean in turn, at two fits each
 _LEAST_OWN_SHARE = 0.01  # of a column's variance
 _MOST_ALLOWANCE = 2.0  # in standard errors
 

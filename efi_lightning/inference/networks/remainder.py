@@ -7,9 +7,9 @@ on features that depend on neither response removes most of it, at the price of 
 import torch
 from torch import Tensor
 
-FEATURES = 600
-SHARE = 0.2  # of the rows: the degrees of freedom that are spent
-_ROWS_AT_ONCE = 10_000
+FEATURES = 600  # random hinges: more can follow a finer pattern, and the solve costs their cube
+FREEDOM_SHARE = 0.2  # of the rows: the degrees of freedom that are spent
+_ROWS_AT_ONCE = 10_000  # their features take 48 MB
 _MOST_INPUTS = 3  # of one feature
 
 
@@ -39,6 +39,6 @@ def without_pattern(left: Tensor, information: Tensor, x: Tensor, importance: Te
     values, vectors = torch.linalg.eigh(gram)
     ridges = values[-1] * torch.logspace(-11, 0, 111, dtype=torch.float64)
     values = values.clamp(min=0)
-    ridge = ridges[(values / (values + ridges[:, None])).sum(1) <= SHARE * x.shape[1]][0]
+    ridge = ridges[(values / (values + ridges[:, None])).sum(1) <= FREEDOM_SHARE * x.shape[1]][0]
     coefficients = vectors @ (vectors.T @ moments / (values + ridge)[:, None])
     return left - torch.cat([coefficients.T @ features(rows) for rows in runs], 1)

@@ -19,7 +19,8 @@ from efi_lightning.inverse.updates import Update, WeightStep
 if TYPE_CHECKING:
     from efi_lightning.inference.networks.problem import NetworkProblem
 
-STEPS = 5
+# Steps of descent for each block of iterations, unless the user gives `newton_steps`: more are closer, and dearer.
+BLOCK_STEPS = 5
 
 
 class Equations(NamedTuple):
@@ -64,7 +65,7 @@ class NetworkStep(WeightStep):
         reported, systems = self.problem.equations(latent[0])
         if not self._solved:
             # Only in warm-up is a block's first step due, and then its draws are not kept.
-            steps = 0 if due else self.schedule.newton_steps or STEPS
+            steps = 0 if due else self.schedule.newton_steps or BLOCK_STEPS
             self._solved.extend(self._solve(system, steps) for system in systems)
         total, coordinates, misfit = self.problem.shard.total, [reported], torch.zeros_like(latent[..., 0])
         for system, (weights, tangent, covariance) in zip(systems, self._solved, strict=True):

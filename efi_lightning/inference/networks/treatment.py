@@ -17,7 +17,8 @@ from efi_lightning.inference.networks.problem import NetworkProblem, Part
 from efi_lightning.inference.networks.regression import FEWEST_ROWS, standardised
 
 ARMS = ("untreated", "treated")
-RARE, MOST_RARE_SHARE = 0.05, 0.05
+RARE = 0.05  # a chance of either arm below which a row has few matches in it: the usual cut for trimming
+MOST_RARE_SHARE = 0.05  # of such rows, above which the average effect rests too much on extrapolation
 
 
 def treatment(names: Sequence[str], response: str, y: Tensor, given: Tensor, net: Equation) -> NetworkProblem:

@@ -11,15 +11,15 @@ from torch import Tensor
 
 from efi_lightning.core.suggest import quoted
 
-NOMINAL = 0.95
-LEAST_COVERAGE = 0.90
-LEAST_LOCAL_COVERAGE = 0.88
+NOMINAL = 0.95  # the level of the prediction intervals that are checked, which is the default one
+LEAST_COVERAGE = 0.90  # twice the nominal misses. On many rows, a harmless shortfall would be significant too
+LEAST_LOCAL_COVERAGE = 0.88  # the same in a part of an input's range: lower, since the worst of many parts is judged
 CHANCE = 1e-3  # of each false alarm
 VISIBLE_PATTERN, GROSS_PATTERN = 0.1, 0.3  # the correlation of neighbours' residuals
 # The variance between the chains' means over that within a chain. Bands hold both, but six chains show little of it.
 MOST_DISAGREEMENT = 1.0
 LEAST_BREADTH = 0.7  # the sd of the draws over that which held-out rows imply
-_PARTS = 4
+_QUARTERS = 4  # of an input's range. The warning names them, so their number is fixed
 
 
 class Pattern(NamedTuple):
@@ -67,7 +67,7 @@ def uneven_coverage(what: str, names: Sequence[str], x: Tensor, scores: Tensor, 
     parts = [
         (inside[rows], name, place)
         for name, order in zip(names, _orders(x), strict=True)
-        for place, rows in enumerate(np.array_split(order, _PARTS))
+        for place, rows in enumerate(np.array_split(order, _QUARTERS))
     ]
     worst, name, place = min(parts, key=lambda part: part[0].mean())
     if not _too_few(worst, LEAST_LOCAL_COVERAGE, 10 * CHANCE / len(parts)):

@@ -14,8 +14,8 @@ from efi_lightning.inference.regression.density import NormalRegressionDensity
 from efi_lightning.inference.regression.pilot import Estimate, LinearModel, least_squares, refuse_perfect_fit
 from efi_lightning.inference.regression.problem import RegressionProblem, slow_engine
 
-LARGE_CELLS = 1e6
-BLOCK_CELLS = 2**24
+LARGE_CELLS = 1e6  # rows × columns, above which the engine's copies of the design are worth putting off
+BLOCK_CELLS = 2**24  # of the design, that are factored at once: 128 MB
 
 
 class LargeRegression(Problem):

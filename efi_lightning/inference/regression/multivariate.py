@@ -15,7 +15,7 @@ from efi_lightning.inference.regression.pilot import LinearModel
 
 
 def one_by_one(x: Tensor, y: Tensor, responses: Sequence[str], data: Equation) -> list[LinearModel]:
-    """`data` has the rows' weights and frequencies."""
+    """Each response's regression on x and the responses before it. `data` has the rows' weights and frequencies."""
     return [
         LinearModel(torch.cat([x, y[:, :index]], dim=1), y[:, index], name, data.weights, data.frequencies)
         for index, name in enumerate(responses)

@@ -145,11 +145,11 @@ def student_t(fit: RegressionFit, df: float, names: tuple[str, ...], response: s
             "Use a larger model.df, or model=linear."
         )
     latent = residual / sigma
-    height = -0.5 * (df + 1) * torch.log1p(latent.square() / df).sum(-1) - (rows - columns) * sigma[:, 0].log()
-    best = int(height.argmax())
+    log_density = -0.5 * (df + 1) * torch.log1p(latent.square() / df).sum(-1) - (rows - columns) * sigma[:, 0].log()
+    best = int(log_density.argmax())
     z, ratio = latent[best], float(sigma[best])
     coefficients = fit.coefficients + shift @ fit.whitening
-    rivals = (height > height[best] - RIVAL_GAP) & ((shift - shift[best]).norm(dim=-1) > 3 * ratio)
+    rivals = (log_density > log_density[best] - RIVAL_GAP) & ((shift - shift[best]).norm(dim=-1) > 3 * ratio)
     doubts = [second_mode(names, coefficients[best], coefficients[rivals][0])] if rivals.any() else []
     # The reweighting's own curvature bounds the true one, and is positive even with few rows.
     slopes = torch.cat([basis, z[None]])

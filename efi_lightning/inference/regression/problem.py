@@ -93,7 +93,7 @@ class RegressionProblem(ContinuousProblem):
         return self.derive(self.unconstrained(coordinates).cpu())
 
     def coordinates(self, unconstrained: Tensor) -> Tensor:
-        """The paper's network puts out log σ."""
+        """The coordinates of values that hold log σ, as the paper's network puts out."""
         coefficients, log_scales = unconstrained.split([self.columns, self.scales], dim=-1)
         return super().coordinates(torch.cat([coefficients, log_scales.exp()], dim=-1))
 

@@ -17,8 +17,8 @@ from torch import Tensor
 from efi_lightning.inference.search.profile import Surface
 from efi_lightning.inference.search.thresholds import Threshold
 
-SCAN_CELLS, MOST_CELLS = 128, 2048  # that are fitted at once: in one zoom, and for the proposal
-NEGLIGIBLE = 14.0  # a fall in log likelihood
+SCAN_CELLS, PROPOSAL_CELLS = 128, 2048  # that are fitted at once: in one zoom, and for the proposal
+NEGLIGIBLE_FALL = 14.0  # a fall in log likelihood
 FREEDOM = 5.0  # of the t law in each cell, whose tails must outlast the density's
 
 
@@ -51,7 +51,7 @@ class Cells:
             spans = [self._zoom(axis) for axis in range(len(thresholds))]
             if len(spans) == 1 or self.loss > before - 0.01:
                 break
-        self.edges = [_thinned(span, int(MOST_CELLS ** (1 / len(spans)))) for span in spans]
+        self.edges = [_thinned(span, int(PROPOSAL_CELLS ** (1 / len(spans)))) for span in spans]
         self._fit_all()
 
     def _fit(self, positions: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -70,7 +70,7 @@ class Cells:
             positions = self.best[self.indices].repeat(len(edges) - 1, 1)
             positions[:, axis] = (edges[1:] + edges[:-1]) / 2
             losses = self._fit(positions)[1]
-            kept = (losses <= losses.min() + NEGLIGIBLE * len(self.indices)).nonzero()[:, 0]
+            kept = (losses <= losses.min() + NEGLIGIBLE_FALL * len(self.indices)).nonzero()[:, 0]
             low, high = edges[max(int(kept[0]) - 1, 0)], edges[min(int(kept[-1]) + 2, len(edges) - 1)]
             narrower = span[(span >= low) & (span <= high)]
             if len(edges) == len(span) or len(narrower) > len(span) / 2:
@@ -98,8 +98,8 @@ class Cells:
         self.inverses = (vectors * values.sqrt()[:, None]).mT / unit[:, None]
         self.log_sizes = unit.abs().log().sum(-1) - values.log().sum(-1) / 2
         self.log_widths = (self.high - self.low).log().sum(-1)
-        heights = (self.log_widths - losses).masked_fill(~self.usable, -math.inf)
-        self.shares = 0.9 * heights.softmax(0) + 0.1 * (heights / 2).softmax(0)
+        log_masses = (self.log_widths - losses).masked_fill(~self.usable, -math.inf)
+        self.shares = 0.9 * log_masses.softmax(0) + 0.1 * (log_masses / 2).softmax(0)
 
     def sample(self, count: int, rng: np.random.Generator) -> Tensor:
         cells, size = torch.as_tensor(rng.choice(len(self.shares), count, p=self.shares.numpy())), len(self.roots[0])
@@ -111,7 +111,7 @@ class Cells:
         return points
 
     def log_prob(self, points: Tensor) -> Tensor:
-        """Of the proposal, up to a constant."""
+        """The proposal's log density, (point,), up to a constant."""
         cells = torch.zeros(len(points), dtype=torch.long)
         for index, edges, count in zip(self.indices, self.edges, self.shape, strict=True):
             cells = cells * count + (torch.searchsorted(edges, points[:, index].contiguous()) - 1).clamp(0, count - 1)

@@ -14,9 +14,9 @@ from efi_lightning.core.lu import solve
 from efi_lightning.inference.search.objectives import Local, Objective
 from efi_lightning.inference.search.region import Region
 
-RIDGE = 1e-14
-ADD, DIVIDE, MULTIPLY = range(3)
-LARGEST_FACTOR = 10.0
+RIDGE = 1e-14  # on a unit diagonal: just above rounding error, so that a singular system still solves
+ADD, DIVIDE, MULTIPLY = range(3)  # the ways in which `_moved` takes a step
+LARGEST_FACTOR = 10.0  # by which a `DIVIDE` step may change a parameter: one decade at a time
 
 
 class Descent(NamedTuple):

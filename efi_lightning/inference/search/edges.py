@@ -17,7 +17,7 @@ from efi_lightning.inference.search.region import Region
 
 NEAR = 0.03  # in standard errors: a fit this close to the limit is taken to be at the edge
 PLAUSIBLE = 2.58  # the normal score of the end of a 99% interval
-OPEN = 2.05  # a little beyond a 95% interval
+OPEN_ROOT = 2.05  # a little beyond a 95% interval
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class End:
         limit: The value there, which is infinite, or zero, or one of the model's constraints.
         origin: A value from which to measure the way out.
         near, last: The first point of the profile that is as good as at the edge, and its farthest.
-        inward: The images of the farthest point and of one a little way in.
+        inward: The embeddings of the farthest point and of one a little way in.
         drop: Of the log likelihood at the edge.
     """
 
@@ -65,12 +65,14 @@ class Piece:
 
 
 def _end(profile: Profile, path: Path, opposite: Path) -> End:
-    points, images = opposite.points[:0:-1] + path.points, opposite.images[:0:-1] + path.images
-    distances = (torch.stack(images) - images[-1]).norm(dim=-1).tolist()
+    points, embeddings = opposite.points[:0:-1] + path.points, opposite.embeddings[:0:-1] + path.embeddings
+    distances = (torch.stack(embeddings) - embeddings[-1]).norm(dim=-1).tolist()
     inner = max((step for step, distance in enumerate(distances) if distance > NEAR), default=0)
     near, origin = points[min(inner + 1, len(points) - 1)], float(points[inner][path.index])
     origin = 0.0 if 0 < 3 * path.side * origin < path.side * near[path.index] else origin
-    return End(path.index, path.side, path.limit, origin, near, points[-1], (images[-1], images[inner]), path.drops[-1])
+    return End(
+        path.index, path.side, path.limit, origin, near, points[-1], (embeddings[-1], embeddings[inner]), path.drops[-1]
+    )
 
 
 def _powers(end: End) -> Tensor:
@@ -102,10 +104,10 @@ def choose_pieces(piece: Piece, wanted: Region, start: Mapping[str, float]) -> t
             return replace(piece, profile=replace(piece.profile, surface=surfaces[side]))
         return Piece.of(trace(surfaces[side], points[side]))
 
-    if votes[0] == votes[1] and gap < OPEN and (signs[best][~surface.linear] < 0).any():
+    if votes[0] == votes[1] and gap < OPEN_ROOT and (signs[best][~surface.linear] < 0).any():
         return [traced(best), traced(other)], []
     chosen = other if votes[other][0] > votes[best][0] or (votes[other] > votes[best] and gap < PLAUSIBLE) else best
-    if not votes[1 - chosen][0] or (chosen == best and gap > OPEN):
+    if not votes[1 - chosen][0] or (chosen == best and gap > OPEN_ROOT):
         return [traced(chosen)], []
     ours, left_out = (_conditions(names, signs[side], surface.linear) for side in (chosen, 1 - chosen))
     fit = "nearly as well" if chosen == best else f"best, at {describe(names, points[best])}"
@@ -123,7 +125,7 @@ def _beyond(surface: Surface, end: End) -> Tensor | None:
     points, local = surface.minimise(mirrored[None], torch.arange(len(mirrored)) == end.index)
     if not local.loss.isfinite():
         return None
-    return points[0] if (surface.deviance.image(points)[0] - end.inward[0]).norm() < 5 * NEAR else None
+    return points[0] if (surface.deviance.embedding(points)[0] - end.inward[0]).norm() < 5 * NEAR else None
 
 
 def _shut(surface: Surface, signs: Tensor) -> Surface:

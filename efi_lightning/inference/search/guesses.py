@@ -8,9 +8,10 @@ from efi_lightning.core.lu import solve
 from efi_lightning.inference.search.region import Region
 from efi_lightning.inference.search.starts import Search
 
-PROBES, PROBE_ROWS, PROBE_COLUMNS = 128, 100, 4
+# The guesses, rows and columns on which a parameter's role is judged. They are few, as the cost is their product.
+ROLE_PROBES, ROLE_ROWS, ROLE_COLUMNS = 128, 100, 4
 FINEST = 600  # the most widths in a column's range
-KEEPING, AFRESH = -1, -2
+KEEPING, AFRESH = -1, -2  # kinds of guess: negative, since the others are places of parameters
 
 
 class Guesser:
@@ -28,13 +29,13 @@ class Guesser:
         self.x, self.curved, self.wanted = x[varying].numpy(), search.curved, wanted
         self.rng, self.column, self.power = np.random.default_rng(0), np.full(size, -1), np.zeros(size)
         if self.curved.sum() > 1:
-            probes = self._drawn(point.masked_fill(search.linear, 1.0), self.curved.expand(PROBES, -1))
-            for place, column in enumerate(varying[:PROBE_COLUMNS]):
+            probes = self._drawn(point.masked_fill(search.linear, 1.0), self.curved.expand(ROLE_PROBES, -1))
+            for place, column in enumerate(varying[:ROLE_COLUMNS]):
                 self._find_roles(search, probes, place, column)
 
     def _find_roles(self, search: Search, probes: Tensor, place: int, column: int) -> None:
         """A place must follow a shift of its column to keep the fit, and a width or a rate must follow a stretch."""
-        few = search.squares.some_rows(PROBE_ROWS)
+        few = search.squares.some_rows(ROLE_ROWS)
         nudge = 1e-6 * few.x[column].std() * (torch.arange(len(few.x)) == column)[:, None]
         latent = few.latent.expand(len(probes), -1)
         ahead, behind = (few.equation(few.x + way * nudge, latent, probes[:, None]) for way in (1, -1))

@@ -39,7 +39,7 @@ def evaluate(function: Function, rows: int, points: Tensor) -> Tensor:
 
 
 def gradients(function: Function, rows: int, points: Tensor) -> Tensor:
-    """(point, parameter), by autograd."""
+    """The function's gradients, (point, parameter), by autograd."""
     with torch.enable_grad():
         leaves = [part.detach().requires_grad_() for part in points.split(max(1, CHUNK // rows))]
         return torch.cat([torch.autograd.grad(function(leaf).sum() + 0 * leaf.sum(), leaf)[0] for leaf in leaves])

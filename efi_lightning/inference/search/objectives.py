@@ -135,8 +135,8 @@ class Deviance:
 
         return lambda points, places: in_chunks(evaluate, points, places, len(self.y))
 
-    def image(self, points: Tensor) -> Tensor:
-        """t and log s side by side, (point, 2 × row). Distances between images are in standard errors."""
+    def embedding(self, points: Tensor) -> Tensor:
+        """t and log s side by side, (point, 2 × row). Distances between embeddings are in standard errors."""
         latent = self.root(points)
         _, slope = self.equation.slope(self.x, latent, points[:, None])
         score, log_rate, _ = self._scores(latent)

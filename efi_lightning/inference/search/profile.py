@@ -15,8 +15,8 @@ from efi_lightning.inference.search.region import Region
 FARTHEST = 3.1  # as a normal score. A tail beyond it holds 0.1%, which the default number of draws cannot show
 STRIDE, LONGEST_STRIDE = 0.9, 1.6  # in standard errors
 STILL = 0.02  # a step that changes the fit by less has reached a plateau
-MOST_STEPS = 48
-WALK_TOLERANCE = 1e-4
+MOST_WALK_STEPS = 48  # along one profile. A regular one ends in a few strides, so this bounds the cost of a long ridge
+WALK_TOLERANCE = 1e-4  # in log likelihood, of each point of a profile: far below `GAIN`
 GAIN = 0.05  # of a point over the mode, in log likelihood, at which it becomes the mode
 
 
@@ -70,7 +70,7 @@ class Path:
     index: int
     side: int
     points: list[Tensor]
-    images: list[Tensor]
+    embeddings: list[Tensor]
     drops: list[float] = field(default_factory=lambda: [0.0])
     closed: bool = False
     open: bool = False
@@ -80,9 +80,9 @@ class Path:
     outward: int = 0
     inward: int = 0
 
-    def extend(self, point: Tensor, image: Tensor, drop: float) -> None:
+    def extend(self, point: Tensor, embedding: Tensor, drop: float) -> None:
         self.points.append(point)
-        self.images.append(image)
+        self.embeddings.append(embedding)
         self.drops.append(drop)
 
     def value(self, step: int) -> float:
@@ -98,10 +98,10 @@ class Profile:
     loss: float
     paths: list[Path]
 
-    def reaches(self, image: Tensor, drop: float) -> bool:
+    def reaches(self, embedding: Tensor, drop: float) -> bool:
         """Whether a fit lies on some path, with no valley to speak of between it and the mode."""
         for path in self.paths:
-            distances = (torch.stack(path.images) - image).norm(dim=-1)
+            distances = (torch.stack(path.embeddings) - embedding).norm(dim=-1)
             nearest = int(distances.argmin())
             if distances[nearest] < LONGEST_STRIDE / 2 and max(path.drops[: nearest + 1]) < drop + 1:
                 return True
@@ -112,9 +112,9 @@ def trace(surface: Surface, point: Tensor) -> Profile:
     """The profile about the best point near `point`. If a path finds a better one, it starts again from there."""
     for attempt in range(4):
         point, local, loss = settled(surface, point)
-        image = surface.deviance.image(point[None])[0]
+        embedding = surface.deviance.embedding(point[None])[0]
         free = (~surface.held).nonzero()[:, 0].tolist()
-        paths = [Path(index, side, [point], [image]) for index in free for side in (-1, 1)]
+        paths = [Path(index, side, [point], [embedding]) for index in free for side in (-1, 1)]
         profile = Profile(surface, point, loss, paths)
         _Walk(profile, local).run(stop_at_gain=attempt < 3)
         lowest = min(paths, key=lambda path: min(path.drops))
@@ -134,7 +134,7 @@ def settled(surface: Surface, point: Tensor) -> tuple[Tensor, Local, float]:
 
 def _off_plateaus(surface: Surface, point: Tensor, local: Local) -> tuple[Tensor, Local]:
     """A point with the same fit that is no farther out than it need be. From far out, no way looks like the way in."""
-    image, size = surface.deviance.image(point[None]), len(point)
+    embedding, size = surface.deviance.embedding(point[None]), len(point)
     axes, ways = torch.eye(size, dtype=torch.bool).repeat(2, 1), point.new_tensor([-1.0, 1.0]).repeat_interleave(size)
     idle = (surface.held | surface.unseen).repeat(2)
     for _ in range(3):
@@ -151,7 +151,7 @@ def _off_plateaus(surface: Surface, point: Tensor, local: Local) -> tuple[Tensor
             tangent, _ = tangent_of(locals_.at(at), axes[at], surface.held)
             trials = follow(points[at], tangent, points[at][axes[at]], 10 ** (ways[at] * decades[at]))
             trials, found = surface.minimise(surface.region.clamp(trials), axes[at], 12, WALK_TOLERANCE / 10)
-            distances = (surface.deviance.image(trials) - image).norm(dim=-1)
+            distances = (surface.deviance.embedding(trials) - embedding).norm(dim=-1)
             sound = found.loss.isfinite() & surface.resolved(trials)
             same, last = sound & (distances < STILL), decades[at] <= 1
             points[at[same]] = trials[same]
@@ -189,7 +189,7 @@ class _Walk:
 
     def run(self, stop_at_gain: bool) -> None:
         at = self._not_quadratic()
-        for _ in range(MOST_STEPS):
+        for _ in range(MOST_WALK_STEPS):
             if not len(at) or (stop_at_gain and min(path.drops[-1] for path in self.paths) < -GAIN):
                 break
             at = self._advance(at)
@@ -207,8 +207,8 @@ class _Walk:
         drops = self.surface.deviance(ends, at).loss - self.profile.loss
         plain = ((drops / (reach**2 / 2)).log().abs() < 0.25) & self.surface.region.holds(ends)
         plain = plain.view(-1, 2).all(-1).repeat_interleave(2)
-        for place, image in zip(at[plain].tolist(), self.surface.deviance.image(ends)[plain], strict=True):
-            self.paths[place].extend(ends[place], image, float(drops[place]))
+        for place, embedding in zip(at[plain].tolist(), self.surface.deviance.embedding(ends)[plain], strict=True):
+            self.paths[place].extend(ends[place], embedding, float(drops[place]))
             self.paths[place].closed = True
         return at[~plain]
 
@@ -237,9 +237,9 @@ class _Walk:
         first = torch.arange(count)
         kept = torch.cat([first, first + count * (1 + found.loss.view(3, count)[1:].argmin(0))])
         trials, found = trials[kept], found.at(kept)
-        images = surface.deviance.image(trials)
-        last = torch.stack([self.paths[place].images[-1] for place in at])
-        strides = (images.view(2, count, -1) - last).norm(dim=-1)
+        embeddings = surface.deviance.embedding(trials)
+        last = torch.stack([self.paths[place].embeddings[-1] for place in at])
+        strides = (embeddings.view(2, count, -1) - last).norm(dim=-1)
         moved = (trials.view(2, count, -1) != self.points[at])[:, self.axes[at]]
         fine = found.loss.view(2, count).isfinite() & (strides < LONGEST_STRIDE) & moved
         losses, rounded = found.loss.view(2, count), ~surface.resolved(trials).view(2, count)
@@ -265,7 +265,7 @@ class _Walk:
             self.near_zero[place] = self._near_zero(trials[one], found.at(one), before, self.axes[place][None])[0]
             self.points[place] = trials[choice]
             self.local.put(at[order : order + 1], found.at(one))
-            path.extend(trials[choice], images[choice], float(found.loss[choice]) - self.profile.loss)
+            path.extend(trials[choice], embeddings[choice], float(found.loss[choice]) - self.profile.loss)
             unit = float(found.unit[choice, path.index])
             going += [place] * self._goes_on(path, float(strides.flatten()[choice]), bool(self.near_zero[place]), unit)
         return torch.tensor(going, dtype=torch.long)

@@ -29,7 +29,7 @@ class Region:
 
     @classmethod
     def of(cls, equation: GeneratingEquation) -> "Region":
-        """Just inside the model's own constraints."""
+        """The region just inside the model's own constraints."""
         low, high = (
             torch.tensor([float(getattr(one, side, default)) for one in equation.space.values()], dtype=torch.float64)
             for side, default in (("lower_bound", -math.inf), ("upper_bound", math.inf))

@@ -18,10 +18,10 @@ from efi_lightning.inference.search.objectives import Squares
 from efi_lightning.inference.search.region import Region
 from efi_lightning.inference.search.starts import Search, starting_points
 
-GUESSES = 2048
-PROMISING = 8
-ROUNDS = 14
-SCREEN_ROWS = 400
+GUESSES = 2048  # the most in a round. Each is only scored, on a few rows, so they can be many
+PROMISING = 8  # guesses of each broad kind that go on to a full descent, which is the dear part
+ROUNDS = 14  # the most. A round may find only one more term, and the search stops sooner once it is idle
+SCREEN_ROWS = 400  # on which guesses are scored: fewer are quicker, but may miss a narrow peak
 PEAKS = 4  # of each periodogram
 FEWEST_TURNS = 8  # in the fitted values along 64 frequencies, for a parameter to count as one
 
@@ -29,7 +29,7 @@ FEWEST_TURNS = 8  # in the fitted values along 64 frequencies, for a parameter t
 def least_squares(
     equation: GeneratingEquation, x: Tensor, y: Tensor, start: Mapping[str, float]
 ) -> tuple[Tensor, Tensor]:
-    """The whole search, for other families: its ends as free values, the user's first, and their sums of squares."""
+    """The whole search, for any law: its ends as free values, the user's first, and their sums of squares."""
     starts, region = equation.constrain(starting_points(equation, x, y, start)), Region.of(equation)
     search = Search(Squares(equation, x, y), region, starts, torch.zeros(len(equation.names), dtype=torch.bool))
     ends, losses = widen(search, *search.run(starts), region)

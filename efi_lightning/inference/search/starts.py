@@ -15,18 +15,18 @@ from efi_lightning.inference.search.descent import descend
 from efi_lightning.inference.search.objectives import Squares
 from efi_lightning.inference.search.region import Region
 
-STARTS = 48
-SWEEPS = 200
+STARTS = 48  # they descend as one batch: more find more basins, at a cost in proportion
+SWEEPS = 200  # the most, for a start that creeps along a ridge. Hopeless ones are dropped after `PATIENCE`
 PATIENCE = 20  # sweeps after which only the starts that could still matter go on
-PROBE_ROWS = 32
+PROBE_ROWS = 32  # on which a parameter is tried for entering linearly: few, as each needs a Jacobian per parameter
 
 
 def starting_points(equation: GeneratingEquation, x: Tensor, y: Tensor, start: Mapping[str, float]) -> Tensor:
     """(start, parameter), unconstrained. The first is the user's. The others are on the scales of the data."""
     rng = np.random.default_rng(0)
     sizes = [float(size) for size in (*x.abs().mean(-1), *x.std(-1)) if size > 0]
-    height = float(y.abs().max()) or 1.0
-    scales = [1.0, height, *sizes, *(1 / size for size in sizes), *(height / size for size in sizes)]
+    y_size = float(y.abs().max()) or 1.0
+    scales = [1.0, y_size, *sizes, *(1 / size for size in sizes), *(y_size / size for size in sizes)]
     chances = np.array([2.0, 2.0] + [1 / max(1, len(x))] * (len(scales) - 2))
     shape = (STARTS, len(equation.names))
     guesses = rng.choice(scales, shape, p=chances / chances.sum()) * np.exp(0.5 * rng.standard_normal(shape))

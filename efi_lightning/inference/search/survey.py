@@ -26,7 +26,7 @@ from efi_lightning.inference.search.subsample import search_rows
 from efi_lightning.inference.search.symmetry import Names
 from efi_lightning.inference.search.thresholds import Threshold, find_thresholds
 
-CANDIDATES = 6
+CANDIDATES = 6  # distinct ends of least squares that go on to the likelihood, at one climb each
 
 
 @dataclass
@@ -159,7 +159,7 @@ def _find_modes(
 
 
 def _scale_is_fixed(deviance: Deviance, point: Tensor) -> bool:
-    """With a known noise scale, a perfect fit is still a fit."""
+    """Whether no parameter moves the noise's scale, in which case a perfect fit is still a fit."""
     points = point + torch.cat([0 * point[None], torch.diag(0.01 * point.abs() + 1e-9)])
     _, slope = deviance.equation.slope(deviance.x, deviance.y.new_zeros(len(points), len(deviance.y)), points[:, None])
     return bool((slope == slope[:1]).all())
@@ -231,9 +231,9 @@ def _rival(survey: Survey, modes: Tensor, wanted: Region) -> Tensor | None:
     if surface.held.any():
         return None
     modes, losses = replace(surface, region=Region.of(survey.equation)).polish(modes, sweeps=10)
-    for mode, image, loss in zip(modes, surface.deviance.image(modes), losses.tolist(), strict=True):
+    for mode, embedding, loss in zip(modes, surface.deviance.embedding(modes), losses.tolist(), strict=True):
         drop = loss - profile.loss
-        known = surface.region.shuts(mode) or any(piece.profile.reaches(image, drop) for piece in survey.pieces)
+        known = surface.region.shuts(mode) or any(piece.profile.reaches(embedding, drop) for piece in survey.pieces)
         if drop < RIVAL_GAP and wanted.holds(mode) and not known:
             return mode
     return None

@@ -17,10 +17,10 @@ from efi_lightning.inference.search.objectives import Deviance, Squares
 from efi_lightning.inference.search.region import Region
 from efi_lightning.inference.search.starts import Search
 
-SAME_FIT = 0.02  # in standard errors
+TWIN_DISTANCE = 0.02  # in standard errors
 EXACT_FIT = 0.001  # for a move that needs no search. The two sides of an edge are further apart than this
-ROUNDS = 16
-ROWS = 200
+NAMING_ROUNDS = 16  # the most moves to a better name for one fit. The search stops once none is better
+TWIN_ROWS = 200  # on which a twin is fitted to the same values, so that its cost does not grow with the table
 MOST_CURVED = 24  # beyond this many parameters, only moves of one at a time are proposed
 
 
@@ -45,18 +45,18 @@ class Names:
         self.search, self.deviance, self.wanted = search, deviance, wanted
         self.start = search.region.low.new_tensor([start.get(name, math.nan) for name in deviance.equation.names])
         self.curved: list[int] = search.curved.nonzero()[:, 0].tolist()
-        self.few = search.squares.some_rows(ROWS)
+        self.few = search.squares.some_rows(TWIN_ROWS)
         gaps = [column.unique().diff() for column in search.squares.x]
         self.spacings = {float(gap.min()) for gap in gaps if len(gap) > 1}
 
     def choose(self, point: Tensor, others: Tensor) -> Naming:
         """`others`, (point, parameter), are any further points that may have the same fit."""
-        self.image = self.deviance.image(point[None])[0]
+        self.embedding = self.deviance.embedding(point[None])[0]
         value = self.few.linearise(point[None])[0][0]
         self.target = Squares(self.few.equation, self.few.x, value)
         self.noise = float((self.few.y - value).square().mean())
         twins = others[self._same(others)]
-        for _ in range(ROUNDS):
+        for _ in range(NAMING_ROUNDS):
             periods = self._periods(point)
             point = self._principal(point[None], periods)[0]
             built = self._principal(self._twins(point, periods), periods)
@@ -75,10 +75,11 @@ class Names:
         region = self._walled(point, built, periods, ridged)
         return Naming(point, region, built, winding.nonzero()[:, 0].tolist())
 
-    def _same(self, points: Tensor, within: float = SAME_FIT) -> Tensor:
+    def _same(self, points: Tensor, within: float = TWIN_DISTANCE) -> Tensor:
         if not len(points):
             return torch.zeros(0, dtype=torch.bool)
-        return ((self.deviance.image(points) - self.image).norm(dim=-1) < within) & self.search.region.holds(points)
+        distances = (self.deviance.embedding(points) - self.embedding).norm(dim=-1)
+        return (distances < within) & self.search.region.holds(points)
 
     def _unit(self, points: Tensor) -> Tensor:
         return self.search.squares(points, torch.arange(len(points))).unit

@@ -9,9 +9,9 @@ from efi_lightning.core.equation import GeneratingEquation
 from efi_lightning.core.errors import InputError
 from efi_lightning.inference.search.subsample import spaced_rows
 
-HALVINGS = 70
+BISECTIONS = 70  # more than float64's 53 bits, so that a break is found to rounding error from a wide bracket
 NUDGE = 1e-9  # of a column's range
-PROBE_ROWS = 64
+BREAK_ROWS = 64  # at which a parameter is tried for a break: a sample, as each costs four evaluations
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def _kind(equation: GeneratingEquation, x: Tensor, point: Tensor, index: int, co
     A jump is as large across a narrow gap as across a wide one. A steep slope is not, and nor is a pole.
     """
     nudge = NUDGE * (column.max() - column.min()) + 1e-14 * column.abs().max()
-    some = spaced_rows(x, PROBE_ROWS)
+    some = spaced_rows(x, BREAK_ROWS)
     x, column = x[:, some], column[some]
     offsets = nudge * column.new_tensor([-1, 1, -100, 100])[:, None]
     for jumps, values in zip((True, False), _at(equation, x, point, index, column + offsets), strict=True):
@@ -89,7 +89,7 @@ def _bisected(equation: GeneratingEquation, x: Tensor, point: Tensor, index: int
     changed = [value(end) != now for end in ends]
     far = torch.where(changed[0], ends[0], ends[1])
     inner, outer = (here / size).asinh(), (far / size).asinh()
-    for _ in range(HALVINGS):
+    for _ in range(BISECTIONS):
         middle = (inner + outer) / 2
         same = value(size * middle.sinh()) == now
         inner, outer = torch.where(same, middle, inner), torch.where(same, outer, middle)

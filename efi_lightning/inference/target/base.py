@@ -53,7 +53,7 @@ class Target:
         return free.new_zeros(len(free))
 
     def rough_gradient(self, free: Tensor) -> Tensor:
-        """That of the log likelihood plus `rough_weight`."""
+        """The gradient of the log likelihood plus `rough_weight`."""
         return gradients(lambda part: self.log_likelihood(part) + self.rough_weight(part), self.rows, free)
 
     @property
@@ -70,7 +70,7 @@ class Target:
         return by_gradients(self.log_likelihood, self.rows, free, root)[1]
 
     def mode(self, free: Tensor, root: Tensor) -> Mode:
-        """That of `objective`."""
+        """The mode of `objective`, searched for from `free`."""
 
         def without_weight(free: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
             return gradients(self.objective, self.rows, free[None])[0] @ root.T, self.curvature(free, root)

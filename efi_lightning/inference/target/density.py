@@ -12,7 +12,7 @@ from efi_lightning.exact.ladder import MANY_PARAMETERS, SOME_PARAMETERS
 from efi_lightning.inference.search.newton import Function, Mode, evaluate, gradients
 from efi_lightning.inference.target.base import Target
 
-PROBES, MOST_ROUGHNESS = 16, 1.0  # points at which a rough weight is tried, and the spread of its log's error
+ROUGHNESS_PROBES, MOST_ROUGHNESS = 16, 1.0  # points at which a rough weight is tried, and the spread of its log's error
 LOPSIDED = 0.45  # as a law is that rests on about ten events
 
 
@@ -68,7 +68,7 @@ class WeightedDensity(Density):
             return target.log_weight(free) - target.rough_weight(free)
 
         tilt = gradients(lack, self.rows, mode.free[None])[0]
-        moves = torch.as_tensor(np.random.default_rng(0).standard_normal((PROBES, len(tilt)))) @ mode.root
+        moves = torch.as_tensor(np.random.default_rng(0).standard_normal((ROUGHNESS_PROBES, len(tilt)))) @ mode.root
         return tilt if (evaluate(lack, self.rows, mode.free + moves) - moves @ tilt).std() < MOST_ROUGHNESS else None
 
     @cached_property

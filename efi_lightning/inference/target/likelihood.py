@@ -46,7 +46,7 @@ class Table(NamedTuple):
         return self.map(lambda part: part[..., rows])
 
     def tensors(self) -> list[Tensor]:
-        """In the order in which `map` meets them."""
+        """The table's tensors, in the order in which `map` meets them."""
         return [part for part in (*self.seen, *self[1:]) if isinstance(part, Tensor)]
 
 

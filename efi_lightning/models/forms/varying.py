@@ -1,6 +1,6 @@
 """Weights, and formulas such as `sigma ~ x`, for any model that has a `generate`.
 
-Both become more columns of an ordinary equation, which the general family then fits.
+Both become more columns of an ordinary equation, which `inference.equation` then fits.
 """
 
 from collections.abc import Mapping
