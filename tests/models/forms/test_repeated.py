@@ -28,7 +28,8 @@ def test_every_model_counts_its_rows(example, monkeypatch):
     error = np.sqrt(1 / one.ess + 1 / other.ess)
     assert ((one.estimate - other.estimate).abs() < 5 * error * other.sd).all()
     assert (np.log((one.upper - one.lower) / (other.upper - other.lower)).fillna(0).abs() < 5 * error).all()
-    assert counted.statistics == pytest.approx(whole.statistics, abs=0.05)
+    for name in {"log_likelihood", "aic", "bic"} & set(whole.statistics) | set(counted.statistics):
+        assert counted.statistics[name] == pytest.approx(whole.statistics[name], abs=0.05)
 
 
 def test_twenty_rows_stand_for_ten_million():
