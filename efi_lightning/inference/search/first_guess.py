@@ -28,7 +28,7 @@ SUBSETS = 60  # exact fits to a few rows: with a fifth of them wild and 5 coeffi
 
 
 def start_at(likelihood: Regression, coefficients: Tensor) -> Start:
-    """With rough values of the other parameters."""
+    """A start at these coefficients, with rough values of the other parameters."""
     law, table, seen = likelihood.law, likelihood.table, likelihood.table.seen
     value, jacobian, _ = likelihood.mean.linearise(table.x, coefficients[None], {})
     extras, times = law.start(seen, value[0] + table.offset), seen.counted(torch.ones_like(table.offset))
@@ -48,7 +48,7 @@ def _least_squares(x: Tensor, y: Tensor) -> Tensor:
 
 
 def starts_of(likelihood: Regression, start: Mapping[str, float]) -> list[Start]:
-    """That of the user comes first."""
+    """The starts for the search, with the user's first."""
     if isinstance(likelihood.mean, Curve) and likelihood.columns:
         return _curve_starts(likelihood, _rough_curve(likelihood), start)
     return _linear_starts(likelihood)
