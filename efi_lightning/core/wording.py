@@ -43,11 +43,15 @@ def rounded_interval(estimate: float, lower: float, upper: float) -> tuple[str, 
     arms = [arm for arm in (values[0] - values[1], values[2] - values[0]) if 0 < arm < math.inf]
     if not arms and math.inf in map(abs, values):
         arms = [abs(value) / 5 for value in values if math.isfinite(value)]
-    # An end that lies many decades beyond the rest needs no more digits than they do.
-    centre, low, high = (
-        rounded(value, max(min(arms, default=0) / 2, abs(value - values[0]) / 200 if math.isfinite(values[0]) else 0))
-        for value in values
-    )
+    is_open = math.inf in map(abs, values)
+
+    def shown(value: float) -> str:
+        # An end that lies many decades beyond the rest needs no more digits than they do.
+        doubt = max(min(arms, default=0) / 2, abs(value - values[0]) / 200 if math.isfinite(values[0]) else 0)
+        # Opposite an open end, the closed one is the whole answer, however far off the estimate lies.
+        return rounded(value, min(doubt, abs(value)) if is_open and value else doubt)
+
+    centre, low, high = map(shown, values)
     return centre, low, high
 
 

@@ -25,6 +25,8 @@ def on_link_scale(later: Equation, earlier: Equation, reading: str, sample: Samp
     # Averages of equal columns may differ in their last digits.
     moves = (np.abs(steps) > 1e-12 * np.abs(later.x.numpy())).any(axis=0)
     names, steps = [name for name, moved in zip(later.names, moves, strict=True) if moved], steps[:, moves]
+    if names and set(names) <= set(later.fixed):
+        return np.full(len(sample), np.nan)  # It was assumed, so it has no test.
     if not names or not set(names) <= set(sample.theta):
         return None
     sizes = np.abs(steps).sum(axis=1, keepdims=True)

@@ -52,6 +52,7 @@ class Effect(NamedTuple):
     linked: np.ndarray | None = None
 
 
+@np.errstate(over="ignore", invalid="ignore")  # A mean may have an open end, or no moments.
 def effects_of(
     fit: FitRecord, level: float, by: str | Sequence[str] | None = None, at: Mapping[str, Any] | None = None
 ) -> tuple[pd.DataFrame, list[str]]:
@@ -155,8 +156,10 @@ class _Effects:
         except InputError as error:
             self._tell(name, f"has no slope. {error}")
             return
-        if slope.any() and np.allclose(coarser, slope[few], rtol=0.05, atol=0.5 * np.nan_to_num(slope.std(axis=0))):
-            yield Effect(name, "slope", slope, self._linked(fine[:1], fine[1:]))
+        spread = np.nan_to_num(slope.std(axis=0, where=np.isfinite(slope)))
+        if slope.any() and np.allclose(coarser, slope[few], rtol=0.05, atol=0.5 * spread, equal_nan=True):
+            linked = self._linked(fine[:1], fine[1:])
+            yield Effect(name, "slope", _with_limits(slope, linked), linked)
         else:
             self._tell(name, "has no slope, as the mean does not change smoothly with it.")
 
@@ -178,9 +181,9 @@ class _Effects:
         means = {label: self._average(each, self.sample) for label, each in parts.items()}
 
         def difference(label: str, later: str, earlier: str) -> Effect:
-            with np.errstate(invalid="ignore"):
-                draws = means[later] - means[earlier]
-            return Effect(label, "difference", draws, self._linked(parts[later], parts[earlier]))
+            return Effect(
+                label, "difference", means[later] - means[earlier], self._linked(parts[later], parts[earlier])
+            )
 
         if not declared and len(means) == 2:
             yield difference(name, *reversed(means))
@@ -269,6 +272,15 @@ class _Effects:
                 for rows, factors in parts:
                     total += factors[chunk] @ predicted(self.model, rows.take(chunk), theta)
         return total
+
+
+def _with_limits(slope: np.ndarray, linked: np.ndarray | None) -> np.ndarray:
+    """Where the mean is infinite, so is its slope, with the sign that it has in the other draws."""
+    known = np.isfinite(slope).all(axis=1)
+    if linked is None or known.all():
+        return slope
+    agreement = np.sign(slope[known]).T @ np.sign(linked[known])
+    return np.where(np.isnan(slope), np.outer(np.sign(linked), np.sign(agreement)) * np.inf, slope)
 
 
 def is_quick(fit: FitRecord) -> bool:

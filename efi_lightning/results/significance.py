@@ -24,6 +24,7 @@ _FEWEST_TO_EXTEND = 400  # effective draws
 _MOST_SCALES = 12
 _MISFIT = 1e-3  # a fitted tail is given up if the draws that lie in it are this unlikely
 _TINY = 1e-300
+_ROUNDING = 1e-13  # of a sum of a few terms, as a share of its size
 _WORTH_REFITTING = 1e-20
 _APART = 2.0  # the most by which the logs of two extrapolations may differ, as a ratio
 # Smaller ones are shown as bounds.
@@ -69,7 +70,7 @@ class Tester:
         """That all are zero. A one-sided test takes one quantity."""
         ess, sides = self.ess(values) if ess is None else ess, 2 if alternative == "two-sided" else 1
         floor = p_values.resolution(ess, self.law.size, sides)
-        if not self.law.usable:
+        if not self.law.usable or _is_assumed(values):
             return PValue(math.nan, floor)
         ess, both = float(np.fmin(ess, self.law.size)), sides == 2
         share = p_values.joint_share(values) if both else p_values.tail_share(values[0], alternative)
@@ -155,6 +156,12 @@ class Tester:
             return None
         # The direction was chosen for its small spread in these very draws.
         return tails.beyond(max(0.0, tail.distance(0.0)) * (1 - (rank - 1) / ess), rank, tail.freedom)
+
+
+def _is_assumed(values: np.ndarray) -> bool:
+    """Whether one of the quantities is the same in every draw, and not zero, as what rests on fixed values is."""
+    with np.errstate(invalid="ignore"):
+        return bool((np.ptp(values, axis=1) < _ROUNDING * np.abs(values).min(axis=1)).any())
 
 
 def _nearest(centres: np.ndarray, loadings: np.ndarray) -> tuple[np.ndarray, int] | None:

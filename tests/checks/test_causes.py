@@ -58,4 +58,6 @@ def test_an_intraclass_correlation_with_random_slopes_says_where_it_holds(table)
     at, draws = float(name.rpartition("at x = ")[2]), fit.draws
     first, slope = draws["sd_g__Intercept"], draws["sd_g__x"] * at
     between = first**2 + slope**2 + 2 * first * slope * draws["cor_g__Intercept__x"]
-    assert fit.ratios().estimate.iloc[0] == pytest.approx((between / (between + draws["sigma"] ** 2)).median(), abs=0.01)
+    assert fit.ratios().estimate.iloc[0] == pytest.approx(
+        (between / (between + draws["sigma"] ** 2)).median(), abs=0.01
+    )

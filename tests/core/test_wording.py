@@ -35,6 +35,7 @@ def test_rounding_keeps_the_sign_and_loses_little(value, uncertainty):
 def test_a_long_tail_does_not_blur_the_short_arm():
     assert rounded_interval(1.234, 1.011, 5000.0) == ("1.23", "1.01", "5000")
     assert rounded_interval(183.4, 42.1, float("inf")) == ("183", "42", "inf")
+    assert rounded_interval(3183.4, 47.1, float("inf"))[1] == "47"
 
 
 @quick

@@ -116,7 +116,7 @@ def test_a_runs_own_model_runs_only_when_it_is_named(tmp_path, monkeypatch, caps
     table = pd.DataFrame({"dose": np.arange(1.0, 31), "y": np.random.default_rng(0).normal(size=30)})
     efi.fit("y ~ dose", table, model="own.py:Line", method="exact", output="run", quiet=True)
     assert execute(["study", "run=run", "replicates=2", "output=study"]) == 2
-    assert "Add model=" in capsys.readouterr().err and not (tmp_path / "study").exists()
+    assert "model=own.py:Line" in capsys.readouterr().err and not (tmp_path / "study").exists()
     assert execute(["study", "run=run", "replicates=2", "output=study", "model=own.py:Line", "truth={a: 3}"]) == 0
     assert pd.read_csv("study/study.csv")["truth"][0] == 3
 

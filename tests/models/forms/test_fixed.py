@@ -77,3 +77,9 @@ def test_any_parameter_held_at_its_estimate_leaves_the_others_near_theirs(name):
 def test_refusals(table, fixed, message):
     with pytest.raises(InputError, match=message):
         efi.fit("y ~ x", table, fixed=fixed, quiet=True)
+
+
+@pytest.mark.parametrize(("left", "model"), [("y", "linear"), ("count", "poisson")])
+def test_what_was_assumed_has_no_p_value(table, left, model):
+    fit = efi.fit(f"{left} ~ x + age", table, model=model, fixed={"x": 0.5}, quiet=True, method="exact")
+    assert fit.effects().p_value.isna().to_dict() == {"x": True, "age": False}
