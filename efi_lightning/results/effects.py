@@ -151,7 +151,8 @@ class _Effects:
         try:
             sample = self.sample.near()  # Farther out, rounding would swamp so small a difference.
             slope = self._average(fine := parts(step), sample)
-            few = np.arange(0, len(self.sample), max(1, len(self.sample) // 4))
+            # A change point lies within a step of a row in only some of the draws, so there all are compared.
+            few = np.arange(0, len(sample), 1 if fine[0].rows.steps else max(1, len(sample) // 4))
             coarser = sample.take(few).map(partial(self._total, self._weighted(parts(8 * step))))
         except InputError as error:
             self._tell(name, f"has no slope. {error}")

@@ -141,3 +141,15 @@ def test_a_change_in_the_noise_of_ones_own_model():
 def test_a_broken_stick():
     curve = Curve("a + b*x + c*max(x - k, 0)", {"a": 1, "b": 0.2, "c": 0.8, "k": 30}, np.linspace(0, 60, 120))
     assert_follows_the_profile(fitted(curve.simulate(0.8, np.random.default_rng(0)), method="auto"), curve)
+
+
+def test_a_jump_in_rounded_values_is_placed_and_has_no_slope():
+    day = np.arange(60.0)
+    y = np.round(3 + 2 * (day > 24.5) + np.random.default_rng(0).normal(0, 0.5, 60))
+    formula = "rounded(y, 1) ~ level + jump * (day > change)"
+    fit = efi.fit(formula, pd.DataFrame({"day": day, "y": y}), model="nonlinear", quiet=True)
+    low, high = fit.interval("change")
+    assert fit.trusted and 22 <= low < 24.5 < high <= 27
+    assert fit.summary().estimate["jump"] == pytest.approx(y[25:].mean() - y[:25].mean(), abs=0.1)
+    with pytest.warns(UserWarning, match="'day' has no slope"):
+        assert fit.effects().empty
