@@ -15,7 +15,11 @@ from efi_lightning.formulas.formula import ParsedEquation
 from efi_lightning.formulas.functions import function_name
 from efi_lightning.formulas.prepare import Prepared
 from efi_lightning.formulas.slips.restarts import regrouped
+from efi_lightning.inference.latent.entry import is_normal
 from efi_lightning.models.base import Model
+from efi_lightning.models.forms.varying import Varying
+from efi_lightning.models.law_model import LawModel
+from efi_lightning.models.wrapping import Wrapping
 
 _ON_ROWS = {"weights", "frequencies", "fixed"}  # features that leave the kind of model as it is
 _SPREAD = re.compile(r"(?:.*:)?(sigma|shape)(?:[:\[].*)?")
@@ -33,6 +37,7 @@ class Advice:
         noise: The parameter of the law that says how far rows scatter, if one is estimated and can take a formula.
         scaled: The size of all the noise is estimated, so the residuals cannot be too large or too small.
         other_law: What to try when the noise does not follow its law.
+        smooths, serial: Whether the model could take s(...), and ar(...).
     """
 
     parsed: ParsedEquation
@@ -47,6 +52,8 @@ class Advice:
     poisson: bool
     network: bool
     in_ranges: bool
+    smooths: bool
+    serial: bool
 
     @classmethod
     def of(cls, model: Model, prepared: Prepared, in_ranges: bool) -> "Advice":
@@ -71,14 +78,22 @@ class Advice:
             other_law = "Try another model.link, or look for a missing predictor"
         elif reading.right == "columns":
             other_law = "Try another law for the noise, or look for a missing predictor"
+        by_visit = equation.correlation is not None and equation.correlation.kind == "unstructured"
+        inner = model
+        while isinstance(inner, Wrapping | Varying):
+            inner = inner.model
+        law = inner.as_law() if model.identified and len(prepared.design) == 1 and not equation.errors else None
+        normal = isinstance(law, LawModel) and is_normal(equation, law.response_law(prepared.design))
         return cls(
+            smooths=law is not None and equation.mean is None and not equation.lagged,
+            serial=normal and equation.error is None,
             parsed=prepared.encoder.parsed,
             equation=equation,
             log=None if reading.right == "columns" else log,
             terms=equation.mean is None and reading.right != "columns",
             plain=plain,
             heavy=isinstance(noise, StudentT),
-            noise=spreads[0] if spreads and one_equation else None,
+            noise=spreads[0] if spreads and one_equation and not (by_visit or equation.lagged) else None,
             scaled="sigma" in spreads and equation.error is None,
             other_law=f"{other_law}.",
             poisson=poisson,
@@ -91,6 +106,8 @@ class Advice:
         interaction = crossed and f"adding the interaction {crossed}"
         if name is None:
             cure = _try(interaction, self.log) or self.other_law
+        elif name in self.equation.lagged:
+            cure = _try(self.log and f"{self.log} and in its lag") or self.other_law
         elif self.network:
             cure = "The network may be too smooth there: add a term for what it misses, or more rows."
         elif name in self.equation.errors and self.terms:
@@ -110,11 +127,14 @@ class Advice:
         x = syntax.typed(name)
         own = [term[0] for term in self.parsed.terms.fixed if len(term) == 1 and syntax.names_in(term[0])[:1] == [name]]
         shown, width = list(map(syntax.show, own)), sum(len(self.equation.terms.get(label(node), ())) for node in own)
-        spline = f"bs({x}, df={width + 3})"
+        smooth = next((smooth for smooth in self.equation.smooths if smooth.along == name), None)
+        if smooth is not None:
+            return [f"more knots, as in s({x}, k={2 * (len(smooth.wiggles) + 2)})"]
+        spline = f"s({x})" if self.smooths else f"bs({x}, df={width + 3})"
         if not own:
             return [f"adding {x} or {spline}"]
         spline += f" in place of {' + '.join(shown)}"
-        if any(function_name(node) in ("poly", "bs") for node in own) or width > 2:
+        if any(function_name(node) in ("poly", "bs", "ns") for node in own) or width > 2:
             return [spline]
         power = f"I({x}**{2 if width == 1 else 3})"
         new = [term for term in (power, *[f"log({x})"] * positive) if syntax.show(syntax.parse(term)) not in shown]
@@ -141,16 +161,34 @@ class Advice:
             f"what the model allows{figure or ''}. So some intervals are too short and others too long. {cure}"
         )
 
-    def order(self, correlation: float | None, slope: str | None) -> str:
+    def order(self, correlation: float | None, slope: str | None, series: tuple[str | None, str | None]) -> str:
+        """`series` are a column that could be the rows' time, and one that could name their series."""
         figure = "" if correlation is None else f" ({correlation:.2f} between neighbouring rows)"
-        cure = "If the rows are a time series, try a term for the trend or season, or average them over longer periods."
-        if slope:
-            cure = f"The groups' slopes differ: try {slope}."
-        elif not self.equation.groups:
+        cure = f"The groups' slopes differ: try {slope}." if slope else self._serial_cure(*series)
+        if not (slope or self.equation.groups or self.parsed.serial):
             cure += " If they come in batches, try a random effect, such as (1 | batch)."
-        return (
-            f"The residuals are correlated along the row order{figure}, so the intervals are probably too short. {cure}"
+        along = "the row order" if self.parsed.serial.time is None else quoted(label(self.parsed.serial.time))
+        return f"The residuals are correlated along {along}{figure}, so the intervals are probably too short. {cure}"
+
+    def _serial_cure(self, time: str | None, subject: str | None) -> str:
+        serial, errors = self.parsed.serial, self.equation.correlation
+        if self.equation.lagged:
+            longer = syntax.lag_name(self.parsed.left.responses[0], 1 + max(self.equation.lagged.values()))
+            return f"Try adding {longer}, or a term for the trend or season."
+        if errors is not None:
+            higher = f"order={errors.order + 1} in ar(...), or " * (errors.kind == "ar" and errors.whole_steps)
+            return f"Try {higher}a term for the trend or season."
+        if serial.time is not None:
+            time, subject = label(serial.time), "/".join(map(label, serial.subject)) or None
+        named = "time" if time is None else syntax.typed(time)
+        where = ", where time is a column that gives each row's" * (time is None)
+        if not self.serial:
+            trend = f"s({named}){where}" if self.smooths else "a term for the trend or season"
+            return f"If the rows are a time series, try adding {trend}, or average them over longer periods."
+        within = (
+            "" if subject is None else f" | {subject if ':' in subject or '/' in subject else syntax.typed(subject)}"
         )
+        return f"If the rows are a time series, try adding ar({named}{within}){where}."
 
     def cells(self, group: Grouping, parent: str, both_random: bool) -> str:
         term = f"(1 | {syntax.typed(parent)}:{syntax.typed(group.name)})"

@@ -11,6 +11,7 @@ from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from efi_lightning.checks import figures
@@ -217,7 +218,7 @@ class _Inquiry:
         blocks = {
             term[0]: x[:, [equation.names.index(column) for column in equation.terms[term_name(term)]]]
             for term in single[:_MOST_PREDICTORS]
-            if term_name(term) not in terms.errors
+            if term_name(term) not in (*terms.errors, *equation.lagged, *(smooth.term for smooth in equation.smooths))
         }
         found = []
         for (one, first), (other, second) in combinations(blocks.items(), 2):
@@ -268,9 +269,24 @@ class _Inquiry:
     def _order(self) -> Iterator[str]:
         if self.left.freedom < _LEAST_FREEDOM or self.equation.frequencies is not None:  # A tally has no order.
             return
-        evidence = self.left.neighbours(np.arange(len(self.rows)), VISIBLE_ORDER)
-        if evidence.chance < ORDER and not self._sorted_by_response():
-            yield self.advice.order(figures.correlation(self.residuals.score, VISIBLE_ORDER), self._slope())
+        line = self.equation.timeline
+        order = np.arange(len(self.rows)) if line is None else line.take(torch.from_numpy(self.rows)).order()
+        evidence = self.left.neighbours(order, VISIBLE_ORDER)
+        if evidence.chance < ORDER and (line is not None or not self._sorted_by_response()):
+            scores = self.residuals.score if line is None else self.residuals.score[line.order()]
+            yield self.advice.order(figures.correlation(scores, VISIBLE_ORDER), self._slope(), self._series())
+
+    def _series(self) -> tuple[str | None, str | None]:
+        """A column that could be the rows' time, and one that could name their series."""
+        frame = self.prepared.frame
+        labels = [*(group.name for group in self.equation.groups), *self.prepared.encoder.factors]
+        for subject in (None, *(name for name in labels if name in frame)):
+            index = np.zeros(len(frame)) if subject is None else pd.factorize(frame[subject])[0]
+            for name, x in self.columns.items():
+                steps = np.diff(x)[np.diff(index) == 0]
+                if len(steps) == len(x) - 1 - index.max() and len(steps) and ((steps > 0).all() or (steps < 0).all()):
+                    return name, subject
+        return None, next((group.name for group in self.equation.groups), None)
 
     def _slope(self) -> str | None:
         """A random slope that the residuals call for, whose absence makes a group's neighbouring rows alike."""

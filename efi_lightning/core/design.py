@@ -6,6 +6,8 @@ from typing import Any, Literal
 
 from torch import Tensor, arange
 
+from efi_lightning.core.timeline import Timeline
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -86,6 +88,7 @@ class Grouping:
         x: (row, effect).
         parameter: The parameter in whose own formula the term stands, if it does.
         parameters: The same for each effect, where they differ.
+        basis: (row, level), for a smooth. Its levels are then functions, and a row has some of each in place of one.
     """
 
     name: str
@@ -95,9 +98,49 @@ class Grouping:
     x: Tensor
     parameter: str | None = None
     parameters: tuple[str, ...] = ()
+    basis: Tensor | None = None
 
     def take(self, rows: Rows) -> "Grouping":
         return replace(self, **_rows_of(self, rows))
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """One penalised curve. `s(x, by=g)` gives one for each level.
+
+    Attributes:
+        name: Such as `s(x)` or `s(x):g[a]`.
+        term: The term that it belongs to.
+        lines, wiggles: Its columns that are not penalised, and those that are, from the smoothest.
+        along, ends: What it is a function of, and the range of that in the fit.
+        x, factor: (row,), the values of that, and what multiplies the curve.
+    """
+
+    name: str
+    term: str
+    lines: tuple[str, ...]
+    wiggles: tuple[str, ...]
+    along: str
+    ends: tuple[float, float]
+    x: Tensor
+    factor: Tensor
+
+    def take(self, rows: Rows) -> "Smooth":
+        return replace(self, **_rows_of(self, rows))
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """How the errors of a series depend on each other.
+
+    Attributes:
+        kind: `ar` or `unstructured`.
+        whole_steps: Whether times are whole steps apart. Otherwise the order is 1, and the correlation is positive.
+    """
+
+    kind: str
+    order: int = 1
+    whole_steps: bool = True
 
 
 @dataclass(frozen=True)
@@ -134,6 +177,11 @@ class Equation:
         labels: What the user calls each row, where the response has a known error and so a row is a study.
         bounds: The user's limits on parameters, by which a pilot chooses among its modes.
         fixed: The parameters that the user holds at known values.
+        smooths: The penalised curves. Their wiggles are the last columns of `x`, and are in none of `terms`.
+        timeline, correlation: Where rows follow each other, and where their errors are correlated.
+        lagged: How many steps back each column of `x` looks that is the response's own lag.
+        pending: In rows to predict, for such a column, (row,): where it is an earlier row's prediction, and `x` has 0.
+        past: For rows to predict that may carry a series on, the fitted rows.
     """
 
     responses: tuple[str, ...]
@@ -159,11 +207,18 @@ class Equation:
     labels: tuple[str, ...] = ()
     bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     fixed: Mapping[str, float] = field(default_factory=dict)
+    smooths: tuple[Smooth, ...] = ()
+    timeline: Timeline | None = None
+    correlation: Correlation | None = None
+    lagged: Mapping[str, int] = field(default_factory=dict)
+    pending: Mapping[str, Tensor] = field(default_factory=dict)
+    past: "Equation | None" = None
 
     @property
     def features(self) -> frozenset[str]:
         """Which of FEATURES this equation has. A model that ignored one would give a wrong answer."""
-        return frozenset(name for name in FEATURES if isinstance(value := getattr(self, name), Tensor) or value)
+        own = frozenset(name for name in FEATURES if isinstance(value := getattr(self, name), Tensor) or value)
+        return own | {"smooths" for equation in self.submodels.values() if equation.smooths}
 
     def take(self, rows: Rows) -> "Equation":
         """The same equation on some of its rows."""
@@ -175,6 +230,9 @@ class Equation:
             groups=tuple(group.take(rows) for group in self.groups),
             submodels={name: equation.take(rows) for name, equation in self.submodels.items()},
             net=self.net and self.net.take(rows),
+            smooths=tuple(smooth.take(rows) for smooth in self.smooths),
+            timeline=self.timeline and self.timeline.take(rows),
+            pending={name: values[rows] for name, values in self.pending.items()},
             labels=self.labels and tuple(self.labels[row] for row in arange(len(self.labels))[rows].tolist()),
         )
 
@@ -194,6 +252,9 @@ FEATURES = {
     "groups": "random effects such as (1 | group)",
     "submodels": "a formula for a parameter, such as sigma ~ x",
     "net": "an unknown function, net(...)",
+    "smooths": "a penalised smooth, s(...)",
+    "correlation": "correlated errors, ar(...) or unstructured(...)",
+    "lagged": "a lag of the response",
 }
 
 

@@ -10,7 +10,7 @@ from efi_lightning.core.suggest import quoted
 from efi_lightning.formulas import syntax
 from efi_lightning.formulas.functions import CONSTANTS, function_name, listed, operation
 
-TRANSFORMS = ("I", "C", "center", "scale", "standardize", "poly", "bs")
+TRANSFORMS = ("I", "C", "center", "scale", "standardize", "poly", "bs", "ns", "s")
 TRUTHS = {"True": True, "TRUE": True, "False": False, "FALSE": False}
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([ T][\d:]+)?")
 
@@ -37,6 +37,8 @@ def numeric_columns(node: ast.expr) -> list[str]:
         return [node.id]
     if function_name(node) == "C" and isinstance(category(node).inner, ast.Name):
         return []
+    if function_name(node) == "s":
+        return numeric_columns(transformed(node))
     test = compared_text(node)
     if test and isinstance(test[0], ast.Name) and not ISO_DATE.fullmatch(test[2]):
         return []
@@ -44,8 +46,8 @@ def numeric_columns(node: ast.expr) -> list[str]:
 
 
 def _inputs(node: ast.expr) -> list[ast.expr]:
-    if function_name(node) in TRANSFORMS:
-        return [transformed(node)]
+    if isinstance(node, ast.Call) and function_name(node) in TRANSFORMS:
+        return [transformed(node), *(keyword.value for keyword in node.keywords if keyword.arg == "by")]
     return [] if isinstance(node, ast.Constant) else operation(node, TRANSFORMS)[1]
 
 

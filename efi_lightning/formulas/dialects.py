@@ -8,19 +8,20 @@ from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import quoted
 from efi_lightning.formulas import syntax
 
-_SMOOTH = "Write bs({0}, df=5) for a spline, or net({0}) for an unknown function."
+_SMOOTH = "Write s({0}) for a penalised smooth, or ns({0}, df=4) for a natural spline."
 _GROUPS = "For rows that share a group, write the random effect (1 | {0})."
 _NO = "It is not supported."
-_DEPENDENT = "Correlated errors are not supported. For rows that share a group, write a random effect, (1 | group)."
+_DEPENDENT = "That correlation is not supported. There are ar(time | subject) and unstructured(visit | subject)."
 # {0}, {1} and so on are the call's arguments.
 _CALLS = {
-    **dict.fromkeys(("s", "ns", "cr", "cc", "rcs", "pspline", "gp", "lo", "nsk"), _SMOOTH),
+    **dict.fromkeys(("cr", "cc", "rcs", "pspline", "gp", "lo", "nsk"), _SMOOTH),
     **dict.fromkeys(("te", "ti", "t2"), "Write bs({0}, df=4)*bs({1}, df=4) for a surface, or net({0}, {1})."),
     **dict.fromkeys(("Error", "cluster", "frailty", "frailty.gaussian", "frailty.gamma"), _GROUPS),
     **dict.fromkeys(("us", "pdSymm", "pdLogChol"), "Write ({0})."),
-    **dict.fromkeys(("ar", "ar1", "arma", "ma", "ou", "toep", "cs", "cosy", "unstr", "unstructured"), _DEPENDENT),
-    **dict.fromkeys(("corAR1", "corARMA", "corCAR1", "corCompSymm", "corSymm", "corExp", "gau", "mat"), _DEPENDENT),
-    **dict.fromkeys(("lag", "lead", "diff", "shift"), f"{_NO} Add those values to the table as a column."),
+    **dict.fromkeys(("arma", "ma", "toep", "cs", "cosy", "corARMA", "corCompSymm", "gau", "mat"), _DEPENDENT),
+    "shift": "Write lag({0}).",
+    "diff": "Write I({0} - lag({0})).",
+    "lead": f"{_NO} Add those values to the table as a column.",
     **dict.fromkeys(("tt", "ridge", "mm", "mmc", "mi", "rr", "homdiag", "car", "sar", "truncated"), _NO),
     **dict.fromkeys(("varIdent", "varExp"), "Give the noise a formula, as in y ~ x; sigma ~ group."),
     "varPower": "Give the noise a formula, as in y ~ x; sigma ~ log(x).",
@@ -33,6 +34,11 @@ _CALLS = {
     "cut": "Write a condition for each step, as in I({0} > 3), or bs({0}, df=5) for a spline.",
     "mvbind": "Write {0} + {1} ~ 1, with model=multivariate_normal.",
     **dict.fromkeys(("bf", "brmsformula"), "Write its formulas without it, with ; between them: y ~ x; sigma ~ x."),
+}
+# Correlated errors, by their name here.
+_ERRORS = {
+    **dict.fromkeys(("ar1", "ou", "corAR1", "corCAR1", "corExp"), "ar"),
+    **dict.fromkeys(("unstr", "corSymm"), "unstructured"),
 }
 # The self-starting curves of R's stats and nlme.
 _CURVES = {
@@ -134,8 +140,8 @@ def _term(call: _Call) -> str | None:
         return f"Write the random effect ({slope} | {call.values[-1]})."
     if call.name == "s" and len(call.values) > 1:
         return call.fill(_CALLS["te"])
-    if call.name == "s" and "by" in call.keywords:
-        return f"Write {call.keywords['by']}*bs({first}, df=5) for a spline in each group."
+    if call.name in _ERRORS or (call.name == "ar" and call.keywords.keys() & {"time", "gr", "p"}):
+        return _errors(call)
     if call.name in ("diag", "pdDiag"):
         return f"Write ({effects} || {grouping[0] if grouping else 'group'})."
     if call.name == "exp" and grouping and re.search(r"\+\s*0$|^0\s*\+|-\s*1$", effects):
@@ -152,10 +158,20 @@ def _term(call: _Call) -> str | None:
     return call.fill(_CALLS[call.name]) if call.name in _CALLS else None
 
 
+def _errors(call: _Call) -> str:
+    """From `ar1(time + 0 | g)`, `corAR1(form = ~ time | g)`, `unstr(time, g)` or `ar(time = t, gr = g, p = 2)`."""
+    given = call.keywords.get("form") or call.keywords.get("time") or (call.values or ["time"])[0]
+    time, *subject = (side.strip() for side in syntax.split(given.lstrip("~ "), "|"))
+    time = re.sub(r"\s*(\+\s*0|-\s*1)$|^0\s*\+\s*", "", time)
+    subject = subject or call.values[1:2] or list(filter(None, [call.keywords.get("gr")]))
+    order = f", order={call.keywords['p']}" if "p" in call.keywords else ""
+    return f"Write {_ERRORS.get(call.name, 'ar')}({' | '.join(['time' if time == '1' else time, *subject])}{order})."
+
+
 def _calls(text: str) -> Iterator[_Call]:
     """Every call of a name that is known here, from the left."""
     tokens = [(token, depth) for token, depth in syntax.nested(text) if not token["space"]]
-    known = {*_CALLS, *_CURVES, *_ADDITIONS, "diag", "pdDiag", "exp"}
+    known = {*_CALLS, *_CURVES, *_ADDITIONS, *_ERRORS, "ar", "s", "diag", "pdDiag", "exp"}
     for place, (token, depth) in enumerate(tokens[:-1]):
         if token[0].removeprefix("resp_") in known and tokens[place + 1][0][0] == "(":
             end = next(other for other, level in tokens[place + 2 :] if level == depth)

@@ -14,12 +14,15 @@ import torch
 from efi_lightning.core.design import Design, Limits, Reading
 from efi_lightning.core.errors import InputError
 from efi_lightning.formulas.calls import category, columns_of, label
+from efi_lightning.formulas.clock import Clock
 from efi_lightning.formulas.columns import Columns, level_name
 from efi_lightning.formulas.factors import Factors, Learned
 from efi_lightning.formulas.formula import ParsedEquation, only_categories, parse_formula
+from efi_lightning.formulas.lags import add_later_lags, drop_unfounded, stored_timeline
 from efi_lightning.formulas.matrix import term_name
 from efi_lightning.formulas.responses import frequencies_of
 from efi_lightning.formulas.right import right_side
+from efi_lightning.formulas.series import lagged_responses
 from efi_lightning.formulas.syntax import parse, unique
 from efi_lightning.formulas.terms import Term
 from efi_lightning.tables.columns import other_spellings
@@ -133,9 +136,12 @@ class Encoder:
         return encoder
 
     def encode(
-        self, source: Source, read_options: Mapping[str, Any] | None = None
+        self, source: Source, read_options: Mapping[str, Any] | None = None, past: pd.DataFrame | None = None
     ) -> tuple[Design, np.ndarray, pd.Index]:
-        """Return the design of the complete rows, which of the source's rows those are, and all the rows' labels."""
+        """Return the design of the complete rows, which of the source's rows those are, and all the rows' labels.
+
+        `past` are the fitted rows, on which lags may look back.
+        """
         parsed = self.parsed
         inherited = {"missing": self.missing, "case": self.case, "dates": self.dates}
         inherited["text"] = [name for name in self.text if name in parsed.predictors]
@@ -146,6 +152,9 @@ class Encoder:
         table = read_table(source, True, **inherited | given)
         table.rename(other_spellings([*parsed.predictors, *parsed.optional, *self.columns], table.frame.columns))
         table.keep_as_written(only_categories([parsed], self.reading))
+        serial, clock, pending = parsed.serial, Clock(**self.learned.clock), {}
+        if serial.lags:
+            pending = add_later_lags(serial, clock, table, past, list(lagged_responses(parsed)), parsed.outcomes)
         treatment = next((term for term in parsed.terms.fixed if term), ()) if self.reading.treatment else ()
         untreated = self._stand_in(treatment, table)
         optional = [*parsed.optional, *(parsed.outcomes if treatment else [])]
@@ -153,6 +162,8 @@ class Encoder:
         table.require(names)
         table.frame = table.frame[unique(names)]
         complete = table.frame[parsed.predictors].notna().all(axis=1).to_numpy(bool, copy=True)
+        if pending:
+            drop_unfounded(stored_timeline(serial, clock, Columns(table, complete | True)), serial, pending, complete)
         factors = Factors(Columns(table, complete), self.learned, training=False)
         try:
             equation = right_side(parsed, self.reading, factors, self.extras)
@@ -161,6 +172,7 @@ class Encoder:
                 equation, responses=tuple(self.responses), y=y, levels=tuple(self.levels), limits=self._limits(y[:, 0])
             )
             equation = replace(equation, fixed={name: float(value) for name, value in (self.fixed or {}).items()})
+            equation = replace(equation, pending={name: torch.tensor(rows[complete]) for name, rows in pending.items()})
             if parsed.frequencies is not None:
                 counts = frequencies_of(parsed.frequencies, factors).clip(min=1)
                 equation = replace(equation, frequencies=torch.tensor(counts))

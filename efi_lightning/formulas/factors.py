@@ -16,7 +16,7 @@ from formulaic.transforms import contrasts, patsy_compat
 
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.suggest import listing, quoted
-from efi_lightning.formulas import syntax
+from efi_lightning.formulas import smooths, syntax
 from efi_lightning.formulas.calls import (
     ISO_DATE,
     TRANSFORMS,
@@ -32,6 +32,7 @@ from efi_lightning.formulas.calls import (
 from efi_lightning.formulas.columns import Columns, chosen_level, in_order, level_name
 from efi_lightning.formulas.functions import CONSTANTS, function_name, is_condition, operation
 from efi_lightning.formulas.repeated import learned_state
+from efi_lightning.formulas.splines import natural_spline
 from efi_lightning.tables.limits import MAX_CELLS, MAX_DEGREE
 
 _ONE_COLUMN: dict[str, Callable[..., Any]] = {
@@ -39,7 +40,7 @@ _ONE_COLUMN: dict[str, Callable[..., Any]] = {
     "scale": transforms.scale,
     "standardize": patsy_compat.standardize,
 }
-_BASES: dict[str, Callable[..., Any]] = {"poly": transforms.poly, "bs": transforms.basis_spline}
+_BASES: dict[str, Callable[..., Any]] = {"poly": transforms.poly, "bs": transforms.basis_spline, "ns": natural_spline}
 _CONTRASTS = {
     "treatment": contrasts.TreatmentContrasts,
     "sum": contrasts.SumContrasts,
@@ -59,6 +60,8 @@ class Learned:
         undefined: For each right side, the columns that empty cells removed, as combinations of the other columns.
         origin: The date from which days are counted. All columns share it, so that their differences are durations.
         dates: The columns of dates that are counted in days.
+        clock: The fields of the `Clock`, where rows follow each other.
+        whole_steps: See `Correlation`.
     """
 
     levels: dict[str, list[str]] = field(default_factory=dict)
@@ -67,6 +70,8 @@ class Learned:
     undefined: dict[str, dict[str, dict[str, float]]] = field(default_factory=dict)
     origin: str = "1970-01-01"
     dates: list[str] = field(default_factory=list)
+    clock: dict[str, Any] = field(default_factory=dict)
+    whole_steps: bool = True
 
 
 @dataclass
@@ -116,8 +121,8 @@ class Factors:
             if any(level.startswith("__") for level in levels):  # formulaic would drop their columns
                 raise InputError(f"A level of {quoted(label(node))} starts with two underscores. Rename it.")
             return transforms.C(pd.Series(values), _contrast(node, levels)), len(levels)
-        if function_name(node) in _BASES:
-            basis = self._transformed(node)
+        if function_name(node) in (*_BASES, "s"):
+            basis = smooths.lines(node, self) if function_name(node) == "s" else self._transformed(node)
             return basis, len(basis) if isinstance(basis, dict) else basis.shape[1]
         return self.numbers(node), 1
 

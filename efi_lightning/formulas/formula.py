@@ -13,6 +13,7 @@ from efi_lightning.formulas.calls import arguments, columns_in, columns_of, labe
 from efi_lightning.formulas.dialects import refuse_other_dialects
 from efi_lightning.formulas.functions import CONSTANTS, function_name
 from efi_lightning.formulas.left import Left, parse_left
+from efi_lightning.formulas.serial import STEP, Serial, without_serial
 from efi_lightning.formulas.terms import BARS, GroupTerm, Terms, parse_terms
 from efi_lightning.formulas.which_side import is_expression, refuse_expression, unknowns_in
 
@@ -29,7 +30,9 @@ class ParsedEquation:
         frequencies: How many equal rows each row stands for.
         outcomes: The columns that the left side needs.
         predictors: The columns that the mean needs, and so every row to predict.
-        optional: The columns that a row to predict may have: groups, trials, weights, frequencies and known errors.
+        optional: The columns that a row to predict may have: groups, trials, weights, frequencies, known errors, and
+            its time and its series.
+        serial: How the rows follow each other.
     """
 
     left: Left
@@ -42,6 +45,7 @@ class ParsedEquation:
     predictors: list[str] = field(default_factory=list)
     optional: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
+    serial: Serial = field(default_factory=Serial)
 
     @property
     def sides(self) -> list[Terms]:
@@ -74,10 +78,14 @@ def parse_formula(
 ) -> list[ParsedEquation]:
     """Parse every equation of a formula against the names of a table's columns."""
     formula = syntax.checked_text(formula, "formula")
-    parts = [part for part in syntax.split(formula, ";") if part.strip()]
-    for part in parts:
-        require_backticks(part, columns)
+    for part in syntax.split(formula, ";"):
+        require_backticks(part, [name for name in columns if name != STEP])
     refuse_other_dialects(formula, columns)
+    formula, serial = without_serial(formula)
+    parts, columns = (
+        [part for part in syntax.split(formula, ";") if part.strip()],
+        syntax.unique([*columns, *serial.added]),
+    )
     sides, own = _without_parameters([_sides(part, reading) for part in parts], reading, columns)
     if len(sides) < reading.equations or (len(sides) > reading.equations and not reading.more_equations):
         least = "at least " * reading.more_equations
@@ -93,14 +101,19 @@ def parse_formula(
     weighting = None if weights is None else _column_or_arithmetic("weights", weights, columns)
     counting = None if frequencies is None else _column_or_arithmetic("frequencies", frequencies, columns)
     taken = [*columns_of(filter(None, [weighting, counting]), columns), *reading.per]
+    taken += [*serial.added, *columns_of(serial.subject, columns)]
     equations: list[ParsedEquation] = []
     for left, right in sides:
         equation = ParsedEquation(parse_left(left, reading, columns), weights=weighting, frequencies=counting)
         equation.outcomes = columns_of(equation.left.parts, columns)
         taken += equation.outcomes
         _read_right(equation, right, {} if equations else own, reading, columns, taken)
+        equation.serial = serial
+        _follow_groups(equation)
         _list_columns(equation, columns)
         equations.append(equation)
+    if serial and len(equations) > 1:
+        raise InputError("ar(...), unstructured(...) and lag(...) need a model with one equation.")
     return equations
 
 
@@ -113,6 +126,7 @@ def only_categories(equations: list[ParsedEquation], reading: Reading) -> set[st
         if parsed.left.kind or reading.left not in ("classes", "ordered"):
             numeric += parsed.left.parts
         loose = [*parsed.left.responses, *factors, *(part for side in parsed.sides for part in side.groupings)]
+        numeric += [*filter(None, [parsed.serial.time]), *(lag.inner for lag in parsed.serial.lags.values())]
         numeric += [node for node in loose if not isinstance(node, ast.Name)]
     used = {name for parsed in equations for name in (*parsed.outcomes, *parsed.predictors, *parsed.optional)}
     return used - {name for node in numeric for name in numeric_columns(node)}
@@ -202,12 +216,22 @@ def _looks_like_eulers(tree: ast.expr | None, columns: Sequence[str]) -> bool:
     return all(node in bases for node in nodes if isinstance(node, ast.Name) and node.id == "e")
 
 
+def _follow_groups(equation: ParsedEquation) -> None:
+    """Lags that name no subject must not run from one group into the next."""
+    serial, groups = equation.serial, {group.name: group for side in equation.sides for group in side.groups}
+    if serial.lags and groups and not (serial.subject or serial.kind or serial.time):
+        if len(groups) > 1:
+            raise InputError(f"With several groupings, say which a lag stays within, as in lag(x, by={min(groups)}).")
+        serial.subject = next(iter(groups.values())).grouping
+
+
 def _list_columns(equation: ParsedEquation, columns: Sequence[str]) -> None:
     inside = [name for name in syntax.names_in(equation.expression) if name in columns] if equation.expression else []
     factors = [factor for side in equation.sides for factor in side.factors]
     equation.predictors = syntax.unique([*inside, *columns_of(factors, columns)])
     others = columns_of([*(part for side in equation.sides for part in side.groupings), *equation.extras], columns)
-    equation.optional = [name for name in others if name not in equation.predictors]
+    others += [*equation.serial.placing(columns), *equation.serial.added[-1:]]
+    equation.optional = [name for name in syntax.unique(others) if name not in equation.predictors]
     for response in equation.left.responses:
         needed = columns_in(response, columns)
         if len(needed) == 1 and needed[0] in equation.predictors:

@@ -110,6 +110,8 @@ _JUMPING = ("sign", "floor", "ceil", "trunc", "round", "heaviside", "mod")
 _ON_THE_LEFT = "the whole left side of a formula, as in {}"
 _ELSEWHERE = {
     "offset": "a term of its own, as in y ~ x + offset(log(t))",
+    "ar": "a term of its own in the first formula, as in y ~ x + ar(time)",
+    "unstructured": "a term of its own in the first formula, as in y ~ x + unstructured(visit | subject)",
     "net": "a term of its own, as in y ~ dose + net(age, weight)",
     "measured": "the whole left side or a term of its own, as in measured(y, se) ~ x or y ~ measured(x, se)",
     "trials": _ON_THE_LEFT.format("trials(y, n) ~ x"),

@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from efi_lightning.formulas.explaining import explaining
 from efi_lightning.formulas.factors import Factors, Learned
 from efi_lightning.formulas.formula import ParsedEquation, only_categories, parse_formula
 from efi_lightning.formulas.groupings import describe_groups
+from efi_lightning.formulas.lags import add_lags
 from efi_lightning.formulas.letter_case import respelled
 from efi_lightning.formulas.redundant import refuse_fixed_groups, terms_that_are_sigma
 from efi_lightning.formulas.responses import response_fields
@@ -97,13 +98,20 @@ def prepare(
     kept, chosen, notices = (everything, [], []) if subset is None else selected_rows(subset, table)
     names = unique(name for parsed in equations for name in (*parsed.outcomes, *parsed.predictors, *parsed.optional))
     table.keep_as_written(only_categories(equations, reading))
+    serial, learned = equations[0].serial, Learned()
+    if serial.lags:
+        clock, kept, said = add_lags(serial, table, kept)
+        learned.clock, notices = asdict(clock), [*notices, *said]
     table.require(names)
     refuse_dates_as_numbers((tree for parsed in equations for tree in parsed.trees), table.frame)
     losses = [] if kept.all() else list(chosen)
     with explaining(losses, []):
         rows = used_rows(table, kept, names, equations, reading)
     losses += rows.losses
-    factors = Factors(rows.columns, Learned(), training=True)
+    # Later rows look back on these columns, in which a gap costs only the rows that look back on it.
+    sources = {name: rows.columns[name].array for name in serial.sources(available) if name not in names}
+    rows.frame = rows.frame.assign(**sources) if sources else rows.frame
+    factors = Factors(rows.columns, learned, training=True)
     factors.warnings += [*rows.warnings, *search.in_columns(equations, reading, subset, names, rows.columns)]
     dates = [rows.columns[name].dt.tz_localize(None).min() for name in names if rows.columns.is_date(name)]
     if dates := [date for date in dates if not pd.isna(date)]:
@@ -119,7 +127,7 @@ def prepare(
     for parsed, equation in zip(equations, design, strict=True):
         factors.warnings += search.in_design(parsed, equation, reading, rows.columns)
 
-    first, options, learned = design[0], table.options, factors.learned
+    first, options = design[0], table.options
     notices = [*table.notices, *chosen, *notices, *(line for parsed in equations for line in parsed.notices)]
     notices += rows.losses
     if frequencies is not None:
@@ -137,7 +145,7 @@ def prepare(
     encoder = Encoder(
         formula=formula,
         reading=reading,
-        columns=available,
+        columns=unique([*available, *serial.added]),
         responses=list(first.responses),
         levels=list(first.levels),
         names=list(first.names),

@@ -11,6 +11,9 @@ def learned_state(name: str, x: np.ndarray, counts: np.ndarray, settings: dict[s
         return {} if settings["raw"] else _recurrence(x, counts, settings["degree"])
     if name == "bs":
         return _knots(x, counts, settings)
+    if name == "ns":
+        places = np.arange(1, settings["df"]) / settings["df"]
+        return {} if len(settings["knots"]) else {"knots": _quantiles(x, counts, places)}
     state: dict[str, Any] = {}
     centre = settings.get("center", True)
     if centre is True:
@@ -39,10 +42,14 @@ def _knots(x: np.ndarray, counts: np.ndarray, settings: dict[str, Any]) -> dict[
     within = ((x >= low) & (x <= high)) | (settings["extrapolation"] == "extend")
     if inner <= 0 or not within.any():
         return {}
-    order = np.argsort(x[within])
-    values, ends = x[within][order], np.cumsum(counts[within][order])
-    # NumPy's quantiles interpolate between the two rows on either side of each place.
-    places = np.linspace(0, ends[-1] - 1, inner + 2)[1:-1]
-    below, above = (values[np.searchsorted(ends, row, side="right")] for row in (np.floor(places), np.ceil(places)))
-    knots = [low, *(below + places % 1 * (above - below)), high]
+    knots = [low, *_quantiles(x[within], counts[within], np.linspace(0, 1, inner + 2)[1:-1]), high]
     return {"knots": np.pad(knots, settings["degree"], mode="edge").tolist()}
+
+
+def _quantiles(x: np.ndarray, counts: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """NumPy's, which interpolate between the two rows on either side of each place."""
+    order = np.argsort(x)
+    values, ends = x[order], np.cumsum(counts[order])
+    places = shares * (ends[-1] - 1)
+    below, above = (values[np.searchsorted(ends, row, side="right")] for row in (np.floor(places), np.ceil(places)))
+    return below + places % 1 * (above - below)

@@ -18,6 +18,8 @@ from efi_lightning.formulas.matrix import indicators, term_matrix, with_columns
 from efi_lightning.formulas.mean import expression_side
 from efi_lightning.formulas.rank import check_rank
 from efi_lightning.formulas.responses import numbers_of_trials, standard_errors
+from efi_lightning.formulas.series import with_series
+from efi_lightning.formulas.smooths import with_smooths
 from efi_lightning.formulas.terms import Terms
 from efi_lightning.formulas.which_side import unknowns_in
 
@@ -28,20 +30,20 @@ def right_side(parsed: ParsedEquation, reading: Reading, factors: Factors, extra
     own = {name: _linear(side, factors, name) for name, side in parsed.parameters.items()}
     if parsed.expression is not None:
         folded = {name: own.pop(name) for name in unknowns_in(parsed.expression, parsed.predictors) if name in own}
-        if any(design.net for design in folded.values()):
-            raise InputError("net(...) cannot stand in the formula of an expression's parameter.")
+        if any(design.net or design.smooths for design in folded.values()):
+            raise InputError("net(...) and s(...) cannot stand in the formula of an expression's parameter.")
         equation = expression_side(parsed.expression, parsed.predictors, folded, factors)
     elif reading.right == "groups":
         equation = indicators([factor for term in terms.fixed for factor in term], factors)
     elif reading.right == "columns":
         equation = with_columns(term_matrix(terms.fixed, factors), extras, factors)
-        equation = replace(equation, net=_net(terms, factors))
+        equation = replace(with_smooths(equation, terms.fixed, factors), net=_net(terms, factors))
     else:
         equation = _linear(terms, factors, f"{parsed.left.names[0]} ~", parsed.spare_rows(reading))
     groups = groupings(terms.groups, factors)
     groups += [group for name, side in parsed.parameters.items() for group in groupings(side.groups, factors, name)]
     return replace(
-        equation,
+        with_series(equation, parsed, factors),
         weights=None if parsed.weights is None else torch.tensor(_weights(parsed.weights, factors)),
         offset=torch.tensor(sum(map(factors.numbers, terms.offsets))) if terms.offsets else None,
         trials=torch.tensor(numbers_of_trials(given["n"], factors)) if "n" in given else None,
@@ -64,7 +66,7 @@ def _linear(terms: Terms, factors: Factors, key: str, spare_rows: int = 0) -> Eq
     equation = without_empty_cells(term_matrix(terms.fixed, factors), terms.fixed, factors, key)
     if factors.training:
         check_rank(equation, spare_rows)
-    return replace(equation, net=_net(terms, factors))
+    return replace(with_smooths(equation, terms.fixed, factors), net=_net(terms, factors))
 
 
 def _net(terms: Terms, factors: Factors) -> Equation | None:

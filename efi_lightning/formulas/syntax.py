@@ -155,6 +155,15 @@ class _Restore(ast.NodeTransformer):
     def visit_Name(self, node: ast.Name) -> ast.expr:
         return self.originals[node.id]
 
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        """A lag is a column that is added to the table, so to everything else it is a name."""
+        match self.generic_visit(node):
+            case ast.Call(ast.Name("lag"), [inner]):
+                return ast.Name(lag_name(inner, 1), ast.Load())
+            case ast.Call(ast.Name("lag"), [inner, ast.Constant(int(steps))]):
+                return ast.Name(lag_name(inner, steps), ast.Load())
+        return node
+
     def visit_keyword(self, node: ast.keyword) -> ast.keyword:
         name = self.originals.get(node.arg or "")
         return ast.keyword(name.id if isinstance(name, ast.Name) else "?", self.visit(node.value))
@@ -187,9 +196,21 @@ def replaced(tree: ast.expr, old: ast.expr, new: ast.expr) -> ast.expr:
     return copy.deepcopy(tree, {id(old): new})
 
 
+def lag_name(inner: ast.expr, steps: int) -> str:
+    return f"lag({show(inner)})" if steps == 1 else f"lag({show(inner)}, {steps})"
+
+
+def is_lag(name: str) -> bool:
+    """Whether a name is one that `lag_name` gives."""
+    try:
+        return name.startswith("lag(") and getattr(parse(name), "id", None) == name
+    except InputError:
+        return False
+
+
 def typed(name: str) -> str:
     """A name as it must be typed in a formula."""
-    return name if re.fullmatch(NAME, name) else f"`{name}`"
+    return name if re.fullmatch(NAME, name) or is_lag(name) else f"`{name}`"
 
 
 def show(node: ast.expr) -> str:

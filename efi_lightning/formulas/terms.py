@@ -76,6 +76,11 @@ def parse_terms(text: str, columns: Sequence[str], taken: Collection[str], notic
     algebra = _Algebra(columns, taken, notices)
     for term in algebra.expand(text):
         special = [part for part in term if isinstance(part, str) or function_name(part) in ("offset", "measured")]
+        if len(term) > 1 and (smooth := next((part for part in term if _is_smooth(part)), None)):
+            raise InputError(
+                f"{quoted(_shown(smooth))} cannot be part of an interaction. For a curve in each group, write "
+                "g + s(x, by=g)."
+            )
         if special and len(term) > 1:
             raise InputError(f"{quoted(_shown(special[0]))} cannot be part of an interaction. Add it with +.")
         if not special:
@@ -144,11 +149,16 @@ def _group_terms(text: str) -> list[GroupTerm]:
     if len(bars) == 1 and all(side.strip() for side in sides):
         effects = _Algebra((), (), []).expand(sides[0])
         groupings = [term for term in _Algebra((), (), []).expand(sides[1]) if term]
-    if not effects or not groupings or any(isinstance(part, str) for term in effects + groupings for part in term):
+    parts = [part for term in effects + groupings for part in term]
+    if not effects or not groupings or any(isinstance(part, str) or _is_smooth(part) for part in parts):
         raise InputError(
             f"Cannot read the random effect {quoted(text)}. Write it as in (1 | group), (x | group) or (1 | a/b)."
         )
     return [GroupTerm(effects, tuple(category(part).inner for part in term), bars[0] == "|") for term in groupings]
+
+
+def _is_smooth(factor: ast.expr | str) -> bool:
+    return not isinstance(factor, str) and function_name(factor) == "s"
 
 
 def _shown(factor: ast.expr | str) -> str:

@@ -17,7 +17,7 @@ from efi_lightning.formulas.prepare import Prepared
 from efi_lightning.models.base import Model
 from efi_lightning.models.forms import adapted
 from efi_lightning.models.linear import Linear
-from efi_lightning.results import findings, hypotheses, prediction, quantities, requested, simulated, terms
+from efi_lightning.results import findings, forecast, hypotheses, prediction, quantities, requested, simulated, terms
 from efi_lightning.results.closed_form import ClosedForm
 from efi_lightning.results.curve import fitted_curve
 from efi_lightning.results.fingerprint import Fingerprint
@@ -72,6 +72,9 @@ def assemble(
     with _optional(fit, "The fitted curve"):
         if prediction.has_rows_apart(served):
             _draw_curve(fit, prepared, model, served)
+    if design[0].timeline is not None:
+        with _optional(fit, "The plots of the series"):
+            _draw_series(fit, prepared, served)
     with _optional(fit, "The tests of terms"):
         terms.table(fit)
     with _optional(fit, "The interaction plot"):
@@ -108,6 +111,15 @@ def _draw_curve(fit: FitRecord, prepared: Prepared, model: Model, served: Model)
     bands = partial(prediction.predict_rows, served, sample=sample, kind="mean", level=fit.level)
     if not any(picture.name == "curve" for picture in fit.found.pictures):
         fit.curve = fitted_curve(prepared, bands)
+
+
+def _draw_series(fit: FitRecord, prepared: Prepared, served: Model) -> None:
+    bands = partial(
+        prediction.predict_rows, served, sample=fit.law.sample(_PICTURE_DRAWS), kind="observation", level=fit.level
+    )
+    fit.found.pictures += forecast.forecast(prepared, bands, fit.level)
+    if fit.residual_table is not None:
+        fit.found.pictures += forecast.autocorrelation(prepared.design[0], fit.residual_table, fit.level)
 
 
 def recover(fit: FitRecord) -> None:
@@ -168,6 +180,7 @@ def _ask_model(fit: FitRecord, prepared: Prepared, model: Model) -> list[str]:
         references=dict(prepared.encoder.references),
         limits=findings.limits(fit.parameters, model, design, fit.settings.bounds),
     )
+    found.curves = findings.curves(design[0], law.unlisted)
     found.untested = findings.untested(fit.parameters, found.terms, found.limits)
     with _optional(fit, "The model's plots"):
         found.pictures = model.pictures(design, law.sample(min(_PICTURE_DRAWS, law.size)).theta, fit.level)

@@ -190,6 +190,8 @@ def _lies_within(small: Equation, large: Equation) -> bool:
         mean = not shift.any() and all(_spans(_columns(large, name), _columns(small, name)) for name in _owners(small))
     return (
         mean
+        and _has_errors_within(small, large)
+        and _smooths(small) <= _smooths(large)
         and small.errors.keys() == large.errors.keys()
         and all(
             name in large.submodels and _spans(large.submodels[name].x, own.x) for name, own in small.submodels.items()
@@ -197,6 +199,30 @@ def _lies_within(small: Equation, large: Equation) -> bool:
         and all(_spans(own.x, ones) for name, own in large.submodels.items() if name not in small.submodels)
         and all(any(_is_part(group, other) for other in large.groups) for group in small.groups)
     )
+
+
+def _has_errors_within(small: Equation, large: Equation) -> bool:
+    """A likelihood ratio has no χ² law beside a lag of the response, where the likelihood is biased."""
+    if small.lagged or large.lagged:
+        return False
+    if small.correlation is None or small.timeline is None:
+        return True
+    if large.correlation is None or large.timeline is None:
+        return False
+    same = [
+        np.array_equal(small.timeline.earlier(1), large.timeline.earlier(1)),
+        small.timeline.name == large.timeline.name,
+    ]
+    series = torch.stack([small.timeline.index, large.timeline.index])
+    if not series.unique(dim=1).shape[1] == len(series[0].unique()) == len(series[1].unique()):
+        return False
+    if large.correlation.kind == "unstructured":
+        return same[1] and not small.submodels
+    return all(same) and small.correlation.kind == "ar" and small.correlation.order <= large.correlation.order
+
+
+def _smooths(data: Equation) -> set[tuple[str, str]]:
+    return {(name, smooth.name) for name, own in (("", data), *data.submodels.items()) for smooth in own.smooths}
 
 
 def _owners(data: Equation) -> set[str]:

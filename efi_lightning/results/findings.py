@@ -1,20 +1,20 @@
 """What the model says about a fit, asked once while the data are at hand, so that a saved run needs neither."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
-from efi_lightning.core.design import Design
+from efi_lightning.core.design import Design, Equation
 from efi_lightning.core.pictures import Picture, Series
 from efi_lightning.models.base import Model
 from efi_lightning.results.curve import Curve
 from efi_lightning.results.scatter import Scatter
 
 _SPREAD = re.compile(r"(.*:)?(sigma(\[.*\])?|shape)|cut\[.*\]")
-_GROUP_SPREAD = re.compile(r"sd_.+__.+")
+_GROUP_SPREAD = re.compile(r"sd_(.+__.+|(.*:)?s\(.+)")
 _SCALE = re.compile(r"(.*:)?(sigma(\[.*\]|:.*)?|shape|precision)|sd_.+")
 
 
@@ -42,6 +42,7 @@ class Findings:
         scatter: What the residual plots show.
         term_tests: The rows of the table of type II, by term.
         interaction: What the interaction plot shows.
+        curves: For each smooth term, the unlisted vectors that are its wiggles.
     """
 
     terms: dict[str, list[str]] = field(default_factory=dict)
@@ -55,6 +56,7 @@ class Findings:
     term_tests: dict[str, Sequence[Any]] | None = None
     means: MeanTables | None = None
     interaction: Curve | None = None
+    curves: dict[str, list[str]] = field(default_factory=dict)
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> "Findings":
@@ -86,8 +88,20 @@ def limits(
             found[name] = ends
     if design[0].error is not None and "sigma" in names:
         found["sigma"] = [0.0]  # the known errors may be all that there is
+    if design[0].correlation is not None and not design[0].correlation.whole_steps and "ar1" in names:
+        found["ar1"] = [0.0]
     for name, given in (bounds or {}).items():
         found[name] = [*found.get(name, ()), *(end for end in given if end is not None)]
+    return found
+
+
+def curves(data: Equation, vectors: Collection[str]) -> dict[str, list[str]]:
+    """Where each class has a predictor, each has a curve of the term."""
+    found: dict[str, list[str]] = {}
+    for prefix, own in (("", data), *((f"{name}:", own) for name, own in data.submodels.items())):
+        for smooth in own.smooths:
+            names = [prefix + smooth.name, *(f"{level}:{smooth.name}" for level in own.levels)]
+            found.setdefault(prefix + smooth.term, []).extend(name for name in names if name in vectors)
     return found
 
 

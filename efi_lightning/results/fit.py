@@ -11,7 +11,17 @@ import pandas as pd
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.outcome import Outcome
 from efi_lightning.models.base import Model
-from efi_lightning.results import effects, hypotheses, p_values, prediction, quantities, simulated, tables, terms
+from efi_lightning.results import (
+    effects,
+    forecast,
+    hypotheses,
+    p_values,
+    prediction,
+    quantities,
+    simulated,
+    tables,
+    terms,
+)
 from efi_lightning.results.caution import warn
 from efi_lightning.results.law import Quantity
 from efi_lightning.results.means import Means
@@ -206,7 +216,7 @@ class Fit(FitRecord):
             raise InputError(f"seed must be a whole number that is not negative, not {seed!r}.")
         _check_flag("simultaneous", simultaneous)
         level = self._level(level)
-        design, complete, index = self.encoder.encode(data, read or {})
+        design, complete, index = forecast.encoded(self, data, read)
         model, levels = served_model(self, model, design), design[0].levels
         places = prediction.check_request(model, kind, at)
         self._warn_if_untrusted()

@@ -51,6 +51,10 @@ def model_words(fit: FitRecord) -> str:
     elif name != "Survival" and _RANGE.search(left):
         words = f"censored {words}"
     parts = ["random effects"] * has_groups(fit)
+    serial = fit.encoder.parsed.serial
+    errors = {"ar": f"autoregressive errors of order {serial.order}", "unstructured": "an unstructured covariance"}
+    parts += [errors[serial.kind]] if serial.kind else []
+    parts += ["penalised smooths"] * bool(fit.found.curves)
     parts += ["errors in a predictor"] * bool(_KNOWN_ERROR.search(right))
     return " with ".join([words, " and ".join(parts)]) if parts else words
 
@@ -94,6 +98,8 @@ def _inference(fit: FitRecord) -> list[str]:
     sampler = (
         "Markov chain Monte Carlo (MCMC) over the model's noise"
         if fit.method == "efi"
+        else "matching the least-squares estimate of the response's lags on simulated series"
+        if fit.details.get("sampler") == "matching"
         else "sampling the fiducial density directly"
     )
     return [

@@ -65,9 +65,21 @@ def class_names(names: Sequence[str], levels: Sequence[str]) -> list[str]:
 
 
 def row_chunks(equation: Equation, draws: int) -> Iterator[slice]:
-    """Runs of rows that are short enough to predict for at once."""
-    step = max(1, _CHUNK_VALUES // (draws * max(1, len(equation.levels))))
-    return (slice(first, first + step) for first in range(0, len(equation.x), step))
+    """Runs of rows that are short enough to predict for at once. No run parts a row from one that it builds on."""
+    step, rows, line = (
+        max(1, _CHUNK_VALUES // (draws * max(1, len(equation.levels)))),
+        len(equation.x),
+        equation.timeline,
+    )
+    spanned = np.zeros(rows + 1, dtype=int)
+    for name, pending in equation.pending.items() if line else ():
+        ends = np.sort([np.arange(rows), line.earlier(equation.lagged[name])], axis=0)[:, pending.numpy()]  # type: ignore[union-attr]
+        spanned += np.bincount(ends[0] + 1, minlength=rows + 1) - np.bincount(ends[1] + 1, minlength=rows + 1)
+    cuts, first = np.flatnonzero(spanned.cumsum() == 0), 0
+    while first < rows:
+        end = int(cuts[cuts.searchsorted(min(rows, first + step))])
+        yield slice(first, end)
+        first = end
 
 
 def predicted(

@@ -13,7 +13,7 @@ from efi_lightning.core.design import Equation
 from efi_lightning.core.errors import InputError
 from efi_lightning.formulas.calls import label
 from efi_lightning.formulas.matrix import term_name
-from efi_lightning.results import significance
+from efi_lightning.results import significance, smooths
 from efi_lightning.results.closed_form import weighted_triangle
 from efi_lightning.results.p_values import is_symmetric, resolution
 from efi_lightning.results.record import FitRecord
@@ -38,6 +38,10 @@ def table(fit: FitRecord, kind: Any = 2) -> pd.DataFrame:
     if kind != "coefficients" and fit.law.usable:
         for block in _blocks(fit):
             rows |= dict(block.second() if kind == "II" else block.third())
+    for term, curves in found.curves.items() if fit.law.usable else ():
+        if term in found.terms:
+            values = smooths.tested(fit.law, found.terms[term], curves)
+            rows[term] = len(values), *tester_of(fit).test(values)
     answers = {
         term: rows.get(term) or (len(names), *against_zero(fit, *names))
         for term, names in found.terms.items()

@@ -108,7 +108,9 @@ class Simulation:
             for name, values in zip(data.responses, data.y.T.numpy(), strict=True):
                 if name not in frame:
                     raise InputError(f"A simulated table needs a plain column as its response, not {name}.")
-                frame[name] = pd.Categorical.from_codes(values.astype(int), data.levels) if data.levels else values
+                whole = np.array(frame[name].cat.codes if frame[name].dtype == "category" else frame[name], dtype=float)
+                whole[self.first.positions] = values  # The rows that only begin a lag keep their stand-ins.
+                frame[name] = pd.Categorical.from_codes(whole.astype(int), data.levels) if data.levels else whole
         return frame
 
     def _respond(self, design: Design, rng: np.random.Generator) -> Design:
@@ -132,7 +134,9 @@ class Simulation:
         random = {name for name, kind in self.recipe.columns.items() if kind != "index" and not isinstance(kind, list)}
         names = {name for data in self.first.design for name in data.names}
         plain = names <= {"Intercept", *self.first.frame.columns} and self.model.reading.right in ("terms", "columns")
-        if random and (not plain or self._rows["subset"] or self.first.design[0].features):
+        if random and (
+            not plain or self._rows["subset"] or self.first.design[0].features or self.first.design[0].timeline
+        ):
             return self._prepare(predictors).design
         design = tuple(replace(data, x=data.x.clone()) for data in self.first.design)
         for data in design:

@@ -130,8 +130,8 @@ def test_the_figures_in_warnings_are_those_of_the_residuals():
     ("formula", "absent", "present"),
     [
         ("y ~ x*s", "interaction", "I(x**2)"),
-        ("y ~ x + I(x**2)", "I(x**2)", "bs(x, df=5) in place of x + I(x ** 2)"),
-        ("y ~ poly(x, 2)", "I(x**", "bs(x, df=5) in place of poly(x, 2)"),
+        ("y ~ x + I(x**2)", "I(x**2)", "s(x) in place of x + I(x ** 2)"),
+        ("y ~ poly(x, 2)", "I(x**", "s(x) in place of poly(x, 2)"),
         ("y ~ log(x)", "or log(x)", "in place of log(x)"),
     ],
 )

@@ -283,7 +283,7 @@ HINTS = {
     ),
     "a bend": Hint("bent ~ x", r"adding (I\(.*?\))", "bent ~ x + {}", "x", ols("bent ~ x + I(x**2)", "x")),
     "a bend that a spline mends": Hint(
-        "bent ~ w + x", r"(bs\(.*?\)) in place of x", "bent ~ w + {}", "w", ols("bent ~ w + bs(x, df=4)", "w")
+        "bent ~ w + x", r"(s\(.*?\)) in place of x", "bent ~ w + {}", "w", ols("bent ~ w + bs(x, df=4)", "w")
     ),
     "a missing interaction": Hint(
         "crossed ~ x + g + w", r"the interaction (\S+?)[,.]", "crossed ~ x + g + w + {}", "x:w",

@@ -186,7 +186,7 @@ def test_rows_to_predict_may_lack_the_treatment_and_have_the_response(frame, enc
         ("a * x + b * g", MEAN, r"holds categories.*a ~ 0 \+ g"),
         ("a * exp(b * x)", TERMS, "'a', 'b'.*model=nonlinear"),
         ("a(1 - exp(-b * x))", MEAN, r"write a \* \("),
-        ("s(x)", TERMS, r"bs\(x, df=5\)"),
+        ("s(x):g", TERMS, r"s\(x, by=g\)"),
         ("a * net(x)", MEAN, "a term of its own"),
         ("top * x; topp ~ g", MEAN, "not a parameter. Did you mean 'top'"),
         ("a * x; a ~ g; a ~ h", MEAN, "two formulas"),

@@ -70,8 +70,11 @@ class GroupDensity(Density):
         return None if target is None else WithNoise(self._of(target))
 
     def conclude(self, outcome: Outcome) -> None:
-        """Add each group's effects. The engine keeps only θ, so there they are drawn anew, given each θ."""
-        if outcome.method == "exact":
+        """Add each group's effects. Where the engine keeps only θ, they are drawn anew, given each θ."""
+        if not self.effects:
+            outcome.unlisted.pop("carried", None)
+            return
+        if "carried" in outcome.unlisted:
             values = outcome.unlisted.pop("carried").draws
         else:
             draws, rng = torch.from_numpy(outcome.draws[..., np.argsort(self.order)]), np.random.default_rng(0)
@@ -79,7 +82,7 @@ class GroupDensity(Density):
             values = torch.cat(parts).unflatten(0, draws.shape[:2]).numpy()
         ends = np.cumsum([effect.groups for effect in self.effects], dtype=int)
         for effect, part in zip(self.effects, np.split(values, ends, axis=-1), strict=False):
-            outcome.unlisted[effect.vector] = Unlisted(part, effect.group.levels)
+            outcome.unlisted[effect.vector] = Unlisted(part, effect.group.levels if effect.basis is None else ())
 
 
 class WithNoise(Density):

@@ -57,11 +57,11 @@ class Elimination:
     differentiable = True
 
     def __init__(self, products: Products) -> None:
-        self.products, self.layout = products, products.layout
+        self.products, self.layout, self.within = products, products.layout, products.within
         layout = self.layout
         self.sizes = [*(layout.groups[at] for at in layout.rest), len(products.corner) - 1]
         self.size = sum(self.sizes)
-        self.cells = layout.groups[layout.lead[0]] * len(layout.lead) + self.size**2 // 8
+        self.cells = sum(layout.groups[at] for at in layout.lead) + self.size**2 // 8 + 1
         self._first = dict(zip(layout.rest, np.cumsum([0, *self.sizes]).tolist(), strict=False))
         # For each leading effect, its products with the outer unknowns and with y: (group, outer + 1).
         self._crossed = [self._beside(at) if layout.rest else products.border[at] for at in layout.lead]
@@ -88,21 +88,22 @@ class Elimination:
 
     def lead_root(self, precisions: Precisions) -> Lower:
         """The Cholesky factor of each leading group's precision, with entries (point, group)."""
-        lead, within = self.layout.lead, self.products.within
+        lead, within = self.layout.lead, self.within
         rows = [[within[a, b] + precisions.get((a, b), 0.0) for b in lead if b <= a] for a in lead]
         return blocks.cholesky(rows)
 
     def solve(self, spread: Spread) -> tuple[Lower, Outer]:
         precisions = spread.precisions()
         root = self.lead_root(precisions)
-        return root, self._outer(blocks.inverse(root), self._of_rest(precisions))
+        return root, self._outer(blocks.inverse(root), self._of_rest(precisions), len(spread.log_weight))
 
     def _of_rest(self, precisions: Precisions) -> Precisions:
         return {pair: value for pair, value in precisions.items() if pair[0] in self._first}
 
     def log_root(self, spread: Spread, root: Lower, outer: Outer) -> Tensor:
         """What integrating out the effects and coefficients takes from the log density."""
-        return spread.log_root(self.layout.groups) + blocks.log_root(root).sum(-1) + outer.log_root
+        lead = blocks.log_root(root).sum(-1) if root else 0.0
+        return spread.log_root(self.layout.groups) + lead + outer.log_root
 
     def lead_scores(self, root: Lower, outer: Tensor) -> list[Tensor]:
         """`Lᵀ` times the leading effects' mean, given the outer unknowns."""
@@ -137,22 +138,26 @@ class Elimination:
         places[rows, columns] = places[columns, rows] = torch.arange(len(rows))
         return torch.from_numpy(self._outer_products().toarray())[rows, columns], pairs, places
 
-    def _outer(self, inverse: Lower, precisions: Precisions) -> Outer:
+    def _outer(self, inverse: Lower, precisions: Precisions, points: int) -> Outer:
         entries, pairs, places = self._dense
+        entries = entries.expand(points, -1)
         for weights, pair in zip((entry for row in inverse for entry in row), pairs, strict=True):
             entries = torch.addmm(entries, weights, pair, alpha=-1)
         for (a, b), precision in precisions.items():
             at = places[self._diagonal(a, b)]
             entries = entries.index_add(1, at, precision.expand(-1, len(at)))
-        if self.size <= 3:
-            return _unrolled(entries, self.size)
-        whole, failed = torch.linalg.cholesky_ex(entries[:, places])
-        root, scores = whole[:, :-1, :-1], whole[:, -1, :-1]
-        return Outer(
-            root.diagonal(dim1=1, dim2=2).log().sum(-1).masked_fill(failed > 0, math.nan),
-            whole[:, -1, -1].square() - 1,
-            lambda noise: torch.linalg.solve_triangular(root.mT, (scores + noise)[..., None], upper=True)[..., 0],
-        )
+        return _unrolled(entries, self.size) if self.size <= 3 else factored(entries[:, places])
+
+
+def factored(matrix: Tensor) -> Outer:
+    """From the lower triangle of the outer unknowns' products with each other and with y, whose own has 1 added."""
+    whole, failed = torch.linalg.cholesky_ex(matrix)
+    root, scores = whole[:, :-1, :-1], whole[:, -1, :-1]
+    return Outer(
+        root.diagonal(dim1=1, dim2=2).log().sum(-1).masked_fill(failed > 0, math.nan),
+        whole[:, -1, -1].square() - 1,
+        lambda noise: torch.linalg.solve_triangular(root.mT, (scores + noise)[..., None], upper=True)[..., 0],
+    )
 
 
 def _unrolled(entries: Tensor, size: int) -> Outer:
@@ -206,7 +211,7 @@ class SparseElimination(Elimination):
             entries[:, self._meetings[pair]] += precision.numpy()
         return entries
 
-    def _outer(self, inverse: Lower, precisions: Precisions) -> Outer:
+    def _outer(self, inverse: Lower, precisions: Precisions, points: int) -> Outer:
         factors = [self.factor(entries) for entries in self.entries(inverse, precisions)]
         log_root, squares = torch.tensor([factor[:2] for factor in factors], dtype=torch.float64).T
 
@@ -289,7 +294,7 @@ class FrozenElimination(Elimination):
     def _backward(self, values: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self._root, values, upper=False, left=False)
 
-    def _outer(self, inverse: Lower, precisions: Precisions) -> Outer:
+    def _outer(self, inverse: Lower, precisions: Precisions, points: int) -> Outer:
         def slopes(outer: Tensor) -> tuple[Tensor, Tensor]:
             """The penalised sum of squares, and half its gradient."""
             point = torch.nn.functional.pad(outer, (0, 1), value=-1.0).T.contiguous()
@@ -302,7 +307,7 @@ class FrozenElimination(Elimination):
                     pull = pull.index_add(0, one, precision.T * point[other])
             return torch.linalg.vecdot(point, pull, dim=0) - 1, pull[:-1].T
 
-        squares, gradient = slopes(self._mean.expand(len(inverse[0][0]), -1))
+        squares, gradient = slopes(self._mean.expand(points, -1))
         step = torch.linalg.solve_triangular(self._root.T, gradient, upper=True, left=False)
         squares = squares - step.square().sum(-1)
         return Outer(
@@ -319,4 +324,4 @@ def eliminate(products: Products) -> Elimination:
     effects = batched.size - batched.sizes[-1]
     groups = sum(products.layout.groups[at] for at in products.layout.lead)
     empty = effects * FULL > batched.sizes[-1] and groups * batched.size**2 > 2 * MOST_PAIRS
-    return SparseElimination(products) if effects > MOST_BATCHED or empty else batched
+    return SparseElimination(products) if groups and (effects > MOST_BATCHED or empty) else batched

@@ -60,7 +60,7 @@ def separated_within_groups(rows: LawRows, free: Tensor) -> list[str]:
         return []
     value = rows.parts(free[None], [0 * effect.x for effect in layout.effects])[0][0]
     for effect in layout.effects:
-        if effect.parameter != WHOLE or (effect.x != 1).any():
+        if effect.basis is not None or effect.parameter != WHOLE or (effect.x != 1).any():
             continue
         ends = [
             value.new_full((effect.groups,), torch.inf).scatter_reduce(

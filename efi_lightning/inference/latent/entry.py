@@ -14,7 +14,7 @@ from efi_lightning.inference.boundary.openings import open_ends
 from efi_lightning.inference.boundary.separation import Separation, find_separation
 from efi_lightning.inference.engine.grouped_law import LawImputation
 from efi_lightning.inference.engine.grouped_normal import NormalImputation
-from efi_lightning.inference.engine.imputation import Imputation
+from efi_lightning.inference.engine.surface import SurfaceImputation
 from efi_lightning.inference.latent.density import GroupDensity
 from efi_lightning.inference.latent.ends import open_with_effects, separated_within_groups
 from efi_lightning.inference.latent.gaussian import GaussianTarget
@@ -39,6 +39,7 @@ from efi_lightning.inference.search.modes import unidentified
 from efi_lightning.inference.target.regression import Regression
 
 JOINT_COST = 20  # a row of any other likelihood costs about this many of a plain regression's
+NO_SMOOTHS = "With a smooth, EFI needs a linear model with normal noise of one size, and no random effects."
 NO_ENGINE = "EFI does not run with a measured predictor, or on a model of one's own with several noises."
 
 
@@ -130,7 +131,7 @@ class Latent:
             given = [*self.regression.names[: self.regression.columns], *self.layout.names, "sigma"]
             density = GroupDensity(target, self.layout, names, given, self.regression.rows)
             reason = None if target.differentiable else "EFI takes many groups in only one grouping."
-            return _with_effects(names, density, reason, partial(NormalImputation, target=target))
+            return self.normal_problem(names, density, target, reason)
         if self.terms:
             self._refuse_unidentified()
         separation = find_separation(self.regression)
@@ -140,6 +141,15 @@ class Latent:
         if data.errors:
             return self._measured(names, separation)
         return self._joint(names, start, separation)
+
+    def normal_problem(
+        self, names: Sequence[str], density: GroupDensity, target: GaussianTarget, reason: str | None
+    ) -> Concluding:
+        """`reason` says why the engine cannot run, if that is known already."""
+        if self.layout.lead and any(effect.basis is not None for effect in self.layout.effects):
+            reason = NO_SMOOTHS
+        engine = NormalImputation if self.layout.lead else SurfaceImputation
+        return with_effects(names, density, reason, partial(engine, target=target))
 
     def _joint(self, names: Sequence[str], start: Mapping[str, float], separation: Separation | None) -> Problem:
         regression, layout, data = self.regression, self.layout, self.data
@@ -159,7 +169,7 @@ class Latent:
             found.warnings.append(separation.warning)
         else:
             found.doubts += separated_within_groups(rows, working.free)
-        problem = _with_effects(names, density, reason, partial(LawImputation, rows=rows, mode=working.mode()))
+        problem = with_effects(names, density, reason, partial(LawImputation, rows=rows, mode=working.mode()))
         problem.last_words = [
             *problem.last_words,
             partial(open_with_effects, laplace, working.values(), edges),
@@ -189,7 +199,7 @@ class Latent:
             density = joint_density(names, WorkingModel(rows), [*regression.names, *layout.names])
         if isinstance(density, Problem):
             return density
-        problem = _with_effects(names, density, NO_ENGINE)
+        problem = with_effects(names, density, NO_ENGINE)
         problem.warnings += measured.warnings()
         if separation:
             edges = separation.edges(rows.plain(rows.start[None])[0])
@@ -201,7 +211,7 @@ class Latent:
 def own_problem(names: Sequence[str], rows: Rows, given: Sequence[str]) -> Problem:
     """For a model of one's own with several noises. `given` names the target's parameters."""
     density = joint_density(names, WorkingModel(rows), given)
-    return density if isinstance(density, Problem) else _with_effects(names, density, NO_ENGINE)
+    return density if isinstance(density, Problem) else with_effects(names, density, NO_ENGINE)
 
 
 def joint_density(names: Sequence[str], working: WorkingModel, given: Sequence[str]) -> GroupDensity | Unsolvable:
@@ -210,10 +220,12 @@ def joint_density(names: Sequence[str], working: WorkingModel, given: Sequence[s
     layout, target = working.layout, JointTarget(working)
     if not target.found():
         return Unsolvable(names, "The search for a first fit failed. Try a simpler group term, or give a `start`.")
-    return GroupDensity(target, layout, names, given, JOINT_COST * len(layout.effects[0].index))
+    return GroupDensity(target, layout, names, given, JOINT_COST * working.rows.length)
 
 
 def _why_no_engine(rows: LawRows) -> str | None:
+    if any(effect.basis is not None for effect in rows.layout.effects):
+        return NO_SMOOTHS
     if rows.layout.rest:
         return "With several groupings, EFI needs a linear model with normal noise."
     if rows.regression.varying or rows.layout.known:
@@ -221,8 +233,8 @@ def _why_no_engine(rows: LawRows) -> str | None:
     return None
 
 
-def _with_effects(
-    names: Sequence[str], density: GroupDensity, reason: str | None, engine: Callable[..., Imputation] | None = None
+def with_effects(
+    names: Sequence[str], density: GroupDensity, reason: str | None, engine: Callable[..., Concluding] | None = None
 ) -> Concluding:
     """`reason` says why the engine cannot run, if it cannot."""
     problem: Concluding

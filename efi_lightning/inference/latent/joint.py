@@ -69,11 +69,13 @@ class JointTarget(LatentTarget):
         size = len(self.free)
         self.centre = torch.cat([working.centre, working.centre.new_zeros(size)])
         self.covariance = torch.block_diag(working.covariance, torch.eye(size, dtype=torch.float64))
-        self._index = self.layout.effects[self.layout.lead[0]].index
+        lead = self.layout.lead
+        # With no leading grouping, all the rows are one group, which has no effect to integrate over.
+        self._index = self.layout.effects[lead[0]].index if lead else torch.zeros(self.rows.length, dtype=torch.long)
         self._sizes = [self.elimination.size - size, *(self.layout.groups[at] for at in self.layout.lead)]
         self.hidden, self.nodes = sum(self._sizes), FIRST_NODES ** min(2, len(self.layout.lead))
         self._careful = False
-        self.differentiable = bool(self.layout.rest) or not self.rows.linear or self.hidden > FEW_EFFECTS
+        self.differentiable = bool(self.layout.rest) or not (lead and self.rows.linear) or self.hidden > FEW_EFFECTS
         self._least_cells = self.cells = 2 * len(self._index) + self.elimination.cells
 
     def _locate(self, points: Tensor) -> Located:
@@ -91,7 +93,10 @@ class JointTarget(LatentTarget):
         effects, shift = self.elimination.arrange(lead, values)
         free, priors = self.free + shift, self.rows.log_priors(spread, effects)
         by_row = self.rows.log_prob(free, spread.scales, layout.by_row(effects))
-        by_group = sum(priors[at] for at in layout.lead).scatter_add(-1, self._index.expand_as(by_row), by_row)  # type: ignore[union-attr]
+        if lead:
+            by_group = sum(priors[at] for at in layout.lead).scatter_add(-1, self._index.expand_as(by_row), by_row)  # type: ignore[union-attr]
+        else:
+            by_group = by_row.sum(-1)[None, :, None]
         common = spread.log_weight - spread.log_root(layout.groups) - located.outer.log_root
         return Placed(spread, free, effects, by_group, common + sum(priors[at].sum(-1) for at in layout.rest))
 
@@ -109,7 +114,7 @@ class JointTarget(LatentTarget):
         located = self._locate(points)
         values, chart = self._outer(located, rest)
         placed = self._place(located, values, chart.effects([part[None] for part in lead]))
-        by_group = placed.by_group[0] - blocks.log_root(chart.root)
+        by_group = placed.by_group[0] - (blocks.log_root(chart.root) if lead else 0.0)
         return placed, placed.common + by_group.sum(-1) + noise.square().sum(-1) / 2
 
     def guide(self, points: Tensor, noise: Tensor) -> Tensor:
@@ -124,6 +129,8 @@ class JointTarget(LatentTarget):
         )
 
     def propose(self, points: Tensor, rng: np.random.Generator) -> Weighed:
+        if not self.layout.lead:
+            return super().propose(points, rng)
         return self._integrate(self._locate(points), self.nodes, rng)
 
     def effects_given(self, parameters: Tensor, rng: np.random.Generator) -> Tensor:
@@ -178,6 +185,8 @@ class JointTarget(LatentTarget):
         if len(self.centre) > MANY_PARAMETERS:
             self.differentiable = True
             return False
+        if not self.layout.lead:
+            return True
         points, last = self.centre.expand(REPEATS, -1), math.inf
         while self.nodes <= MOST_NODES or self.nodes * len(self._index) <= MOST_CELLS:
             self.cells = max(self._least_cells, self.nodes * len(self._index))

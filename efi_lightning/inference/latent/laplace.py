@@ -5,7 +5,6 @@ No draw rests on it. It gives the log likelihood and the AIC, compares modes, an
 
 import math
 from collections.abc import Sequence
-from itertools import accumulate
 from typing import NamedTuple
 
 import torch
@@ -13,7 +12,7 @@ from torch import Tensor
 
 from efi_lightning.inference.latent import blocks
 from efi_lightning.inference.latent.rows import Rows
-from efi_lightning.inference.predictors.layout import Spread
+from efi_lightning.inference.predictors.layout import Effect, Spread
 from efi_lightning.inference.search.newton import NEWTON_STEPS, Mode, inverse_root, maximise
 from efi_lightning.inference.target.base import Target
 
@@ -40,9 +39,9 @@ class Laplace(Target):
         self.given, self.layout, self.names = rows, rows.layout, tuple(names)
         layout, sizes = rows.layout, [rows.layout.groups[at] for at in rows.layout.rest]
         self._sizes = [len(rows.names), len(layout.scaled), len(layout.correlations)]
-        self._first, self._outer = dict(zip(layout.rest, accumulate([0, *sizes]), strict=False)), sum(sizes)
+        self._outer = sum(sizes)
         groups = sum(layout.groups[at] for at in layout.lead)
-        self.rows = len(layout.effects[0].index) * len(layout.effects) + (groups + self._outer) * self._outer // 4
+        self.rows = rows.length * len(layout.effects) + (groups + self._outer) * self._outer // 4
         self.affordable = groups * self._outer**2 <= LARGEST_WORK
         self._noise = [torch.zeros(1, count, dtype=torch.float64) for count in layout.groups]
 
@@ -116,36 +115,46 @@ class Laplace(Target):
         layout, deep, outer = self.layout, own.requires_grad, self._outer
         slopes, bends, own_bends = self._derivatives(own, spread, noise)
         own_bends = own_bends if damping is None else [bend + damping[:, None] for bend in own_bends]
-        index, groups = [effect.index for effect in layout.effects], layout.groups[layout.lead[0]]
+        effects = layout.effects
 
-        def totals(values: Tensor, places: Tensor, size: int) -> Tensor:
-            return values.new_zeros(len(values), size).index_add(1, places, values)
+        def beside_rest(a: int) -> Tensor:
+            return torch.cat([_products(effects[a], effects[b], bends[a][b]) for b in layout.rest], dim=-1)
 
         root = blocks.cholesky(
             [
-                [totals(bends[a][b], index[a], groups) + own_bends[a] * (a == b) for b in layout.lead if b <= a]
+                [effects[a].in_groups(bends[a][b]) + own_bends[a] * (a == b) for b in layout.lead if b <= a]
                 for a in layout.lead
             ]
         )
-        scores, log_root = blocks.forward(root, [slopes[a] for a in layout.lead]), blocks.log_root(root).sum(-1)
+        scores = blocks.forward(root, [slopes[a] for a in layout.lead])
+        log_root = blocks.log_root(root).sum(-1) if root else own.new_zeros(len(own))
         moves = {}
         if layout.rest:
-            places = {b: self._first[b] + index[b] for b in layout.rest}
-            crossed = [
-                torch.stack([totals(bends[a][b], index[a] * outer + places[b], groups * outer) for b in places])
-                .sum(0)
-                .view(-1, groups, outer)
-                for a in layout.lead
-            ]
-            beside = torch.cat(blocks.forward([[entry[..., None] for entry in row] for row in root], crossed), dim=1)
-            square = sum(totals(bends[a][b], places[a] * outer + places[b], outer**2) for a in places for b in places)
-            diagonal = torch.diag_embed(torch.cat([own_bends[b] for b in places], dim=-1))
-            lower, failed = torch.linalg.cholesky_ex(square.view_as(diagonal) + diagonal - beside.mT @ beside)  # type: ignore[union-attr]
-            pull = torch.cat([slopes[b] for b in places], -1)[..., None] - beside.mT @ torch.cat(scores, -1)[..., None]
+            crossed = blocks.forward(
+                [[entry[..., None] for entry in row] for row in root], [*map(beside_rest, layout.lead)]
+            )
+            beside = torch.cat([own.new_zeros(len(own), 0, outer), *crossed], dim=1)
+            square = torch.cat([*map(beside_rest, layout.rest)], dim=1)
+            diagonal = torch.diag_embed(torch.cat([own_bends[b] for b in layout.rest], dim=-1))
+            lower, failed = torch.linalg.cholesky_ex(square + diagonal - beside.mT @ beside)
+            pull = torch.cat([slopes[b] for b in layout.rest], -1)[..., None]
+            pull = pull - beside.mT @ torch.cat([own[:, :0], *scores], -1)[..., None]
             move = torch.cholesky_solve(pull, lower)
             log_root = (log_root + lower.diagonal(dim1=1, dim2=2).log().sum(-1)).masked_fill(failed > 0, math.nan)
-            scores = [*map(torch.sub, scores, (beside @ move)[..., 0].split(groups, dim=-1))]
-            moves = dict(zip(places, move[..., 0].split([layout.groups[b] for b in places], dim=-1), strict=True))
+            scores = (
+                [
+                    *map(
+                        torch.sub,
+                        scores,
+                        (beside @ move)[..., 0].split([layout.groups[a] for a in layout.lead], dim=-1),
+                    )
+                ]
+                if root
+                else []
+            )
+            moves = dict(
+                zip(layout.rest, move[..., 0].split([layout.groups[b] for b in layout.rest], dim=-1), strict=True)
+            )
         moves |= dict(zip(layout.lead, blocks.backward(root, scores), strict=True))
         ordered = [moves[at] if deep else moves[at].detach() for at in range(len(moves))]
         return Step(ordered, torch.cat([*map(torch.mul, ordered, slopes)], dim=-1).sum(-1).abs(), log_root)
@@ -168,5 +177,15 @@ class Laplace(Target):
             by_row, bends = twice(self._terms(own, spread, in_rows).sum(), in_rows)
             of_priors, priors = twice(torch.cat(self.given.noise_log_prob(leaves), dim=-1).sum(), leaves)
         pairs = zip(of_priors, self.layout.effects, by_row, strict=True)
-        slopes = [prior.index_add(1, effect.index, values) for prior, effect, values in pairs]
+        slopes = [prior + effect.in_groups(values) for prior, effect, values in pairs]
         return slopes, bends, [row[at] for at, row in enumerate(priors)]
+
+
+def _products(one: Effect, other: Effect, weights: Tensor) -> Tensor:
+    """(point, group, group): `Z_aᵀ W Z_b`, from each row's weight, (point, row)."""
+    if other.basis is not None:
+        return one.in_groups(weights[:, None] * other.basis.T).mT
+    if one.basis is not None:
+        return _products(other, one, weights).mT
+    totals = weights.new_zeros(len(weights), one.groups * other.groups)
+    return totals.index_add(1, one.index * other.groups + other.index, weights).view(-1, one.groups, other.groups)

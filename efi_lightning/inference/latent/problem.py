@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 
-from efi_lightning.inference.engine.imputation import Imputation, step_size
+from efi_lightning.inference.engine.imputation import step_size
+from efi_lightning.inference.engine.surface import STEP
 from efi_lightning.inference.latent.density import GroupDensity
 from efi_lightning.inference.predictors.layout import Layout
 from efi_lightning.inference.problems import Concluding
@@ -21,15 +22,16 @@ class GroupProblem(Concluding):
         names: Sequence[str],
         density: GroupDensity,
         layout: Layout,
-        engine: Callable[[Sequence[str], GroupDensity], Imputation],
+        engine: Callable[[Sequence[str], GroupDensity], Concluding],
     ) -> None:
-        super().__init__(names, 0, len(layout.effects[0].index))
-        self.density, self.step_size, self._engine = density, step_size(layout), engine
-        self.exact_is_quicker = "With random effects the exact method is several times quicker than EFI."
-        if min(layout.groups) < FEW_GROUPS:
+        super().__init__(names, 0, density.rows)
+        self.density, self.step_size, self._engine = density, step_size(layout) if layout.lead else STEP, engine
+        terms = "random effects" if layout.lead else "smooths or correlated errors"
+        self.exact_is_quicker = f"With {terms} the exact method is several times quicker than EFI."
+        if layout.lead and min(layout.groups) < FEW_GROUPS:
             self.prefers_exact = "With so few groups, EFI may miss the far ends of their spread."
 
-    def for_engine(self) -> Imputation:
+    def for_engine(self) -> Concluding:
         built = self._engine(self.names, self.density)
         built.last_words = self.last_words
         return built

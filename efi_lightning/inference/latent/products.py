@@ -36,35 +36,39 @@ class Products:
 
     Attributes:
         within: For each pair of effects of one grouping, the later first, the diagonal of `Z_aᵀ Z_b`.
-        between: For each other pair, that matrix.
+        between: For each other pair, and for a smooth with itself, that matrix.
         border: For each effect, `Z_jᵀ [X, y]`.
         corner: `[X, y]ᵀ [X, y]`.
         units: (effect,), the standard error of a typical group's effect, taken alone.
     """
 
     def __init__(self, layout: Layout, columns: Sequence[Tensor], fixed: Tensor) -> None:
-        self.layout = layout
-        copies = len(columns[0]) // len(layout.effects[0].index)
-        self.columns, self.indices = columns, [effect.index.repeat(copies) for effect in layout.effects]
+        self.layout, self.columns, effects = layout, columns, layout.effects
         self.within: dict[tuple[int, int], Tensor] = {}
         self.between: dict[tuple[int, int], sparse.csr_array] = {}
-        for a, index in enumerate(self.indices):
-            for b, other in enumerate(self.indices[: a + 1]):
-                values = columns[a] * columns[b]
-                if torch.equal(index, other):
-                    self.within[a, b] = values.new_zeros(layout.groups[a]).index_add_(0, index, values)
+        for a, one in enumerate(effects):
+            for b, other in enumerate(effects[: a + 1]):
+                values = (columns[a] * columns[b]).view(-1, len(one.index)).sum(0)
+                if other.basis is not None:
+                    self.between[a, b] = sparse.csr_array(one.in_groups(other.basis.T * values).T.numpy())
+                elif one.basis is not None:
+                    self.between[a, b] = sparse.csr_array(other.in_groups(one.basis.T * values).numpy())
+                elif torch.equal(one.index, other.index):
+                    self.within[a, b] = one.in_groups(values)
                 else:
-                    shape = (layout.groups[a], layout.groups[b])
-                    self.between[a, b] = sparse.csr_array((values.numpy(), (index.numpy(), other.numpy())), shape)
+                    places, shape = (one.index.numpy(), other.index.numpy()), (one.groups, other.groups)
+                    self.between[a, b] = sparse.csr_array((values.numpy(), places), shape)
+                if one.group is other.group and one.basis is not None:
+                    self.within[a, b] = torch.from_numpy(self.between[a, b].diagonal())
         self._between = {pair: as_tensor(matrix) for pair, matrix in self.between.items()}
         self.border = [self.totals(at, fixed[: len(columns[0])]) for at in range(len(columns))]
         self.corner = fixed.T @ fixed
-        self.units = torch.stack([self.within[at, at].mean() for at in range(len(columns))]).rsqrt()
+        self.units = fixed.new_tensor([float(self.within[at, at].mean()) for at in range(len(columns))]).rsqrt()
 
     def totals(self, effect: int, values: Tensor) -> Tensor:
         """`Z_jᵀ values`, for values (row, column)."""
-        totals = values.new_zeros(self.layout.groups[effect], values.shape[1])
-        return totals.index_add_(0, self.indices[effect], self.columns[effect][:, None] * values)
+        own = self.layout.effects[effect]
+        return own.in_groups((self.columns[effect] * values.T).unflatten(1, (-1, len(own.index))).sum(1)).T.contiguous()
 
     def block(self, a: int, b: int) -> sparse.csr_array:
         """`Z_aᵀ Z_b`."""
@@ -72,7 +76,7 @@ class Products:
             return self.block(b, a).T.tocsr()
         return self.between[a, b] if (a, b) in self.between else sparse.diags_array(self.within[a, b].numpy()).tocsr()
 
-    def log_volume(self, noise: Sequence[Tensor], columns: int) -> Tensor:
+    def log_volume(self, noise: Sequence[Tensor], columns: int) -> Tensor | float:
         """The log volume of the vectors `Z_j w_j` beyond the first `columns` of [X, y], which must be orthonormal.
 
         It is the fiducial Jacobian, up to a constant. Each w is (point, group).
@@ -80,10 +84,10 @@ class Products:
         along = [values @ border[:, :columns] for values, border in zip(noise, self.border, strict=True)]
 
         def inner(a: int, b: int) -> Tensor:
-            if (a, b) in self.within:
+            if (a, b) not in self.between:
                 return (noise[a] * noise[b]) @ self.within[a, b]
             return torch.linalg.vecdot(noise[a], (self._between[a, b] @ noise[b].T).T)
 
         places = range(len(noise))
         gram = [[inner(a, b) - torch.linalg.vecdot(along[a], along[b]) for b in places[: a + 1]] for a in places]
-        return blocks.log_root(blocks.cholesky(gram))
+        return blocks.log_root(blocks.cholesky(gram)) if gram else 0.0

@@ -52,7 +52,7 @@ def best_of(survey: Survey, regression: Regression, layout: Layout, names: Seque
     """From the survey of the fit with no effects. `chosen` says that a start or bounds picked its first point."""
     size = regression.columns
     points = [survey.profile.point]
-    for other in survey.others:
+    for other in survey.others if layout.effects else ():
         if len(points) <= MOST_RIVALS and not any(torch.allclose(other, point, rtol=1e-2) for point in points):
             points.append(other)
     models = [WorkingModel(LawRows(layout, regression, start_at(regression, point[:size])[0])) for point in points]
@@ -68,7 +68,7 @@ def best_of(survey: Survey, regression: Regression, layout: Layout, names: Seque
         if at == best or not mode.value > modes[best].value - RIVAL_GAP or not apart(modes[best], mode.free):
             continue
         if abs(mode.value - modes[best].value) < SAME_FIT and _alike(moves[at], moves[best]):
-            found.allowed = None if best else partial(_within, survey.profile.surface.region, size)
+            found.allowed = None if best else partial(within_region, survey.profile.surface.region, size)
             found.notices = survey.notices[:1]
         elif chosen:
             found.warnings = [
@@ -95,5 +95,5 @@ def _alike(one: Tensor, other: Tensor) -> bool:
     return bool(((one @ other.T).abs().amax(-1) > PARALLEL).all())
 
 
-def _within(region: Region, size: int, values: Tensor) -> Tensor:
+def within_region(region: Region, size: int, values: Tensor) -> Tensor:
     return (values[:, :size] @ region.walls[:, :size].T >= region.offsets).all(-1)

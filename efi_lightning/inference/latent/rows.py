@@ -33,6 +33,11 @@ class Rows:
     anchored: Sequence[int] = ()
     linear = False
 
+    @property
+    def length(self) -> int:
+        """How many rows there are."""
+        return len(self.layout.effects[0].index)
+
     def first_effects(self) -> list[Tensor]:
         """The first guess at each effect's value in each group, (1, group)."""
         return [self.start.new_zeros(1, groups) for groups in self.layout.groups]
@@ -100,6 +105,10 @@ class LawRows(Rows):
         self.seen, self.size, self.start = self.table.seen.with_kind(), regression.columns, self._triangle @ start
         self.linear = regression.mean.linear and not regression.varying
         self.flat = self.law.location_scale and self.seen.floor is None
+
+    @property
+    def length(self) -> int:
+        return self.regression.rows
 
     def shifts(self, free: Tensor, effects: Sequence[Tensor]) -> dict[str, Tensor]:
         return self.layout.shifts(effects)

@@ -72,12 +72,13 @@ class WorkingModel:
         effects = self.layout.by_row(self.effects)
         fixed, columns = self.rows.curvature(self.free[None], self.spread.scales, effects)
         around = self.layout.by_row([*map(torch.add, self.effects, self._jitter)])
-        usual = self.rows.bends(self.free.expand(len(around[0]), -1), around).nanmean(0)
+        usual = self.rows.bends(self.free.expand(max(map(len, around), default=1), -1), around).nanmean(0)
         stiffer = (usual / (OVERSHOOT * self.rows.bends(self.free[None], effects)[0])).nan_to_num(1.0, 1.0).clamp(min=1)
         factor = pad(stiffer.sqrt(), (0, len(fixed) - len(stiffer)), value=1.0)
         fixed, columns = fixed * factor[:, None], [column * factor[: len(column)] for column in columns]
-        fitted = sum(column.view(-1, value.shape[1]) * value for column, value in zip(columns, effects, strict=True))
-        y = pad(fitted.flatten(), (0, len(fixed) - fitted.numel()))  # type: ignore[union-attr]
+        pairs = zip(columns, effects, strict=True)
+        fitted = sum((column.view(-1, value.shape[1]) * value for column, value in pairs), fixed.new_zeros(1))
+        y = pad(fitted.flatten(), (0, len(fixed) - fitted.numel()))
         return Products(self.layout, columns, torch.cat([fixed, y[:, None]], dim=1))
 
     def _fit(self, free: Tensor, effects: list[Tensor], spread: Spread) -> Tensor:
@@ -129,9 +130,8 @@ class WorkingModel:
         root, outer = elimination.solve(spread)
 
         def draw(noise: list[Tensor]) -> tuple[list[Tensor], Tensor]:
-            rest = torch.cat(
-                [*(noise[at] for at in layout.rest), torch.zeros_like(self.free).expand(len(noise[0]), -1)], 1
-            )
+            still = self.free.new_zeros(1 + 2 * PAIRS, len(self.free))
+            rest = torch.cat([*(noise[at] for at in layout.rest), still], 1)
             values = torch.cat([outer.draw(row[None]) for row in rest]) if layout.rest else outer.draw(rest[:1])
             scores = [
                 score + noise[at] for score, at in zip(elimination.lead_scores(root, values), layout.lead, strict=True)

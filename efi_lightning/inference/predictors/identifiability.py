@@ -27,8 +27,7 @@ def refuse_unidentified(layout: Layout, x: Tensor, own_noise: bool) -> None:
         return values - basis @ (basis.T @ values)
 
     def through(first: Effect, second: Effect) -> Tensor:
-        totals = probes.new_zeros(first.groups, PROBES).index_add_(0, first.index, first.x[:, None] * probes)
-        return second.x[:, None] * totals[first.index]
+        return (second.x * first.in_rows(first.in_groups(first.x * probes.T))).T
 
     probes = beyond(torch.randn(len(x), PROBES, dtype=x.dtype, generator=torch.Generator().manual_seed(0)))
     seen = [probes.flatten() / probes.norm()] if own_noise else []
@@ -52,6 +51,10 @@ def refuse_unidentified(layout: Layout, x: Tensor, own_noise: bool) -> None:
                 action = beyond(through(effect, other) + through(other, effect)).flatten()
                 size = float(action.norm())
                 if size <= VANISHING * float(probes.norm()) / len(x):
+                    if term.basis is not None:
+                        raise InputError(
+                            f"The other terms already give every curve that {effect.name} could. Keep one."
+                        )
                     raise InputError(
                         f"The fixed terms already give each group of '{term.name}' its own {effect.name}, so "
                         f"nothing is left for {effect.spread}. Keep either the fixed term or the random effect."
@@ -77,7 +80,7 @@ def varying(values: Tensor, group: Grouping) -> Tensor:
 def refuse_constant_groups(layout: Layout, y: Tensor, response: str) -> None:
     """For classes: if no group holds two of them, the larger the spread, the better the fit."""
     for term in layout.terms:
-        if not varying(y[:, None], term).any():
+        if term.basis is None and not varying(y[:, None], term).any():
             raise InputError(
                 f"'{response}' never varies within a group of '{term.name}', so the data put no bound on the spread "
                 "between groups. Keep one row a group, and remove that term."

@@ -5,7 +5,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from efi_lightning.core.design import Grouping
@@ -23,7 +25,8 @@ class Effect:
     """One random effect, such as each subject's slope.
 
     Attributes:
-        group: The term that it belongs to. One with no name gives each row an effect, which is not reported.
+        group: The term that it belongs to. One with no name gives each row an effect, which is not reported. One with
+            a basis is a smooth, whose groups are its wiggles.
         column: Its place in that term.
     """
 
@@ -36,12 +39,14 @@ class Effect:
 
     @property
     def spread(self) -> str:
+        if self.basis is not None:
+            return f"sd_{self.name}"
         return f"sd_{self.group.name}__{self.name}" if self.group.name else self.name
 
     @property
     def vector(self) -> str:
         """The name of its values in all the groups."""
-        return f"{self.group.name}:{self.name}"
+        return f"{self.group.name}:{self.name}" if self.basis is None else self.name
 
     @property
     def parameter(self) -> str:
@@ -59,6 +64,30 @@ class Effect:
     @property
     def groups(self) -> int:
         return len(self.group.levels)
+
+    @property
+    def basis(self) -> Tensor | None:
+        return self.group.basis
+
+    def in_rows(self, values: Tensor) -> Tensor:
+        """Its value in each row, (..., row), from that in each group."""
+        if self.basis is not None:
+            return values @ self.basis.T
+        return values.gather(-1, self.index.expand(*values.shape[:-1], -1))
+
+    def in_groups(self, values: Tensor) -> Tensor:
+        """The transpose of `in_rows`: each group's total, (..., group)."""
+        if self.basis is not None:
+            return values @ self.basis
+        return values.new_zeros(*values.shape[:-1], self.groups).index_add(-1, self.index, values)
+
+    def matrix(self, column: Tensor) -> sparse.csr_array:
+        """Z, (row, group), with each row times its entry of `column`, which may run through the rows several times."""
+        copies = len(column) // len(self.index)
+        if self.basis is not None:
+            return sparse.csr_array((self.basis.repeat(copies, 1) * column[:, None]).numpy())
+        places = np.arange(len(column)), self.index.repeat(copies).numpy()
+        return sparse.csr_array((column.numpy(), places), (len(column), self.groups))
 
 
 def correlation_name(group: Grouping, first: int, second: int) -> str:
@@ -84,7 +113,7 @@ class Spread(NamedTuple):
         """Half the log determinant of the covariance of all effects, where each has so many `groups`."""
         diagonal = [row[-1] for root in self.roots for row in root]
         parts = zip(groups, self.scales, diagonal, strict=True)
-        return torch.stack([count * (scale * entry).log()[:, 0] for count, scale, entry in parts]).sum(0)
+        return sum((count * (scale * entry).log()[:, 0] for count, scale, entry in parts), 0 * self.log_weight.detach())
 
     def precisions(self) -> dict[tuple[int, int], Tensor]:
         """The lower triangle of the inverse covariance, by pair of effects. Pairs from different terms are absent."""
@@ -110,22 +139,31 @@ class Spread(NamedTuple):
 class Layout:
     """The effects in the formula's order, and which of them are eliminated group by group.
 
+    Args:
+        series: (row,), where rows depend on each other. A grouping that divides a series cannot lead.
+
     Attributes:
-        lead: The effects of the grouping that has the most. Given all else, its groups are independent.
+        lead: The effects of the grouping that has the most, if any. Given all else, its groups are independent.
         rest: The other effects.
         scaled: The effects whose spread is unknown. That of any other is `known`, or else 1.
         names: Those spreads, and then the unknown correlations.
     """
 
     def __init__(
-        self, groups: Sequence[Grouping], scaled: Sequence[int] | None = None, known: Mapping[str, float] | None = None
+        self,
+        groups: Sequence[Grouping],
+        scaled: Sequence[int] | None = None,
+        known: Mapping[str, float] | None = None,
+        series: Tensor | None = None,
     ) -> None:
         self.terms, known = tuple(groups), known or {}
         self.effects = [Effect(group, column) for group in groups for column in range(len(group.names))]
         self.groups = [effect.groups for effect in self.effects]
         places = range(len(self.effects))
         self.scaled = [at for at in (places if scaled is None else scaled) if self.effects[at].spread not in known]
-        alike = [[at for at in places if torch.equal(self.effects[at].index, group.index)] for group in groups]
+        plain = [at for at in places if self.effects[at].basis is None]
+        leaders = [group for group in groups if group.basis is None and (series is None or nests(group.index, series))]
+        alike = [[at for at in plain if torch.equal(self.effects[at].index, group.index)] for group in leaders]
         self.lead = max(alike, key=lambda effects: sum(self.groups[at] for at in effects), default=[])
         self.rest = [at for at in places if at not in self.lead]
         self._pairs = [
@@ -161,13 +199,12 @@ class Layout:
 
     def by_row(self, values: Sequence[Tensor]) -> list[Tensor]:
         """Each effect's value in each row, (..., row), from its value in each group."""
-        pairs = zip(values, self.effects, strict=True)
-        return [value.gather(-1, effect.index.expand(*value.shape[:-1], -1)) for value, effect in pairs]
+        return [effect.in_rows(value) for value, effect in zip(values, self.effects, strict=True)]
 
-    def named(self, values: Sequence[Tensor]) -> Tensor:
+    def named(self, values: Sequence[Tensor]) -> Tensor | None:
         """Those values, each (point, group), that are reported, side by side."""
         kept = [value for value, effect in zip(values, self.effects, strict=True) if effect.group.name]
-        return torch.cat([values[0][:, :0], *kept], dim=-1).float()
+        return torch.cat([values[0][:, :0], *kept], dim=-1).float() if values else None
 
     def spread(self, points: Tensor, units: Tensor) -> Spread:
         """From coordinates (point, name), in which the density is close to normal.
@@ -222,6 +259,11 @@ class Layout:
 
     def wide_scales(self, centre: Tensor, covariance: Tensor, units: Tensor) -> list[Tensor]:
         return self.spread((centre + WIDE * covariance.diagonal().sqrt())[None], units).scales
+
+
+def nests(outer: Tensor, inner: Tensor) -> bool:
+    """Whether the rows of each `inner` group all lie in one `outer` group."""
+    return len((inner * (int(outer.max()) + 1) + outer).unique()) == len(inner.unique())
 
 
 def half_line(points: Tensor) -> tuple[Tensor, Tensor]:

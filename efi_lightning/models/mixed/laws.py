@@ -112,7 +112,10 @@ class Mixed(Wrapping):
         if any(rows.any() for rows in new):
             drawn = self._fresh(layout, theta, [len(design[0].x)] * len(new), rng)
             fresh = [values * rows for values, rows in zip(drawn, new, strict=True)]
-        effects = [in_rows(theta.get(e.vector), e.index, other) for e, other in zip(layout.effects, fresh, strict=True)]
+        effects = [
+            in_rows(theta.get(e.vector), e.index, other) if e.basis is None else e.in_rows(theta[e.vector])
+            for e, other in zip(layout.effects, fresh, strict=True)
+        ]
         return with_shifts(theta, layout.shifts(effects))
 
     def _population(self, design: Design, theta: Mapping[str, Tensor], rng: np.random.Generator) -> Population:
@@ -122,7 +125,8 @@ class Mixed(Wrapping):
     def predict(self, design: Design, theta: Mapping[str, Tensor], kind: str, rng: np.random.Generator) -> Tensor:
         (data,), plain = design, bare(design)
         if kind == "typical":
-            return self.model.predict(plain, theta, "mean", rng)
+            smooths = (replace(data, groups=tuple(group for group in data.groups if group.basis is not None)),)
+            return self.model.predict(plain, self._shifted(smooths, theta, rng), "mean", rng)
         if kind == "median":
             return self.predict_at(design, theta, "quantile", 0.5)
         if kind == "observation" and not data.levels:

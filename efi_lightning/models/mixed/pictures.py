@@ -1,13 +1,14 @@
 """The caterpillar plot, the curves by group and the forest plot."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy.interpolate import CubicSpline
 from torch import Tensor
 
-from efi_lightning.core.design import NEW_GROUP, NO_GROUP, Equation
+from efi_lightning.core.design import NEW_GROUP, NO_GROUP, Equation, Smooth
 from efi_lightning.core.intervals import tail_probabilities
 from efi_lightning.core.pictures import Picture, Series
 from efi_lightning.inference.predictors import identifiability
@@ -16,16 +17,25 @@ from efi_lightning.models.base import Model
 
 MOST_INTERVALS, MOST_CURVES, MOST_POINTS, MOST_STUDIES = 40, 8, 100, 60
 GRID = 40
+MOST_KNOTS = 1000  # rows through which a smooth is drawn
 
 
 def of_groups(model: Model, data: Equation, theta: Mapping[str, Tensor], level: float) -> list[Picture]:
-    effects = [effect for effect in Layout(data.groups).effects if effect.vector in theta]
-    names = ["groups", *(f"groups_{number}" for number in range(2, len(effects) + 1))]
-    found = [
-        _caterpillar(name, effect, theta[effect.vector], level) for name, effect in zip(names, effects, strict=False)
+    # A smooth's wiggles are no columns, so a grid could not move them with its line.
+    plain = all(group.basis is None for group in data.groups)
+    curves = (_curves(model, data, effect, theta, level) for effect in _fitted(data, theta) if plain)
+    return [*filter(None, [next(filter(None, curves), None)]), *of_effects(data, theta, level)]
+
+
+def of_effects(data: Equation, theta: Mapping[str, Tensor], level: float) -> list[Picture]:
+    return [
+        _caterpillar("groups" + f"_{number}" * (number > 1), effect, theta[effect.vector], level)
+        for number, effect in enumerate(_fitted(data, theta), 1)
     ]
-    curves = (_curves(model, data, effect, theta, level) for effect in effects)
-    return [*filter(None, [next(filter(None, curves), None)]), *found]
+
+
+def _fitted(data: Equation, theta: Mapping[str, Tensor]) -> list[Effect]:
+    return [effect for effect in Layout(data.groups).effects if effect.vector in theta and effect.basis is None]
 
 
 def _series(label: str, x: Tensor, draws: Tensor, level: float) -> Series:
@@ -145,3 +155,31 @@ def forest(model: Model, data: Equation, theta: Mapping[str, Tensor], level: flo
         [*(data.labels[at] if data.labels else str(at + 1) for at in shown.tolist()), "Pooled mean", "A new study"],
         0.0,
     )
+
+
+def of_smooths(
+    smooths: Sequence[tuple[Equation, Smooth, str | None]], theta: Mapping[str, Tensor], level: float
+) -> list[Picture]:
+    """One for each term. Each smooth comes with the equation that it is in, and the parameter that this is for."""
+    found: dict[str, Picture] = {}
+    for data, smooth, parameter in smooths:
+        rows = (smooth.factor != 0).nonzero()[:, 0]
+        rows = rows[_evenly(torch.from_numpy(np.unique(smooth.x[rows], return_index=True)[1]), MOST_KNOTS)]
+        columns = (
+            data.x[rows][:, [*map(data.names.index, (*smooth.lines, *smooth.wiggles))]] / smooth.factor[rows, None]
+        )
+        grid = torch.linspace(*smooth.ends, MOST_POINTS, dtype=columns.dtype)
+        columns = torch.from_numpy(CubicSpline(smooth.x[rows], columns, bc_type="natural")(grid))
+        term = smooth.term if parameter is None else f"{parameter}:{smooth.term}"
+        caption = (
+            f"The term's own part of the {'predictor' if parameter is None else 'formula of ' + parameter}, on the "
+            f"scale of the coefficients, with its {level * 100:g}% band."
+        )
+        name = "smooth" + f"_{len(found) + 1}" * bool(found)
+        picture = found.setdefault(term, Picture(name, f"Smooth: {term}", caption, "curves", smooth.along, term, []))
+        classes = [f"{one}:" for one in data.levels if f"{one}:{smooth.name}" in theta]
+        for prefix in classes or ["" if parameter is None else f"{parameter}:"]:
+            draws = torch.column_stack([*(theta[prefix + line] for line in smooth.lines), theta[prefix + smooth.name]])
+            label = prefix * bool(classes) + smooth.name.removeprefix(f"s({smooth.along})").lstrip(":")
+            picture.series.append(_series(label.rstrip(":"), grid, draws @ columns.T, level))
+    return list(found.values())

@@ -30,7 +30,7 @@ def intraclass(data: Equation, law: Law) -> dict[str, str]:
     parts: dict[str, list[str]] = {}
     places: dict[str, dict[str, str]] = {group.name: {} for group in data.groups}
     times = torch.ones_like(data.y[:, 0]) if data.frequencies is None else data.frequencies
-    for group in data.groups:
+    for group in (group for group in data.groups if group.basis is None):
         middle = times @ group.x / times.sum()
         moments = middle[:, None] * middle
         places[group.name] |= {

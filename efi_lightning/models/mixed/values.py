@@ -12,7 +12,7 @@ FEW_GROUPS = 5
 
 def bare(design: Design) -> Design:
     """The design with one noise."""
-    return (replace(design[0], groups=(), error=None, errors={}),)
+    return (replace(design[0], groups=(), error=None, errors={}, correlation=None),)
 
 
 def in_rows(fitted: Tensor | None, index: Tensor, other: Tensor | float) -> Tensor:
@@ -23,7 +23,9 @@ def in_rows(fitted: Tensor | None, index: Tensor, other: Tensor | float) -> Tens
 
 
 def few_groups(data: Equation) -> list[str]:
-    counts = {group.name: len(group.levels) for group in data.groups if len(group.levels) < FEW_GROUPS}
+    counts = {
+        group.name: len(group.levels) for group in data.groups if group.basis is None and len(group.levels) < FEW_GROUPS
+    }
     return [
         f"'{name}' has only {count} groups, which say little about their spread, so some intervals are very wide."
         for name, count in counts.items()
