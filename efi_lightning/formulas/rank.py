@@ -68,7 +68,9 @@ def check_rank(equation: Equation, spare_rows: int = 1) -> None:
         involved = [names[index] for index in kept[weights > 1e-4 * weights.max()]]
         involved = [names[index] for index in anchor[:1] if len(anchor) > 1 or len(involved) == 1] + involved
         if exact[first] or weights.max() > 1e12:
-            raise InputError(f"The columns {listing(involved)} are collinear: the others determine each. Remove one.")
+            last = next((term for term, members in equation.terms.items() if members == (names[kept[first]],)), None)
+            cure = f"Remove one, as by adding '- {last}' to the formula." if last else "Remove one."
+            raise InputError(f"The columns {listing(involved)} are collinear: the others determine each. {cure}")
         raise InputError(
             f"The columns {listing(involved)} are nearly collinear, too nearly for their coefficients to be told "
             "apart. Remove one; for powers, use poly(x, degree) or center(x)."

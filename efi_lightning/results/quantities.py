@@ -102,7 +102,8 @@ def open_ends(table: pd.DataFrame, level: float) -> str | None:
     return (
         f"The data do not bound {', nor '.join(found)}: values without limit fit well enough, so the "
         f"{percent(level)} interval has an open end, shown as inf or -inf. Any finite end can be relied on. To close "
-        "the interval, add rows where the data say least, such as at larger doses, or fit a simpler equation."
+        "the interval, add rows where the data say least, such as in an empty cell or farther along a curve, or fit "
+        "a simpler equation."
     )
 
 

@@ -83,3 +83,11 @@ def test_a_design_too_large_for_the_memory_is_refused_before_it_is_built(monkeyp
     table = pd.DataFrame({"y": np.arange(60_000.0), "g": np.arange(60_000) % 1_000})
     with pytest.raises(InputError, match=r"60,000 rows and 1,001 columns needs about 0.5 GB.*\(1 \| group\)"):
         prepare("y ~ C(g)", table, Reading())
+
+
+def test_a_term_that_the_others_determine_is_named():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(20, 3)), columns=["y", "a", "b"]).eval("c = a + b")
+    with pytest.raises(InputError, match="adding '- c' to the formula"):
+        prepare("y ~ a + b + c", table, Reading())
+    assert prepare("y ~ a + b + c - c", table, Reading()).design[0].names == ("Intercept", "a", "b")

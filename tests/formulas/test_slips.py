@@ -32,6 +32,7 @@ def test_most_slips_get_their_own_warning(name):
         ("isCensored", (False, True), "isCensored", "isCensored == 0"),
         ("still alive", ("F", "T"), "`still alive`", '`still alive` == "F"'),
         ("event_free", (0, 1), "event_free", "event_free == 0"),
+        ("alive", (1, 2), "alive", "alive == 1"),
         ("censored", ("no", "yes"), "censored == 'yes'", 'censored == "no"'),
         ("not_censored", (0, 1), "not_censored", None),
         ("cens", (0, 1), "cens", "cens == 0"),
