@@ -34,7 +34,8 @@ def inverted_flag(time: ast.expr, node: ast.expr, seen: np.ndarray, times: np.nd
         return []
     (name,), last = names, times == times.max()
     events, others = ([level_name(value) for value in columns[name][rows].unique()[:20]] for rows in (seen, ~seen))
-    if marks_event(name) is False and (all(value.casefold() in YES for value in events) or events == ["2"]):
+    yes = ("2",) if {*events, *others} == {"1", "2"} else YES
+    if marks_event(name) is False and all(value.casefold() in yes for value in events):
         # Follow-up ends at one time for many, so censored rows pile up at the last time, and events do not.
         confirmed = not isinstance(node, ast.Name) or (columns.count(last) > 2 and not seen[last].any())
         if confirmed and not words(name).isdisjoint(_EITHER.split()):
