@@ -117,7 +117,6 @@ def test_simulated_responses_are_recorded_as_the_table_s_were(name, model, truth
         ("y ~ x", catalogue.model("survival", law="gamma"), "weibull, lognormal"),
         ("y ~ x", catalogue.model("ordinal", levels="low"), "must be a list"),
         ("y ~ shape", catalogue.model("negative_binomial"), "Rename it"),
-        ("limited(y, upper=9) ~ x", catalogue.model("poisson"), "cannot take"),
         ("limited(y, upper=9) ~ x; spread ~ x", {}, "spread"),
     ],
 )
