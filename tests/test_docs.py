@@ -13,7 +13,7 @@ from efi_lightning.cli.main import UNTRUSTED, execute
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # The commands of the other pages need a cluster, hours, or files that stand for the reader's own.
-WITH_COMMANDS = {"README.md", "tutorial.md", "models.md", "own-model.md", "curves.md", "ranges.md"}
+WITH_COMMANDS = {"README.md", "tutorial.md", "models.md", "own-model.md", "curves.md", "survival.md"}
 WITH_COMMANDS |= {"extending.md", "lightning.md"}
 
 

@@ -18,7 +18,9 @@ FIXTURES = Path(__file__).parent / "fixtures" / "release_0785e8f"
 PINS = json.loads((FIXTURES / "densities.json").read_text())
 # The examples whose density has been changed on purpose, and why.
 CHANGED = {
-    "limited_curve": "its Jacobian has the column of sigma, as that of a curve with no limit has",
+    "limited_curve": "its Jacobian has the column of sigma, as that of a curve with no limit has, and knows the limit",
+    **dict.fromkeys(("limited", "limited_robust", "limited_spread"), "a weight that knows the limit covers better"),
+    **{f"ordinal_{link}": "the whole determinant covers better" for link in ("logit", "probit", "cloglog")},
     "random_slopes": "the flat weight on the correlation is at the middle of x, wherever its origin is",
 }
 PINNED = [example for example in examples() if example.name in PINS and example.name not in CHANGED]

@@ -22,7 +22,7 @@ from efi_lightning.models.law_model import LawModel
 from efi_lightning.models.wrapping import Wrapping
 
 _ON_ROWS = {"weights", "frequencies", "fixed"}  # features that leave the kind of model as it is
-_SPREAD = re.compile(r"(?:.*:)?(sigma|shape)(?:[:\[].*)?")
+_SPREAD = re.compile(r"(?:.*:)?(sigma|shape|precision)(?:[:\[].*)?")
 
 
 @dataclass(frozen=True)
@@ -65,6 +65,8 @@ class Advice:
         if exact and bool((equation.y > 0).all()) and not response.startswith(("log(", "log10(", "log2(")):
             logged = f"log({syntax.show(prepared.encoder.parsed.left.responses[0])})"
             log = f"{logged} as the response" + " together with log(...) around the right side" * bool(equation.mean)
+            if built_in and equation.mean is None and not equation.errors and isinstance(noise, Normal | None):
+                log += ", model=gamma, model=lognormal"
         free = [name for name in model.names(prepared.design) if name not in equation.fixed]
         spreads = [found[1] for name in free if (found := _SPREAD.fullmatch(name)) and name not in equation.unknowns]
         poisson = reading.left == "counts" and equation.trials is None and not spreads and "shape" not in equation.fixed
@@ -72,6 +74,12 @@ class Advice:
         other_law = "Look for a missing predictor"
         if poisson:
             other_law = "Try model=negative_binomial, or look for a missing predictor"
+        elif reading.baseline:
+            other_law = "Look for a missing predictor, or put a category in strata(...)"
+        elif reading.left == "amounts":
+            other_law = f"Try model={'gamma' if 'sigma' in spreads else 'lognormal'}, or look for a missing predictor"
+        elif plain and equation.mean is None and equation.y.min() == 0 and (equation.y == 0).double().mean() > 0.1:
+            other_law = "With so many zeros, try model=gamma model.zeros=hurdle, or a model for counts"
         elif reading.left == "times":
             other_law = "Try another model.law, or look for a missing predictor"
         elif reading.binary or reading.left == "ordered":
@@ -216,8 +224,8 @@ class Advice:
         cure = given.strip() or self.other_law
         if self.poisson:
             cure = "The counts are overdispersed: try model=negative_binomial."
-        if equation.trials is not None:
-            cure = "The counts are overdispersed: number the rows in a column, such as row, and add (1 | row)."
+        if equation.trials is not None and self.noise is None:
+            cure = "The counts are overdispersed: try model=beta_binomial."
         size = "larger than" if sd is None else f"{sd:.2g} times as large as"
         return f"The residuals are {size} the model allows, so the intervals are too short. {cure}"
 
@@ -227,7 +235,7 @@ class Advice:
         seen = "skewed" if skew**2 > 0.1 * tails else "heavy-tailed" if tails > 3 else "short-tailed or lumpy"
         cure = self.other_law
         if (self.plain or self.log) and seen == "skewed" and skew > 0:
-            cure = _try(self.log, "a model for counts or times if the response is one")
+            cure = _try(self.log, "a model for counts or times if the response is one") if self.log else cure
         elif self.plain and self.terms and seen == "heavy-tailed":
             cure = "Check for wrong rows, and try " + ("a smaller model.df." if self.heavy else "model=robust.")
         return (
@@ -252,6 +260,13 @@ class Advice:
         return (
             f"{opening}: {', '.join(rows)} lie{verb_end} {most}{_rough(sds)} standard deviations from what the other "
             f"rows predict{pull}.{figure} Check {it} for a mistake, and fit again without {it} (subset=){robust}."
+        )
+
+    def zeros(self, seen: int, expected: float) -> str:
+        other = " Counts that vary too much have extra zeros too: model=negative_binomial." * self.poisson
+        return (
+            f"There are more zeros than the model allows: {seen:,}, where it expects {expected:,.0f}. So the intervals "
+            f"are probably too short. Try model.zeros=inflated or model.zeros=hurdle.{other}"
         )
 
     def lone(self, row: str, name: str) -> str:

@@ -16,8 +16,10 @@ from torch import Tensor
 
 from efi_lightning.checks import figures
 from efi_lightning.checks.advice import Advice
+from efi_lightning.checks.hazards import doubt_of_hazards
 from efi_lightning.checks.leftover import NONE, Evidence, Leftover, ranks
 from efi_lightning.checks.sample import MOST_NAMED, sample_of
+from efi_lightning.checks.zeros import excess_zeros
 from efi_lightning.core.days import as_numbers, is_measured
 from efi_lightning.core.residuals import Residuals
 from efi_lightning.formulas.matrix import term_name
@@ -51,12 +53,15 @@ class Doubts:
 def doubts(model: Model, prepared: Prepared, theta: Mapping[str, Tensor], residuals: Residuals) -> Doubts:
     """From the residuals at one value of θ, which is given as for `Model.residuals`."""
     with np.errstate(all="ignore"):
-        return _Inquiry(model, prepared, theta, residuals).run()
+        found = _Inquiry(model, prepared, theta, residuals).run()
+        if model.reading.left == "times" and "hazard ratio" in model.ratios(prepared.design):
+            found.warnings += doubt_of_hazards(prepared.design[0], model.reading.baseline)
+    return found
 
 
 class _Inquiry:
     def __init__(self, model: Model, prepared: Prepared, theta: Mapping[str, Tensor], residuals: Residuals) -> None:
-        self.model, self.prepared, self.residuals = model, prepared, residuals
+        self.model, self.prepared, self.residuals, self.theta = model, prepared, residuals, theta
         self.equation = equation = prepared.design[0]
         self.counts = (
             np.ones(len(equation.x), int) if equation.frequencies is None else equation.frequencies.long().numpy()
@@ -81,6 +86,7 @@ class _Inquiry:
         if whole.freedom < _LEAST_FREEDOM or whole.squares < 1e-12 * whole.freedom:
             return Doubts()
         lone = self._lone_row()
+        excess = excess_zeros(self.model, self.equation, self.theta, self.rows)
         strays = self._take_out_strays()
         cells = self._cells()
         patterns, order = [*self._bend(), *self._spread()], list(self._order())
@@ -96,7 +102,8 @@ class _Inquiry:
         if strays:
             named = {found.rows[row]: float(self.residuals.residual[row]) for row in strays}
             found.warnings.append(advice.strays(named, *np.max([*strays.values()], 0).tolist()))
-        found.warnings += [advice.shape(whole.values)] if misshapen else [*filter(None, cells), *patterns, *order]
+        found.warnings += [advice.zeros(*excess)] if excess else [advice.shape(whole.values)] * bool(misshapen)
+        found.warnings += [*filter(None, cells), *patterns, *order]
         return found
 
     def _leftover(self) -> Leftover:
@@ -306,6 +313,9 @@ class _Inquiry:
         equation = self.equation
         y, x = equation.y[:, 0].numpy(), equation.x.numpy()
         if np.count_nonzero(np.diff(y)) < max(2, len(equation.levels)) * 2:
+            return True
+        censored = np.zeros(len(y), bool) if equation.limits is None else equation.limits.high.isinf().numpy()
+        if np.count_nonzero(np.diff(censored)) < len(y) * censored.var() / 2:  # a quarter of what chance would give
             return True
         rows = np.column_stack([x[self.rows], y[self.rows]])
         repeats = (rows[1:] == rows[:-1]).all(axis=1)

@@ -41,7 +41,7 @@ _CURES = {
     "sei": "Write it in the formula, as in measured(yi, sei) ~ 1.",
     "mods": "Write them in the formula, as in measured(yi, sqrt(vi)) ~ x.",
     "dispformula": "Write it in the formula, as in y ~ x; sigma ~ x, or shape ~ x for counts.",
-    "ziformula": "Zero inflation is not supported.",
+    "ziformula": "Set model.zeros=inflated, and write it in the formula, as in y ~ x; zero ~ x.",
     "correlation": "Correlated errors are not supported. For rows that share a group, add (1 | group) to the formula.",
     "dist": "Use model=survival with model.law.",
     "REML": "There is nothing to choose: the intervals allow for the estimated coefficients, as REML's do.",

@@ -22,7 +22,8 @@ class Reading:
             `either`: an expression where it plainly is one, and otherwise terms.
             `groups`: one column, whose sorted levels each become an indicator column named by the level.
         left: `number` is one numeric response, and `numbers` is several joined by `+`. `counts` are whole numbers
-            from 0 up, and `times` are positive. `classes` is one response of any type, coded by its levels, and
+            from 0 up, `times` and `amounts` are positive, and `shares` lie between 0 and 1. `successes` are
+            counts out of so many trials. `classes` is one response of any type, coded by its levels, and
             `ordered` is the same with levels whose order is known. Its terms always hold the intercept.
         equations: How many formulas there are, separated by `;`. They share one set of rows.
         unlabelled: Keep the rows whose class is missing.
@@ -33,10 +34,14 @@ class Reading:
         per: Columns that group the rows although the formula does not say so. Each gives a `Grouping` of no effects.
         treatment: The first term is a treatment. Rows to predict may lack it, and its columns are then NaN. They keep
             their response where they have one.
+        zeros: `amounts` and `shares` may be 0.
+        baseline: The model has a baseline over time, which stands in for the intercept and may have strata.
     """
 
     right: Literal["terms", "columns", "expression", "either", "groups"] = "terms"
-    left: Literal["number", "numbers", "counts", "times", "classes", "ordered"] = "number"
+    left: Literal["number", "numbers", "counts", "times", "amounts", "shares", "successes", "classes", "ordered"] = (
+        "number"
+    )
     equations: int = 1
     unlabelled: bool = False
     last_level: str | None = None
@@ -45,6 +50,8 @@ class Reading:
     more_equations: bool = False
     per: tuple[str, ...] = ()
     treatment: bool = False
+    zeros: bool = False
+    baseline: bool = False
 
 
 Rows = slice | Tensor
@@ -167,11 +174,13 @@ class Equation:
         offset: (row,), the sum of the terms whose coefficient is 1.
         trials: (row,), for `trials(y, n)`. `y` then counts the successes.
         limits: Where the response lies, if not exactly at `y`, which then holds a finite value of that range.
+        window: (row, 2): a row whose response was outside these two ends would not have been in the table.
+        strata: Each row's stratum, for a model with a baseline. It has no effects.
         error: (row,), the response's known standard error.
         errors: The known standard error, (row,), of each column of `x` that has one.
         groups: The group terms, including those of parameters' own formulas.
         submodels: The formula of each parameter that is not one of `unknowns`, such as `sigma ~ x`. Each has only
-            `names`, `x`, `terms` and `net`.
+            `names`, `x`, `terms` and `net`. One that comes from `strata(g)` has a column for each of its `levels`.
         net: The inputs of `net(...)`, with only `names`, `x`, `terms` and `options`. Each level has a column.
         options: The keywords of `net(...)`.
         labels: What the user calls each row, where the response has a known error and so a row is a study.
@@ -198,6 +207,8 @@ class Equation:
     offset: Tensor | None = None
     trials: Tensor | None = None
     limits: Limits | None = None
+    window: Tensor | None = None
+    strata: Grouping | None = None
     error: Tensor | None = None
     errors: Mapping[str, Tensor] = field(default_factory=dict)
     groups: tuple[Grouping, ...] = ()
@@ -226,6 +237,7 @@ class Equation:
             self,
             **_rows_of(self, rows),
             limits=self.limits and self.limits.take(rows),
+            strata=self.strata and self.strata.take(rows),
             errors={name: values[rows] for name, values in self.errors.items()},
             groups=tuple(group.take(rows) for group in self.groups),
             submodels={name: equation.take(rows) for name, equation in self.submodels.items()},
@@ -247,6 +259,8 @@ FEATURES = {
     "offset": "offset(...)",
     "trials": "trials(...)",
     "limits": "a censored, limited or rounded response",
+    "window": "a truncated response, or late entry",
+    "strata": "strata(...)",
     "error": "a response with a known error, measured(y, se)",
     "errors": "a predictor with a known error, measured(x, se)",
     "groups": "random effects such as (1 | group)",

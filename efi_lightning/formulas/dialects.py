@@ -22,10 +22,9 @@ _CALLS = {
     "shift": "Write lag({0}).",
     "diff": "Write I({0} - lag({0})).",
     "lead": f"{_NO} Add those values to the table as a column.",
-    **dict.fromkeys(("tt", "ridge", "mm", "mmc", "mi", "rr", "homdiag", "car", "sar", "truncated"), _NO),
+    **dict.fromkeys(("tt", "ridge", "mm", "mmc", "mi", "rr", "homdiag", "car", "sar"), _NO),
     **dict.fromkeys(("varIdent", "varExp"), "Give the noise a formula, as in y ~ x; sigma ~ group."),
     "varPower": "Give the noise a formula, as in y ~ x; sigma ~ log(x).",
-    "strata": "For a scale of its own in each stratum, as in survreg, add '; sigma ~ C({0})' to the formula instead.",
     "me": "Write measured({0}, {1}).",
     "mo": "Monotonic effects are not supported. Write C({0}) for a coefficient for each level.",
     "gr": "Write {0} alone.",
@@ -64,13 +63,14 @@ _ADDITIONS = {
     "rate": "Leave it out, and add offset(log({0})) on the right.",
     "subset": "Leave it out, and set subset={0}.",
     **dict.fromkeys(("thres", "dec", "vint", "vreal", "index"), _NO),
-    "trunc": "Truncated responses are not supported. If values beyond a limit were recorded at that limit, write "
-    "limited({y}, lower=..., upper=...).",
+    "trunc": "Write truncated({y}, {ends}) on the left.",
 }
 # What stands on the left of a later formula.
 _LAW_PARAMETERS = {
-    **dict.fromkeys(("zi", "hu", "zoi", "ziformula"), "Zero inflation and hurdles are not supported."),
-    "dispformula": "Write sigma ~ ..., or shape ~ ... for counts.",
+    **dict.fromkeys(("zi", "ziformula"), "Write zero ~ ..., with model.zeros=inflated."),
+    "hu": "Write zero ~ ..., with model.zeros=hurdle.",
+    "zoi": "Extra ones are not supported. For zeros, write zero ~ ..., with model=beta model.zeros=hurdle.",
+    "dispformula": "Write sigma ~ ..., or shape ~ ... or precision ~ ..., whichever the model has.",
 }
 # What is no call. {0}, {1} and so on are the pattern's groups.
 _SHAPES = {
@@ -122,11 +122,17 @@ def _left(text: str) -> str | None:
     response, *additions = syntax.split(text, "|")
     calls = [call for part in syntax.split("+".join(additions), "+") for call in list(_calls(part))[:1]]
     cures = [
-        call.fill(_ADDITIONS[name], y=response.strip())
+        call.fill(_ADDITIONS[name], y=response.strip(), ends=_ends(call))
         for call in calls
         if (name := call.name.removeprefix("resp_")) in _ADDITIONS
     ]
     return " ".join(cures) or None
+
+
+def _ends(call: _Call) -> str:
+    """The limits of brms's `trunc`, as `truncated` takes them."""
+    given = dict(zip(("lb", "ub"), call.values, strict=False)) | call.keywords
+    return ", ".join(f"{end}={given[key]}" for key, end in (("lb", "lower"), ("ub", "upper")) if key in given)
 
 
 def _term(call: _Call) -> str | None:

@@ -39,14 +39,12 @@ def events(time: ast.expr, node: ast.expr, times: np.ndarray, factors: Factors) 
         numbers = factors.numbers(node)
         factors.columns.require(np.isin(numbers, (0, 1)), numbers, f"The event {quoted(label(node))} must be 0 or 1")
         seen, rule = numbers == 1, f"{label(node)} holds"
-    if not seen.any():
-        raise InputError(f"Every time is censored: there is no row in which {rule}. At least one event is needed.")
     if not isinstance(node, ast.Constant):
         factors.notices.append(
             f"{counted(factors.columns.count(seen), 'event')}, in the rows where {rule}, and "
             f"{counted(factors.columns.count(~seen), 'censored time')}."
         )
-        factors.warnings += inverted_flag(time, node, seen, times, factors.columns)
+        factors.warnings += inverted_flag(time, node, seen, times, factors.columns) if seen.any() else []
     return seen
 
 

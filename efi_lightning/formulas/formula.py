@@ -17,6 +17,8 @@ from efi_lightning.formulas.serial import STEP, Serial, without_serial
 from efi_lightning.formulas.terms import BARS, GroupTerm, Terms, parse_terms
 from efi_lightning.formulas.which_side import is_expression, refuse_expression, unknowns_in
 
+LAW_PARAMETERS = ("sigma", "shape", "precision", "zero")
+
 
 @dataclass
 class ParsedEquation:
@@ -53,7 +55,9 @@ class ParsedEquation:
 
     def spare_rows(self, reading: Reading) -> int:
         """How many more rows than coefficients there must be. Counts have no spread of their own to estimate."""
-        return 0 if reading.left == "counts" or self.left.kind == "trials" or self.frequencies else 1
+        return (
+            0 if reading.left == "counts" or reading.baseline or self.left.kind == "trials" or self.frequencies else 1
+        )
 
     @property
     def trees(self) -> list[ast.expr]:
@@ -186,7 +190,7 @@ def _read_right(
         if reading.right == "terms":
             refuse_expression(text, columns, taken)
         equation.terms = parse_terms(text, columns, taken, equation.notices)
-        if reading.left == "ordered" and () not in equation.terms.fixed:
+        if (reading.left == "ordered" or reading.baseline) and () not in equation.terms.fixed:
             equation.terms.fixed.insert(0, ())
         if reading.right == "groups" and sum(map(len, equation.terms.fixed)) != 1:
             raise InputError(f"This model takes one column of groups on the right, not {quoted(text.strip())}.")
@@ -198,14 +202,30 @@ def _read_right(
     if "e" in unknowns and _looks_like_eulers(equation.expression, columns):
         equation.notices.append("'e' is a parameter here, not Euler's number. For that, write exp(...).")
     for name, right in own.items():
-        if unknowns and name not in (*unknowns, "sigma", "shape"):
+        if unknowns and name not in (*unknowns, *LAW_PARAMETERS):
             raise InputError(
                 f"{quoted(name)} has a formula, but it is not a parameter.{nearest(name, [*unknowns, 'sigma'])} "
                 f"The mean's parameters are {listing(unknowns)}."
             )
         terms = equation.parameters[name] = parse_terms(right, columns, taken, equation.notices)
-        if terms.offsets or terms.errors:
-            raise InputError(f"The formula of {quoted(name)} cannot hold offset(...) or measured(...).")
+        if terms.offsets or terms.errors or terms.strata:
+            raise InputError(f"The formula of {quoted(name)} cannot hold offset(...), measured(...) or strata(...).")
+    if equation.terms.strata and not reading.baseline:
+        _strata_as_scales(equation, reading)
+
+
+def _strata_as_scales(equation: ParsedEquation, reading: Reading) -> None:
+    """With no baseline, a stratum has a sigma of its own, as in survreg."""
+    factors = tuple(ast.Call(ast.Name("C", ast.Load()), [node], []) for node in equation.terms.strata)
+    formula = f"sigma ~ 0 + {':'.join(map(label, factors))}"
+    if reading.left != "times":
+        raise InputError(
+            "strata(...) is for model=cox and model=survival. For a level in each stratum, add the column as a term, "
+            f"and for a noise of its own, add '; {formula}'."
+        )
+    if "sigma" in equation.parameters:
+        raise InputError(f"strata(...) stands for '{formula}', so sigma cannot have another formula. Keep one.")
+    equation.parameters["sigma"], equation.terms.strata = Terms([factors], by_level=True), ()
 
 
 def _looks_like_eulers(tree: ast.expr | None, columns: Sequence[str]) -> bool:

@@ -9,13 +9,13 @@ import torch
 
 from efi_lightning.core.design import NEW_GROUP, NO_GROUP, Grouping
 from efi_lightning.core.errors import InputError
-from efi_lightning.core.suggest import quoted
+from efi_lightning.core.suggest import listing, quoted
 from efi_lightning.formulas.calls import label
 from efi_lightning.formulas.columns import is_plain_number, level_name
 from efi_lightning.formulas.factors import Factors
 from efi_lightning.formulas.matrix import term_matrix
 from efi_lightning.formulas.rank import check_rank
-from efi_lightning.formulas.terms import GroupTerm
+from efi_lightning.formulas.terms import GroupTerm, Term
 
 
 def groupings(terms: list[GroupTerm], factors: Factors, parameter: str | None = None) -> list[Grouping]:
@@ -43,12 +43,24 @@ def groupings(terms: list[GroupTerm], factors: Factors, parameter: str | None = 
     return found
 
 
-def _fitted(term: GroupTerm, factors: Factors) -> np.ndarray:
+def strata_of(parts: Term, factors: Factors) -> Grouping:
+    term = GroupTerm([], parts)
+    index = _fitted(term, factors, least=1) if factors.training else _matched(term, factors)
+    levels = tuple(":".join(parts) for parts in factors.learned.groups[term.name])
+    if (index == NEW_GROUP).any():
+        raise InputError(
+            f"{quoted(term.name)} has a stratum that was not fitted in {factors.columns.where(index == NEW_GROUP)}. "
+            f"The strata are {listing(levels)}. Leave the cell empty for an average over them."
+        )
+    return Grouping(term.name, levels, torch.tensor(index), (), torch.empty(len(index), 0, dtype=torch.float64))
+
+
+def _fitted(term: GroupTerm, factors: Factors, least: int = 2) -> np.ndarray:
     coded = [factors.columns.categories(label(part), factors.labels(part), limited=False) for part in term.grouping]
     index = np.zeros(len(factors.columns), dtype=np.int64)
     for part in coded:
         _, first, index = np.unique(index * len(part.categories) + part.codes, return_index=True, return_inverse=True)
-    if len(first) < 2:
+    if len(first) < least:
         raise InputError(
             f"{quoted(term.name)} has only one group in the rows that are used, so its spread cannot be estimated. "
             "Remove that random effect."

@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from efi_lightning.core.design import Reading
 from efi_lightning.core.errors import InputError
@@ -34,6 +34,8 @@ class Left:
         given: Its arguments by name.
         whole: The left side as written, which may be a transform of that call.
         call: The call within `whole`.
+        window: The `lower` and `upper` ends beyond which a row would not be in the table, where they are given.
+        late: The lower end is the time at which a row came under observation.
     """
 
     responses: list[ast.expr]
@@ -41,11 +43,13 @@ class Left:
     given: dict[str, ast.expr] = field(default_factory=dict)
     whole: ast.expr | None = None
     call: ast.expr | None = None
+    window: dict[str, ast.expr] = field(default_factory=dict)
+    late: bool = False
 
     @property
     def parts(self) -> list[ast.expr]:
         """Every tree whose values are needed."""
-        return [*self.responses, *self.given.values()]
+        return [*self.responses, *self.given.values(), *self.window.values()]
 
     @property
     def around(self) -> list[ast.expr]:
@@ -67,7 +71,7 @@ def parse_left(text: str, reading: Reading, columns: Collection[str]) -> Left:
     if reading.left == "numbers":
         left = Left(list(syntax.children(trees[0])) + trees[1:] if function_name(trees[0]) == "cbind" else trees)
     else:
-        left = _one_response(trees[0], columns)
+        left = _truncated(trees[0], columns)
     if len(set(left.names)) < len(left.names):
         raise InputError(f"A response is repeated in {quoted(text.strip())}.")
     if not columns_of(left.parts, columns):
@@ -75,7 +79,37 @@ def parse_left(text: str, reading: Reading, columns: Collection[str]) -> Left:
     if left.kind not in ("", "trials") and reading.left in ("classes", "ordered"):
         cure = "model=survival" if left.kind == "censored" else "model=linear"
         raise InputError(f"{left.kind}(...) is for numbers, but this model takes a response of classes. Use {cure}.")
+    if left.window and left.kind != "trials" and reading.left in ("classes", "ordered"):
+        raise InputError("truncated(...) is for numbers and counts, but this model takes a response of classes.")
+    if reading.left == "successes" and left.kind != "trials":
+        raise InputError(
+            "This model takes the successes and their total, as in trials(y, n) ~ x. For a share with no total, use "
+            "model=beta."
+        )
     return left
+
+
+def _truncated(whole: ast.expr, columns: Collection[str]) -> Left:
+    window: dict[str, ast.expr] = {}
+    if function_name(whole) == "truncated":
+        given = arguments(whole, ("y",), ("lower", "upper"))
+        whole, window = given.pop("y"), {end: node for end, node in given.items() if not _is_endless(node, columns)}
+        if not given:
+            raise InputError(f"Give truncated its limits, as in truncated({syntax.show(whole)}, lower=1).")
+    if any(function_name(node) == "truncated" for node in ast.walk(whole) if isinstance(node, ast.Call)):
+        raise InputError(
+            "truncated(...) goes around the whole response, with its limits on the same scale, as in "
+            "truncated(log(y), lower=log(2))."
+        )
+    left = _one_response(whole, columns)
+    if "start" not in left.given:
+        return replace(left, window=window)
+    if left.whole is not left.call or "lower" in window:
+        raise InputError(
+            "Surv(start, stop, event) takes no transform and no other lower limit. For those, write "
+            "truncated(log(censored(stop, event)), lower=log(start))."
+        )
+    return replace(left, window={"lower": left.given.pop("start"), **window}, late=True)
 
 
 def _one_response(whole: ast.expr, columns: Collection[str]) -> Left:
@@ -115,9 +149,11 @@ def _surv(node: ast.Call) -> tuple[str, dict[str, ast.expr]]:
     time, others = given.pop("time"), list(given.values())
     if kind == "right" and len(others) < 2:
         return "censored", {"time": time, "event": others[0] if others else ast.Constant(1)}
+    if kind in ("right", "counting") and len(others) == 2:
+        return "censored", {"time": given["time2"], "event": given["event"], "start": time}
     if kind == "interval2" and len(others) == 1:
         return "between", {"low": time, "high": others[0]}
     raise InputError(
-        f"{quoted(label(node))} is not supported. Surv(time, status) is a right-censored time, and between(low, high) "
-        "is one that is left- or interval-censored. Late entry, as in Surv(start, stop, status), cannot be fitted."
+        f"{quoted(label(node))} is not supported. Surv(time, status) is a right-censored time, Surv(start, stop, "
+        "status) is one with late entry, and between(low, high) is one that is left- or interval-censored."
     )

@@ -57,7 +57,10 @@ def limits_of(left: Left, reading: Reading, factors: Factors) -> tuple[np.ndarra
         ends = _transform(left.whole, left.call, ends, factors)
         if kind == "rounded" or (kind == "censored" and np.isinf(ends.low).any()):
             kind, step = "between", None
-    if reading.left == "times":
+    if reading.baseline:
+        if kind != "censored":
+            raise InputError("Cox's model needs the order of the events. For times in ranges, use model=survival.")
+    elif reading.left == "times":
         known = np.where(np.isfinite(ends.high), ends.high, ends.low)
         possible = (known > 0) & (np.isinf(ends.low) | (ends.low >= 0) | (kind == "rounded"))
         cure = "Correct the row, or leave it out with subset. For a time below some limit, use between(low, high)."
@@ -65,11 +68,20 @@ def limits_of(left: Left, reading: Reading, factors: Factors) -> tuple[np.ndarra
             possible, np.where(known > 0, ends.low, known), f"The time {name} must be above 0", cure
         )
         ends.low = np.where(ends.low > 0, ends.low, -np.inf)
+    elif reading.left in ("amounts", "shares"):
+        top = 1.0 if reading.left == "shares" else np.inf
+        exact = ends.low == ends.high
+        ends.low = np.where(exact | (ends.low > 0), ends.low, -np.inf)
+        ends.high = np.where(exact | (ends.high < top), ends.high, np.inf)
+        rule = f"The range of {name} must hold some of the values above 0{' and below 1' * (top == 1)}, and not all"
+        possible = exact | ((ends.high > 0) & (ends.low < top) & np.isfinite(_inside(ends)))
+        factors.columns.require(possible, np.where(np.isinf(ends.high), ends.low, ends.high), rule)
     y = _inside(ends)
     if reading.left == "counts":
         y = _count_inside(ends, name, factors)
-    if np.isinf(ends.low).all() or np.isinf(ends.high).all():
-        raise InputError(f"Every value of {name} is open on the same side, so the data do not say where they lie.")
+    if (np.isinf(ends.low).all() or np.isinf(ends.high).all()) and (reading.right == "columns" or reading.baseline):
+        cure = " For a bound on the mean life, use model=survival model.law=exponential." * reading.baseline
+        raise InputError(f"Every value of {name} is censored on the same side, and this model needs an event.{cure}")
     if kind == "between":
         factors.notices.append(_describe(ends, factors.columns))
     low, high, floor, ceiling = (torch.tensor(values) for values in vars(ends).values())
@@ -79,7 +91,8 @@ def limits_of(left: Left, reading: Reading, factors: Factors) -> tuple[np.ndarra
 
 def _inside(ends: _Ends) -> np.ndarray:
     low, high = np.where(np.isinf(ends.low), ends.high, ends.low), np.where(np.isinf(ends.high), ends.low, ends.high)
-    return low + (high - low) / 2
+    with np.errstate(invalid="ignore"):
+        return low + (high - low) / 2
 
 
 def _count_inside(ends: _Ends, name: str, factors: Factors) -> np.ndarray:

@@ -16,7 +16,9 @@ from efi_lightning.formulas.dated import refuse_date_as_time
 from efi_lightning.formulas.factors import Factors
 from efi_lightning.formulas.left import RANGES, Left
 from efi_lightning.formulas.ranges import limits_of
+from efi_lightning.formulas.support import check_support
 from efi_lightning.formulas.syntax import show
+from efi_lightning.formulas.window import window_of
 from efi_lightning.tables.limits import MAX_LEVELS
 
 FEW_CLASSES, FEWEST_ROWS = 11, 2.5  # more classes than a scale of 0 to 10 has need this many rows each
@@ -45,9 +47,12 @@ def response_fields(left: Left, reading: Reading, factors: Factors) -> dict[str,
                 "For a measured amount, use model=linear. For a rate, fit its count and add offset(log(exposure)).",
             )
             y = y.round()
-        if reading.left == "times":
+        if reading.left == "times" and not reading.baseline:
             cure = "If it stands for a time below some limit, use between(low, high)."
             factors.columns.require(y[:, 0] > 0, y[:, 0], f"The time {quoted(name)} must be above 0", cure)
+    check_support(y.reshape(len(y), -1)[:, 0], name, reading, factors.columns)
+    if left.window:
+        fields["window"] = window_of(left, reading, y.ravel(), fields.get("limits"), factors)
     return fields | {"y": torch.tensor(y.reshape(len(y), -1))}
 
 

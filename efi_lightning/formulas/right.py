@@ -1,6 +1,7 @@
 """Everything in an equation but its response, for the rows of a fit and for rows to predict alike."""
 
 import ast
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,7 @@ from efi_lightning.formulas.calls import columns_of, label
 from efi_lightning.formulas.empty_cells import without_empty_cells
 from efi_lightning.formulas.factors import Factors
 from efi_lightning.formulas.formula import ParsedEquation
-from efi_lightning.formulas.groupings import groupings
+from efi_lightning.formulas.groupings import groupings, strata_of
 from efi_lightning.formulas.matrix import indicators, term_matrix, with_columns
 from efi_lightning.formulas.mean import expression_side
 from efi_lightning.formulas.rank import check_rank
@@ -50,6 +51,7 @@ def right_side(parsed: ParsedEquation, reading: Reading, factors: Factors, extra
         error=torch.tensor(standard_errors(given["se"], factors)) if "se" in given else None,
         errors={name: torch.tensor(_errors(name, node, equation, factors)) for name, node in terms.errors.items()},
         groups=tuple(groups),
+        strata=strata_of(terms.strata, factors) if terms.strata else None,
         submodels=own,
     )
 
@@ -66,6 +68,9 @@ def _linear(terms: Terms, factors: Factors, key: str, spare_rows: int = 0) -> Eq
     equation = without_empty_cells(term_matrix(terms.fixed, factors), terms.fixed, factors, key)
     if factors.training:
         check_rank(equation, spare_rows)
+    if terms.by_level:
+        levels = (":".join(re.findall(r"\)\[(.*?)\](?=:C\(|$)", name)) for name in equation.names)
+        equation = replace(equation, levels=tuple(levels))
     return replace(with_smooths(equation, terms.fixed, factors), net=_net(terms, factors))
 
 

@@ -25,6 +25,7 @@ from efi_lightning.tables.table import ROW_NAMES
 
 _TERM_SYMBOLS = ("+", "-", "*", ":", "/", "^", "**", "(", ")", "%in%", "0", "1")
 BARS = ("|", "||")
+_APART = ("offset", "measured", "strata")  # calls that are no ordinary factors
 
 # A product of factors. The intercept is the empty product.
 Term = tuple[ast.expr, ...]
@@ -50,6 +51,8 @@ class Terms:
     Attributes:
         errors: The standard error of each `measured` predictor, by its label.
         net, net_options: The inputs and the keywords of an unknown function.
+        strata: The factors whose combinations each have a baseline.
+        by_level: The one term has a column for each level, and its parameter is reported in each.
     """
 
     fixed: list[Term] = field(default_factory=list)
@@ -58,6 +61,8 @@ class Terms:
     errors: dict[str, ast.expr] = field(default_factory=dict)
     net: list[ast.expr] = field(default_factory=list)
     net_options: dict[str, float] = field(default_factory=dict)
+    strata: Term = ()
+    by_level: bool = False
 
     @property
     def factors(self) -> list[ast.expr]:
@@ -67,7 +72,7 @@ class Terms:
 
     @property
     def groupings(self) -> list[ast.expr]:
-        return [factor for group in self.groups for factor in group.grouping]
+        return [factor for term in (*(group.grouping for group in self.groups), self.strata) for factor in term]
 
 
 def parse_terms(text: str, columns: Sequence[str], taken: Collection[str], notices: list[str]) -> Terms:
@@ -75,7 +80,7 @@ def parse_terms(text: str, columns: Sequence[str], taken: Collection[str], notic
     terms, nets = Terms(), []
     algebra = _Algebra(columns, taken, notices)
     for term in algebra.expand(text):
-        special = [part for part in term if isinstance(part, str) or function_name(part) in ("offset", "measured")]
+        special = [part for part in term if isinstance(part, str) or function_name(part) in _APART]
         if len(term) > 1 and (smooth := next((part for part in term if _is_smooth(part)), None)):
             raise InputError(
                 f"{quoted(_shown(smooth))} cannot be part of an interaction. For a curve in each group, write "
@@ -91,6 +96,8 @@ def parse_terms(text: str, columns: Sequence[str], taken: Collection[str], notic
             nets.append(special[0])
         elif function_name(special[0]) == "offset":
             terms.offsets.append(arguments(special[0], ("value",))["value"])
+        elif function_name(special[0]) == "strata":
+            terms.strata += _strata(special[0])
         else:
             given = arguments(special[0], ("x", "se"))
             terms.fixed.append((given["x"],))
@@ -105,6 +112,12 @@ def parse_terms(text: str, columns: Sequence[str], taken: Collection[str], notic
         terms.net, terms.net_options = _net(nets[0], rest)
     _check_measured(terms, columns)
     return terms
+
+
+def _strata(node: ast.Call) -> Term:
+    if node.keywords or not node.args:
+        raise InputError(f"Cannot read {quoted(syntax.show(node))}. Write strata(g), or strata(a, b) for their cells.")
+    return tuple(category(part).inner for part in node.args)
 
 
 def _net(text: str, rest: list[str]) -> tuple[list[ast.expr], dict[str, float]]:
@@ -256,7 +269,7 @@ class _Algebra(DefaultOperatorResolver):
             if isinstance(factor, str):
                 groups = _group_terms(factor) if factor.startswith("(") else []
                 parts += [part for group in groups for part in group.grouping]
-            elif function_name(factor) in ("offset", "measured"):
+            elif function_name(factor) in _APART:
                 parts.append(factor)
         return syntax.unique(name for part in parts for name in syntax.names_in(part))
 

@@ -31,6 +31,10 @@ Engine = Callable[[Mode], Problem]
 """What makes the engine's problem, in place of `RangeProblem`."""
 
 SAME_FIT = 0.05  # the distance between two fits' rows' log likelihoods, below which they are one fit
+NO_EVENT = (
+    "No row has an event, so the data bound the rate on one side, and say nothing of the other parameters. "
+    "For that bound, write the right side as 1, and hold any other parameter with `fixed`."
+)
 TWO_PIECES = (
     "The curve may bend either way, and the draws cover only one of them. Choose the signs of its parameters with "
     "`bounds`, or use a simpler equation."
@@ -55,6 +59,8 @@ def problem_of(
         return change_point_problem(likelihood, start, bounds)
     if likelihood.mean.linear or not likelihood.columns:
         return _linear_problem(likelihood, last_words, engine)
+    if (seen := likelihood.table.seen).low.isinf().all() or seen.high.isinf().all():
+        return Unsolvable(likelihood.names, NO_EVENT)
     starts = starts_of(likelihood, start)
     return curved_problem(
         likelihood,
@@ -87,14 +93,17 @@ def _linear_problem(likelihood: Regression, last_words: Sequence[LastWord], engi
     size, warnings = likelihood.linear_coefficients, []
     if likelihood.law.location_scale:
         warnings += crowding.censored_warnings(size, seen.rows, events)
-    elif not penalised:
-        last_words = [partial(crowding.warn_of_drift, mode.free[:size].numpy()), *last_words]
+    elif not penalised and size >= crowding.FEWEST_COEFFICIENTS:
+        unbiased = mode if likelihood.law.power == 0.5 else likelihood.with_power(0.5).mode(mode.free, mode.root)
+        last_words = [partial(crowding.warn_of_drift, unbiased.free[:size].numpy()), *last_words]
     if separation:
         edges += separation.edges(mode.free)
         warnings.append(separation.warning)
     problem = _assemble(likelihood, density, edges, separation.reason if separation else None, last_words, engine)
     if not separation and not penalised:
         preference.choose_method(problem, density, events, max(1, size))
+    if likelihood.law.levels_off:
+        problem.exact_is_quicker = "With this law, EFI would take much longer to give the same answer."
     if engine or penalised:
         problem.exact_is_quicker = preference.too_large(likelihood.rows, len(mode.free))
     problem.doubts += doubts
@@ -142,7 +151,9 @@ def law_edges(regression: Regression, target: Target, mode: Mode, gaps: Callable
         if name in law.limits and span is None:
             constant.append((places[0], law.limits[name]))
         elif name in law.limits:
-            varying += [at for at in places if gaps()[at] > PROFILED]
+            varying += [at for at in places if gaps()[at] > (LOPSIDED if name == "zero" else PROFILED)]
+    if law.levels_off and regression.mean.linear:
+        varying += [at for at in range(regression.columns) if gaps()[at] > LOPSIDED]
     return [*limit_edges(target, mode, constant), *profile_edges(target, mode, varying, linear=True)]
 
 
@@ -197,10 +208,7 @@ def hopeless(likelihood: Regression, separation: Separation | None) -> str | Non
         )
     sides = law.sides(seen)
     if sides[0] and (sides == sides[0]).all() and (law.names or table.x.unique(dim=1).shape[1] > likelihood.columns):
-        return (
-            "No row has an event, so the data bound the rate on one side, and say nothing of the other parameters. "
-            "For that bound, write the right side as 1, and hold any other parameter with `fixed`."
-        )
+        return NO_EVENT
     return None
 
 

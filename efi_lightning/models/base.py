@@ -33,6 +33,8 @@ _CURES = {
     ("weights", "classes"): "For successes out of n, write trials(y, n) with model=logistic. " + _EQUAL_ROWS,
     ("weights", "ordered"): _EQUAL_ROWS,
     ("weights", "times"): _EQUAL_ROWS,
+    ("weights", "shares"): "For rows of unequal precision, add '; precision ~ log(w)'. " + _EQUAL_ROWS,
+    ("weights", "successes"): _EQUAL_ROWS,
 }
 
 

@@ -14,6 +14,7 @@ from efi_lightning.core.problem import Problem
 from efi_lightning.core.residuals import Residuals
 from efi_lightning.core.suggest import listing
 from efi_lightning.inference.laws.base import Law, draw_scores
+from efi_lightning.inference.laws.truncated import truncated
 from efi_lightning.inference.pipeline import problem_of
 from efi_lightning.inference.predictors.mean import WHOLE, Curve, Line
 from efi_lightning.inference.search.first_guess import start_at
@@ -35,7 +36,7 @@ class LawModel(Model):
     A subclass says how its formula is read, and gives `response_law`.
     """
 
-    handles = frozenset({"offset", "limits", "submodels"})
+    handles = frozenset({"offset", "limits", "window", "submodels"})
     counts_rows = True
 
     def response_law(self, design: Design) -> Law:
@@ -67,7 +68,7 @@ class LawModel(Model):
                 raise InputError(f"'{name}' has a formula, but is not a parameter of this model's law. {others}{cure}")
             if own.net is not None:
                 raise InputError(f"The formula of '{name}' cannot hold net(...) here.")
-        return {name: prefixed(name, formulas[name].names) if name in formulas else (name,) for name in names}
+        return {name: _coefficients(name, formulas[name]) if name in formulas else (name,) for name in names}
 
     def names(self, design: Design) -> tuple[str, ...]:
         own, others = self.mean_names(design), self._law_names(design)
@@ -78,25 +79,28 @@ class LawModel(Model):
     def ranges(self, design: Design) -> dict[str, tuple[float, float]]:
         law = self.response_law(design)
         ends = law.constrain(torch.tensor([[-math.inf], [math.inf]]).double().expand(2, len(law.names)))
-        return {name: (min(own), max(own)) for name, own in zip(law.names, ends.T.tolist(), strict=True)}
+        found = {name: (min(own), max(own)) for name, own in zip(law.names, ends.T.tolist(), strict=True)}
+        by_level = {name: own for name, own in design[0].submodels.items() if own.levels}
+        return found | {each: found[name] for name, own in by_level.items() for each in _coefficients(name, own)}
 
     def notices(self, design: Design) -> list[str]:
         law = self.response_law(design)
-        return [f"The coefficients of {name} are on the {law.scale_of(name)} scale." for name in design[0].submodels]
+        names = [name for name, own in design[0].submodels.items() if not own.levels]
+        return [f"The coefficients of {name} are on the {law.scale_of(name)} scale." for name in names]
 
     def _columns(self, design: Design) -> Tensor:
         (data,) = design
         return data.x if data.mean is not None else data.x[:, len(data.names) - len(self.mean_names(design)) :]
 
-    def law_of(self, design: Design) -> Law:
-        """`response_law`, for the ranges that the rows have."""
-        return self.response_law(design) if design[0].limits is None else self.response_law(design).censored()
-
     def likelihood(self, design: Design) -> Regression:
         """That of the parameters which are not fixed."""
-        (data,), law, formulas, own = design, self.law_of(design), self.formulas(design), self._law_names(design)
-        fixed, x, unknowns = data.fixed, self._columns(design), self.mean_names(design)
-        law, mean = law.holding({name: fixed[name] for name in law.names if name in fixed}), data.mean
+        (data,), law, formulas, own = design, self.response_law(design), self.formulas(design), self._law_names(design)
+        fixed, x, unknowns = dict(data.fixed), self._columns(design), self.mean_names(design)
+        by_level = [each for name, formula in formulas.items() if formula.levels for each in own[name]]
+        for name in fixed.keys() & by_level:
+            law.holding({law.names[0]: fixed[name]})  # It refuses a value that is out of range.
+            fixed[name] = float(law.unconstrain(x.new_tensor([fixed[name]])))
+        law, mean = _as_seen(law.holding({name: fixed[name] for name in law.names if name in fixed}), data), data.mean
         offset = torch.zeros_like(data.y[:, 0]) if data.offset is None else data.offset
         if mean is None:
             x, known = _without_fixed(x, unknowns, fixed)
@@ -110,10 +114,11 @@ class LawModel(Model):
             table = table._replace(others=torch.cat([table.others, x.T]), known=torch.cat([table.known, known[None]]))
         names = [name for name in self.names(design) if name not in fixed]
         if mean is None:
-            return LinearRegression(names, table, law, Line(len(table.x)), spans)
+            return LinearRegression(names, table, law, Line(len(table.x)), spans, bool(by_level))
         held = {name: torch.tensor(fixed[name], dtype=torch.float64) for name in unknowns if name in fixed}
         free = [name for name in unknowns if name not in held]
-        return Regression(names, table, law, Curve(lambda values: mean({**values, **held}), data.names, free), spans)
+        curve = Curve(lambda values: mean({**values, **held}), data.names, free)
+        return Regression(names, table, law, curve, spans, bool(by_level))
 
     def _problem(self, design: Design, start: Mapping[str, float]) -> Problem:
         return problem_of(self.likelihood(design), start, design[0].bounds, jumps(design[0]))
@@ -134,10 +139,12 @@ class LawModel(Model):
         plain = law.unconstrain(_stacked(theta, [names[0] for names in own.values()]))[..., None]
         if not formulas or not own:
             return plain
-        values = [
-            _stacked(theta, names) @ formulas[name].x.T + theta.get(SHIFT + name, 0.0) if name in formulas else value
-            for (name, names), value in zip(own.items(), plain.unbind(1), strict=True)
-        ]
+        values = list(plain.unbind(1))
+        for at, (name, names) in enumerate(own.items()):
+            if name in formulas:
+                coefficients = _stacked(theta, names)
+                coefficients = law.unconstrain(coefficients) if formulas[name].levels else coefficients
+                values[at] = coefficients @ formulas[name].x.T + theta.get(SHIFT + name, 0.0)
         return torch.stack(torch.broadcast_tensors(*values), dim=1)
 
     def _at(self, design: Design, theta: Mapping[str, Tensor]) -> tuple[Law, tuple]:
@@ -157,7 +164,7 @@ class LawModel(Model):
     def simulate_at(self, design: Design, theta: Mapping[str, Tensor], rng: np.random.Generator) -> Design:
         """At one draw, which may have shifts."""
         law, (seen, predictor, extras) = self._at(design, theta)
-        (data,), y = design, law.sample(seen, predictor, extras, rng)[0]
+        (data,), y = design, _as_seen(law, design[0]).sample(seen, predictor, extras, rng)[0]
         if data.limits is not None:
             return (recorded_like(data, y, rng, law.step),)
         return (replace(data, y=torch.where(data.y < 0, data.y, y[:, None]) if data.levels else y[:, None]),)
@@ -165,7 +172,8 @@ class LawModel(Model):
     def residuals(self, design: Design, theta: Mapping[str, Tensor], rng: np.random.Generator) -> Residuals | None:
         (data,), (law, (seen, predictor, extras)) = design, self._at(design, theta)
         y, fitted = data.y[:, 0], law.mean(seen, predictor, extras)[0]
-        scores = draw_scores(*law.scores(seen, predictor, extras), torch.as_tensor(rng.random(len(y))))[0]
+        ends = _as_seen(law, data).scores(seen, predictor, extras)
+        scores = draw_scores(*ends, torch.as_tensor(rng.random(len(y))))[0]
         if fitted.dim() > 1:
             fitted = fitted[:, 1] if fitted.shape[1] == 2 else torch.full_like(y, math.nan)
         residual = (y if data.trials is None else y / data.trials) - fitted
@@ -183,7 +191,7 @@ class LawModel(Model):
 
     def term_parameters(self, design: Design) -> dict[str, tuple[str, ...]]:
         terms = super().term_parameters(design)
-        for name, own in design[0].submodels.items():
+        for name, own in ((name, own) for name, own in design[0].submodels.items() if not own.levels):
             terms |= {f"{name}:{term}": prefixed(name, own.terms[term]) for term in own.terms if term != "Intercept"}
         return terms
 
@@ -198,6 +206,17 @@ def jumps(data: Equation) -> bool:
 
 def prefixed(parameter: str, names: Sequence[str]) -> tuple[str, ...]:
     return tuple(f"{parameter}:{name}" for name in names)
+
+
+def _coefficients(parameter: str, formula: Equation) -> tuple[str, ...]:
+    return tuple(f"{parameter}[{level}]" for level in formula.levels) or prefixed(parameter, formula.names)
+
+
+def _as_seen(law: Law, data: Equation) -> Law:
+    """The law of these rows, which may be censored or truncated."""
+    if data.window is not None:
+        return truncated(law, capped=bool(data.window[:, 1].isfinite().any()))
+    return law if data.limits is None else law.censored()
 
 
 def _without_fixed(x: Tensor, names: Sequence[str], fixed: Mapping[str, float]) -> tuple[Tensor, Tensor]:

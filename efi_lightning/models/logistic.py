@@ -14,12 +14,13 @@ from efi_lightning.inference.classification.links import Binary, Link
 from efi_lightning.inference.laws.binomial import Binomial
 from efi_lightning.models.classifier import Classifier
 from efi_lightning.models.law_model import scale_notice
+from efi_lightning.models.zeros import WithZeros
 
 RATIOS = {"logit": {"odds ratio": "{}"}, "probit": {}, "cloglog": {"hazard ratio": "{}"}, "identity": {}}
 
 
 @dataclass
-class Logistic(Classifier):
+class Logistic(WithZeros, Classifier):
     """`y = 1` when `z < xᵀθ`, where z has the law of the `link`.
 
     `success` is the class that counts as 1: by default the later.
@@ -27,12 +28,18 @@ class Logistic(Classifier):
 
     success: str | None = None
     link: str = "logit"
+    zeros: str | None = None
 
-    handles = frozenset({"offset", "trials"})
+    handles = frozenset({"offset", "trials", "window"})
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_choice("model.link", self.link, tuple(RATIOS))
+        self.check_zeros(counts=True)
+        if self.zeros is not None:
+            if self.ridge:
+                raise InputError("model.zeros cannot be combined with model.ridge.")
+            self.handles = self.handles | {"submodels"}
 
     @property
     def reading(self) -> Reading:
@@ -42,7 +49,7 @@ class Logistic(Classifier):
     def hinge_link(self, classes: int) -> Link:
         return Binary()
 
-    def response_law(self, design: Design) -> Binomial:
+    def plain_law(self, design: Design) -> Binomial:
         return Binomial(self.link)
 
     def names(self, design: Design) -> tuple[str, ...]:
@@ -52,12 +59,14 @@ class Logistic(Classifier):
                 f"logistic needs a response with two classes, and '{data.responses[0]}' has {len(data.levels)}: "
                 f"{', '.join(data.levels[:8])}." + " Use model=multinomial." * (len(data.levels) > 2)
             )
+        if self.zeros is not None and data.trials is None:
+            raise InputError("With two classes, extra zeros cannot be told from others. Remove model.zeros.")
         return super().names(design)
 
     def notices(self, design: Design) -> list[str]:
         (data,), scale = design, scale_notice(design[0], self.link, "probability")
         if data.trials is not None:
-            return scale
+            return [*scale, *super().notices(design)]
         return [
             f"Modelling the probability that {data.responses[0]} is '{data.levels[-1]}' and not '{data.levels[0]}'. "
             "Choose the other with model.success.",

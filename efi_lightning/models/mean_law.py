@@ -12,7 +12,7 @@ from efi_lightning.models.law_model import LawModel
 class MeanLaw(LawModel):
     """Predictions are of y itself, beyond the limits too."""
 
-    handles = frozenset({"limits", "offset", "weights", "submodels"})
+    handles = frozenset({"limits", "window", "offset", "weights", "submodels"})
 
     def __init__(self, model: Model) -> None:
         self.model = model

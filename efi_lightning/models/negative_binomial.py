@@ -12,5 +12,5 @@ from efi_lightning.models.poisson import Poisson
 class NegativeBinomial(Poisson):
     """A count with the mean μ and the variance `μ + μ²/shape`."""
 
-    def response_law(self, design: Design) -> Law:
+    def plain_law(self, design: Design) -> Law:
         return negative_binomial.NegativeBinomial(self.link)

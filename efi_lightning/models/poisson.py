@@ -6,23 +6,26 @@ from efi_lightning.core.design import Design, Reading
 from efi_lightning.core.validation import check_choice
 from efi_lightning.inference.laws import poisson
 from efi_lightning.inference.laws.base import Law
-from efi_lightning.models.law_model import LawModel, scale_notice
+from efi_lightning.models.law_model import scale_notice
+from efi_lightning.models.zeros import WithZeros
 
 
 @dataclass
-class Poisson(LawModel):
+class Poisson(WithZeros):
     """A count whose variance is its mean. The right side is the log of the mean, or under `identity` the mean."""
 
     link: str = "log"
+    zeros: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("model.link", self.link, ("log", "identity"))
+        self.check_zeros(counts=True)
 
     @property
     def reading(self) -> Reading:
         return Reading(left="counts", right="either")
 
-    def response_law(self, design: Design) -> Law:
+    def plain_law(self, design: Design) -> Law:
         return poisson.Poisson(self.link)
 
     def notices(self, design: Design) -> list[str]:

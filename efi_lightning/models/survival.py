@@ -57,12 +57,9 @@ class Survival(LawModel):
     def predict_at(self, design: Design, theta: Mapping[str, Tensor], kind: str, at: float) -> Tensor:
         """The chance of surviving beyond the time `at`, or the time by which the share `at` have failed."""
         law, (seen, predictor, extras) = self.response_law(design), self._at(design, theta)[1]
+        check_at(kind, at)
         if kind == "survival":
-            if not 0 <= at < math.inf:
-                raise InputError(f"For kind='survival', `at` is a time, from 0 up, and not {at:g}.")
             return law.surviving(seen, predictor, extras, torch.tensor(at, dtype=torch.float64))
-        if not 0 < at < 1:
-            raise InputError(f"For kind='quantile', `at` is the share that have failed, between 0 and 1, not {at:g}.")
         return law.life(seen, predictor, extras, at)
 
     def surviving(self, design: Design, theta: Mapping[str, Tensor], time: Tensor) -> Tensor:
@@ -80,3 +77,10 @@ class Survival(LawModel):
 
         typical = self.predictor(design, {name: values.median(0).values[None] for name, values in theta.items()})[0]
         return [survival_picture(design[0], theta, typical, surviving, level)]
+
+
+def check_at(kind: str, at: float) -> None:
+    if kind == "survival" and not 0 <= at < math.inf:
+        raise InputError(f"For kind='survival', `at` is a time, from 0 up, and not {at:g}.")
+    if kind == "quantile" and not 0 < at < 1:
+        raise InputError(f"For kind='quantile', `at` is the share that have failed, between 0 and 1, not {at:g}.")

@@ -20,24 +20,39 @@ Surviving = Callable[[Tensor, Mapping[str, Tensor], Tensor], Tensor]
 
 
 def survival_picture(
-    data: Equation, theta: Mapping[str, Tensor], typical: Tensor, surviving: Surviving, level: float
+    data: Equation,
+    theta: Mapping[str, Tensor],
+    typical: Tensor,
+    surviving: Surviving,
+    level: float,
+    beyond: float = 0.02,
 ) -> Picture:
-    """`typical` is each row's predictor. A group's curve is the mean of its rows' curves, as its steps are."""
+    """`typical` is each row's predictor. A group's curve is the mean of its rows' curves, as its steps are.
+
+    With late entry, both are for those who live to the group's first entry. They go on for the share `beyond`.
+    """
     y = data.y[:, 0].numpy()
     low, high = (y, y) if data.limits is None else (data.limits.low.clamp(min=0).numpy(), data.limits.high.numpy())
     draws = {name: values[:: max(1, len(values) // DRAWS)] for name, values in theta.items()}
-    times, series = torch.linspace(0, 1.02 * float(y.max()), TIMES, dtype=torch.float64), []
+    counts = np.ones(len(y)) if data.frequencies is None else data.frequencies.numpy()
+    entry = np.zeros(len(y)) if data.window is None else data.window[:, 0].clamp(min=0).numpy()
+    plain, series = ((low == high) | np.isinf(high)).all(), []
+    # Turnbull's estimate knows of no truncation, and Kaplan and Meier's only of late entry.
+    stepped = data.window is None or (plain and bool(data.window[:, 1].isinf().all()))
     for label, rows in _groups(data, typical.numpy()):
-        places = (np.arange(min(ROWS, len(rows))) + 0.5) / min(ROWS, len(rows))
-        some = rows[typical.numpy()[rows].argsort()][(places * len(rows)).astype(int)]
-        chances = surviving(torch.as_tensor(some), draws, times).mean(-1).numpy()
+        rows, size = rows[typical.numpy()[rows].argsort()], min(ROWS, int(counts[rows].sum()))
+        some = rows[np.searchsorted(counts[rows].cumsum(), (np.arange(size) + 0.5) / size * counts[rows].sum())]
+        times = torch.linspace(entry[rows].min(), (1 + beyond) * float(y.max()), TIMES, dtype=torch.float64)
+        each = surviving(torch.as_tensor(some), draws, times)
+        chances = (each / each[0] if times[0] else each).nan_to_num(0.0).mean(-1).numpy()
         estimate, lower, upper = np.quantile(chances, tail_probabilities(level), axis=1).tolist()
-        series.append(Series(label, times.tolist(), estimate, lower, upper, steps=staircase(low[rows], high[rows])))
-    steps = "Kaplan-Meier" if ((low == high) | np.isinf(high)).all() else "Turnbull's form of the Kaplan-Meier"
-    caption = (
-        f"The fitted chance of surviving, with its {100 * level:g}% confidence band. The steps are the {steps} "
-        "estimate for the same rows, which assumes no law."
-    )
+        steps = staircase(low[rows], high[rows], entry[rows], counts[rows]) if stepped else []
+        steps = [[max(time, float(times[0])), share] for time, share in steps]
+        series.append(Series(label, times.tolist(), estimate, lower, upper, steps=steps))
+    name = "the Kaplan-Meier" if plain else "Turnbull's form of the Kaplan-Meier"
+    caption = f"The fitted chance of surviving, with its {100 * level:g}% confidence band."
+    caption += f" The steps are {name} estimate for the same rows, which assumes no law." * bool(stepped)
+    caption += " Each curve is for those who live to the first entry among its rows." * bool(entry.min())
     caption += " The rows are split by their fitted lifetimes." * (series[0].label in THIRDS)
     return Picture("curve", "Survival", caption, "curves", data.responses[0], "share surviving", series)
 

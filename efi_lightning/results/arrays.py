@@ -13,7 +13,9 @@ from efi_lightning.results.law import Draws, Law
 
 def write_arrays(law: Law, path: Path) -> dict[str, list[str]] | None:
     """Returns the labels of each unlisted vector, or None if the law needs no such file."""
-    arrays: dict[str, Any] = {f"unlisted_{place}": vector.draws for place, vector in enumerate(law.unlisted.values())}
+    arrays: dict[str, Any] = {
+        f"unlisted_{place}": _distinct(vector.draws) for place, vector in enumerate(law.unlisted.values())
+    }
     if law.far is not None and law.at_edge.any():
         arrays["at_edge"] = law.at_edge
         for key, draws in (("near", law.near), ("far", law.far)):
@@ -25,6 +27,15 @@ def write_arrays(law: Law, path: Path) -> dict[str, list[str]] | None:
         return None
     np.savez(path, **arrays)
     return {name: list(vector.labels) for name, vector in law.unlisted.items()}
+
+
+def _distinct(draws: np.ndarray) -> np.ndarray:
+    """A vector that is the same in every draw is kept once."""
+    return draws[:1, :1] if draws.size and (draws == draws[:1, :1]).all() else draws
+
+
+def _repeated(draws: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    return np.broadcast_to(draws, (*shape, draws.shape[-1])) if draws.shape[:2] == (1, 1) else draws
 
 
 def read_law(
@@ -40,8 +51,10 @@ def read_law(
             values.reshape(len(values), -1)[:, arrays["at_edge"]] = arrays[key]
             return dict(zip(draws, values, strict=True))
 
+        shape = next(iter(draws.values())).shape
         unlisted = {
-            name: Unlisted(arrays[f"unlisted_{place}"], tuple(labels[name])) for place, name in enumerate(labels)
+            name: Unlisted(_repeated(arrays[f"unlisted_{place}"], shape), tuple(labels[name]))
+            for place, name in enumerate(labels)
         }
         near, far = (stage("near"), stage("far")) if "at_edge" in arrays else (draws, None)
         form = None

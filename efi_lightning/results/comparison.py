@@ -22,6 +22,7 @@ from efi_lightning.results.serving import prepared_again
 # A model that is another with one parameter at a known value, by the class and the options that differ.
 _SPECIAL_CASES = [
     (("Poisson", {}), ("NegativeBinomial", {})),
+    (("Logistic", {"link": "logit"}), ("BetaBinomial", {})),
     (("Survival", {"law": "exponential"}), ("Survival", {"law": "weibull"})),
 ]
 _ROUNDING = 1e-3  # of a log likelihood that was found by a search
@@ -37,6 +38,11 @@ def compare(*fits: FitRecord) -> pd.DataFrame:
     if len(fits) < 2 or not all(isinstance(fit, FitRecord) for fit in fits):
         raise InputError("compare takes two fits or more, as in efi.compare(small, large).")
     entries = [_Entry(fit, place) for place, fit in enumerate(fits, 1)]
+    if len({entry.risk_sets for entry in entries}) > 1:
+        raise InputError(
+            "Cox's model has a partial likelihood, which can be compared only with that of another Cox model with the "
+            "same strata."
+        )
     for entry in entries[1:]:
         _refuse_other_data(entries[0], entry)
     if len({entry.is_discrete for entry in entries}) > 1:
@@ -83,9 +89,16 @@ class _Entry:
         for data in self.design:
             codes = data.y.numpy()
             columns += [np.array([*data.levels, ""])[codes[:, 0].astype(int)]] if data.levels else list(codes.T)
-            ends = () if data.limits is None else (data.limits.low, data.limits.high)
+            ends: tuple[torch.Tensor, ...] = () if data.limits is None else (data.limits.low, data.limits.high)
+            ends += () if data.window is None else tuple(data.window.T)
             columns += [part.numpy() for part in (data.trials, data.frequencies, *ends) if part is not None]
         return pd.DataFrame(dict(enumerate(columns)))
+
+    @property
+    def risk_sets(self) -> frozenset[str] | None:
+        """For a partial likelihood, the columns of its strata."""
+        strata = self.design[0].strata
+        return frozenset(strata.name.split(":") if strata else ()) if self.fit.encoder.reading.baseline else None
 
     @property
     def is_discrete(self) -> bool:
@@ -166,12 +179,16 @@ def _has_law_within(small: FitRecord, large: FitRecord) -> bool:
         (model_name(fit), {key: value for key, value in fit.settings.model.items() if key != "_target_"})
         for fit in (small, large)
     ]
+    # A law is its inflated form with no extra zeros, but no case of its hurdle form.
+    zeros = [options.pop("zeros", None) for _, options in laws]
+    if zeros[0] != zeros[1] and zeros != [None, "inflated"]:
+        return False
     if laws[0][0] == laws[1][0] and {**laws[1][1], "sigma": laws[0][1].get("sigma")} == {"sigma": None, **laws[0][1]}:
         return laws[1][1].get("sigma") in (None, laws[0][1].get("sigma"))
     return any(
         (laws[0][0], laws[1][0]) == (inner, outer)
         and laws[0][1] | own == laws[0][1]
-        and laws[0][1] | other == laws[1][1]
+        and (laws[0][1] | other).items() >= laws[1][1].items()
         for (inner, own), (outer, other) in _SPECIAL_CASES
     )
 

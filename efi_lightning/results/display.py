@@ -45,7 +45,7 @@ def model_name(fit: FitRecord) -> str:
 def facts(fit: FitRecord) -> str:
     """One line on what was fitted, and how."""
     chains, draws = fit.shape
-    name = model_name(fit).replace("NegativeBinomial", "Negative binomial")
+    name = model_name(fit).replace("NegativeBinomial", "Negative binomial").replace("BetaBinomial", "Beta-binomial")
     name = "Network" if name == "Linear" and "networks" in fit.details else name
     work = f"{chains:,} {'chain' if chains == 1 else 'chains'} of {draws:,} draws"
     if fit.method == "simulation":

@@ -13,7 +13,7 @@ from efi_lightning.models.base import Model
 from efi_lightning.results.curve import Curve
 from efi_lightning.results.scatter import Scatter
 
-_SPREAD = re.compile(r"(.*:)?(sigma(\[.*\])?|shape)|cut\[.*\]")
+_SPREAD = re.compile(r"(.*:)?(sigma(\[.*\])?|shape|precision)|zero|cut\[.*\]")
 _GROUP_SPREAD = re.compile(r"sd_(.+__.+|(.*:)?s\(.+)")
 _SCALE = re.compile(r"(.*:)?(sigma(\[.*\]|:.*)?|shape|precision)|sd_.+")
 

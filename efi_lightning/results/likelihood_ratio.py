@@ -21,7 +21,7 @@ from efi_lightning.results.law import Law
 
 # With fewer, the ratio's χ² law cannot be relied on. With more work, it would be slow and the draws are near normal.
 _OBSERVATIONS_A_PARAMETER, _MOST_WORK = 20, 2e7
-_TAKEN = {"weights", "frequencies", "offset", "trials", "limits", "submodels"}
+_TAKEN = {"weights", "frequencies", "offset", "trials", "limits", "window", "strata", "submodels"}
 
 
 class LikelihoodRatio:

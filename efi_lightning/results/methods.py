@@ -22,6 +22,11 @@ _MODELS = {
     "Ordinal": "ordinal regression",
     "Poisson": "Poisson regression",
     "NegativeBinomial": "negative binomial regression",
+    "Gamma": "gamma regression",
+    "Lognormal": "lognormal regression",
+    "Beta": "beta regression",
+    "BetaBinomial": "beta-binomial regression",
+    "Cox": "Cox proportional hazards regression",
     "Survival": "parametric survival regression",
     "TwoSample": "two-sample comparison with unequal variances",
 }
@@ -48,13 +53,17 @@ def model_words(fit: FitRecord) -> str:
     words = _MODELS.get(name, " ".join(re.findall("[A-Z][^A-Z]*", name)).lower() + " model")
     if name == "Linear" and _KNOWN_ERROR.search(left):
         words = "random-effects meta-" + ("regression" if fit.encoder.predictors else "analysis")
-    elif name != "Survival" and _RANGE.search(left):
+    elif name not in ("Survival", "Cox") and _RANGE.search(left):
         words = f"censored {words}"
+    words = {"inflated": "zero-inflated ", "hurdle": "hurdle "}.get(str(fit.settings.model.get("zeros")), "") + words
     parts = ["random effects"] * has_groups(fit)
     serial = fit.encoder.parsed.serial
     errors = {"ar": f"autoregressive errors of order {serial.order}", "unstructured": "an unstructured covariance"}
     parts += [errors[serial.kind]] if serial.kind else []
     parts += ["penalised smooths"] * bool(fit.found.curves)
+    if (side := fit.encoder.parsed.left).window:
+        parts.append("late entry" if side.late else "a truncated response")
+    parts += ["Efron's rule for ties"] * (name == "Cox")
     parts += ["errors in a predictor"] * bool(_KNOWN_ERROR.search(right))
     return " with ".join([words, " and ".join(parts)]) if parts else words
 

@@ -146,7 +146,8 @@ def _row_draws(
     for rows in row_chunks(equation, len(sample)) if has_rows_apart(model) else [slice(0, len(equation.x))]:
         values = sample.map(partial(predicted, model, equation.take(rows), kind=kind, at=at, seed=[seed, rows.start]))
         values = np.array(np.moveaxis(values, 0, -1), dtype=np.float64, order="C")
-        failed = np.isnan(values) if sample.at_edge.any() else ~np.isfinite(values)
+        # A quantile of life may lie beyond all follow-up.
+        failed = np.isnan(values) if sample.at_edge.any() or kind in ("median", "quantile") else ~np.isfinite(values)
         values[failed.any(axis=(1, 2))] = np.nan
         yield rows, values
 

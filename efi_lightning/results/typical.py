@@ -15,7 +15,7 @@ _DRAWS = 400
 _ROWS = 40
 # In standard errors of the fitted values. Their medians over so few draws are themselves about 0.06 off.
 _CLOSE = 0.15
-_SPREAD = re.compile(r"(.*:)?(sigma(\[.*\])?|shape)|(sd|cor)_.+__.+|sd_(.*:)?s\(.+")
+_SPREAD = re.compile(r"(.*:)?(sigma(\[.*\])?|shape|precision)|zero|(sd|cor)_.+__.+|sd_(.*:)?s\(.+")
 
 
 def typical_draw(law: Law, model: Model, design: Design) -> Theta:

@@ -99,10 +99,10 @@ class Simulation:
     def table(self, replicate: int) -> pd.DataFrame:
         """The same replicate as a table, for a recipe that makes up its predictors."""
         frame = self._with_responses(self._predictors(stream(self.recipe, replicate)))
-        if self._rows["subset"] or self.first.design[0].features & {"limits", "errors"}:
+        if self._rows["subset"] or self.first.design[0].features & {"limits", "window", "errors"}:
             raise InputError(
-                "A fit cannot simulate its own table with a subset, a censored response or errors in a predictor. "
-                "Name a table with data=, or use efi study."
+                "A fit cannot simulate its own table with a subset, a censored or truncated response, or errors in a "
+                "predictor. Name a table with data=, or use efi study."
             )
         for data in self.design(replicate):
             for name, values in zip(data.responses, data.y.T.numpy(), strict=True):
@@ -165,7 +165,7 @@ class Simulation:
             cuts = [match.groups() for name in self.recipe.truth if (match := _CUT.fullmatch(name))]
             levels = list(dict.fromkeys(level for pair in cuts for level in pair)) or ["1", "2"]
             return pd.Categorical(np.resize(levels, rows), levels, ordered=True)
-        if left in ("classes", "counts"):
+        if left in ("classes", "counts", "successes"):
             return np.arange(rows) * 2 // rows
         return np.random.default_rng(0).random((place + 1, rows))[place]
 

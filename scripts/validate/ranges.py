@@ -1,14 +1,14 @@
-"""Coverage and width of default 95% intervals on small hard designs, beside Wald's on the same tables.
+"""Coverage and width of the exact method's 95% intervals on small hard designs, beside Wald's on the same tables.
 
-python -m scripts.validate.ranges RESULTS.csv [TABLES]
+python -m scripts.validate.ranges RESULTS.csv [--tables 1000] [--ess 2000] [--designs NAME ...]
 
 Each fit goes through `Model.prepare` and `infer`, as `efi.fit` does. Wald's intervals come from a separate maximum
-likelihood fit in SciPy, and are on the log scale for `sigma` and `shape`. Tables that are already in the
-file are not fitted again.
+likelihood fit in SciPy, and are on the log scale for a positive parameter and the logit scale for `zero`. Tables that
+are already in the file are not fitted again.
 """
 
+import argparse
 import math
-import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -37,16 +37,16 @@ from efi_lightning.models.survival import Survival
 from efi_lightning.results.law import Law
 
 SEED = 20
-LOGGED = ("sigma", "shape")
+LOGGED = ("sigma", "shape", "precision", "sd_g__Intercept")
 
 
 class Table(NamedTuple):
-    """`log_likelihood` takes the parameters in the order of `truth`, with those in LOGGED as logs."""
+    """`log_likelihood` takes the parameters in the order of `truth`, on the scales of Wald's intervals."""
 
     model: Model
     data: Equation
     truth: list[float]
-    log_likelihood: Callable[[np.ndarray], np.ndarray]
+    log_likelihood: Callable[[np.ndarray], np.ndarray] | None
 
 
 def columns(rng: np.random.Generator, rows: int) -> np.ndarray:
@@ -82,7 +82,7 @@ def tobit(rng: np.random.Generator) -> Table:
         z = (y - x @ theta[:3]) / np.exp(theta[3])
         return np.where(y > 0, -(z**2) / 2 - theta[3], special.log_ndtr(z))
 
-    limits = Limits("limited", torch.as_tensor(np.where(y > 0, y, -np.inf)), torch.as_tensor(y))
+    limits = Limits("limited", *map(torch.as_tensor, (np.where(y > 0, y, -np.inf), y, 0 * y, y + np.inf)))
     return Table(Linear(), equation(x, y, limits=limits), [-0.25, 0.8, 0.5, 1], log_likelihood)
 
 
@@ -105,18 +105,23 @@ def negative_binomial(rng: np.random.Generator) -> Table:
     return Table(NegativeBinomial(), equation(x, y), [1, 0.4, 0.5, 2], log_likelihood)
 
 
-def ordinal(rng: np.random.Generator) -> Table:
+def ordinal(rng: np.random.Generator, truth: tuple[float, ...] = (0.8, 1, -0.8, 0.5, 1.8)) -> Table:
     """30 rows in four classes. A table in which a class is empty has other parameters, and is drawn again."""
     x = columns(rng, 30)
-    y = np.searchsorted([-0.8, 0.5, 1.8], x[:, 1:] @ [0.8, 1] + rng.logistic(size=30))
+    y = np.searchsorted(truth[2:], x[:, 1:] @ truth[:2] + rng.logistic(size=30))
     if len(set(y)) < 4:
-        return ordinal(rng)
+        return ordinal(rng, truth)
 
     def log_likelihood(theta: np.ndarray) -> np.ndarray:
         cuts, predictor = np.r_[-np.inf, theta[2:], np.inf], x[:, 1:] @ theta[:2]
         return np.log(np.maximum(special.expit(cuts[y + 1] - predictor) - special.expit(cuts[y] - predictor), 1e-300))
 
-    return Table(Ordinal(), equation(x, y, levels=tuple("1234")), [0.8, 1, -0.8, 0.5, 1.8], log_likelihood)
+    return Table(Ordinal(), equation(x, y, levels=tuple("1234")), list(truth), log_likelihood)
+
+
+def strong_ordinal(rng: np.random.Generator) -> Table:
+    """The same with large effects, and about three rows in the second class."""
+    return ordinal(rng, (1.8, 2, -0.5, 0.2, 3))
 
 
 def logistic(rng: np.random.Generator) -> Table:
@@ -129,40 +134,41 @@ def logistic(rng: np.random.Generator) -> Table:
     return Table(Logistic(), data, [-2.95, 0.6, 0.7], lambda theta: special.log_expit((2 * y - 1) * (x @ theta)))
 
 
-DESIGNS = {make.__name__: make for make in (lifetimes, tobit, poisson, negative_binomial, ordinal, logistic)}
+DESIGNS = {
+    make.__name__: make for make in (lifetimes, tobit, poisson, negative_binomial, ordinal, logistic, strong_ordinal)
+}
 
 
 def wald(table: Table, names: tuple[str, ...]) -> np.ndarray:
     """(2, parameter). Where the maximum lies at infinity, these are the huge intervals that packages print."""
-    logged = np.isin(names, LOGGED)
+    logged, chance = np.isin(names, LOGGED), np.isin(names, "zero")
+    if table.log_likelihood is None:
+        return np.full((2, len(names)), np.nan)
 
     def loss(theta: np.ndarray) -> float:
         return -table.log_likelihood(theta).sum()
 
     with warnings.catch_warnings(action="ignore"):
-        best = optimize.minimize(loss, np.where(logged, np.log(np.abs(table.truth)), table.truth)).x
-        variance = np.linalg.pinv(approx_hess(best, loss)).diagonal()
+        start = np.select([logged, chance], [np.log(np.abs(table.truth)), special.logit(table.truth)], table.truth)
+        best = optimize.minimize(loss, start, tol=1e-3).x
+        variance = np.linalg.pinv(np.nan_to_num(approx_hess(best, loss))).diagonal()
         ends = best + np.array([[-1.96], [1.96]]) * np.sqrt(np.where(variance > 0, variance, np.inf))
-        return np.where(logged, np.exp(ends), ends)
+        return np.select([logged, chance], [np.exp(ends), special.expit(ends)], ends)
 
 
-def no_engine() -> list:
-    raise RuntimeError("This table would have gone to EFI, which this script does not run.")
-
-
-def trial(name: str, index: int, defaults: dict) -> list[dict]:
+def trial(designs: dict, name: str, index: int, defaults: dict) -> list[dict]:
     """One row for each parameter of one table."""
     started = time.process_time()
-    table = DESIGNS[name](np.random.default_rng([SEED, list(DESIGNS).index(name), index]))
+    table = designs[name](np.random.default_rng([SEED, list(designs).index(name), index]))
     problem = adapted(table.model, (table.data,)).prepare((table.data,))
-    outcome = infer(problem, Sampling.of(defaults | {"seed": index}), no_engine)
+    outcome = infer(problem, Sampling.of(defaults | {"seed": index}), lambda _: [])
     ours = np.full((2, len(outcome.names)), np.nan)
     if outcome.draws.size:
         draws = [quantity.draws for quantity in Law.of(outcome).quantities.values()]
         ours = np.quantile(draws, [0.025, 0.975], axis=(1, 2), method="nearest")
     theirs, rows = wald(table, outcome.names), []
     for at, (parameter, truth) in enumerate(zip(outcome.names, table.truth, strict=True)):
-        bounded = bool(np.ptp(ours[:, at]) < math.inf and np.ptp(theirs[:, at]) < 100)
+        bounded = bool(np.ptp(ours[:, at]) < math.inf and np.ptp(theirs[:, at]) < 100 * max(1, abs(truth)))
         row = {"design": name, "table": index, "parameter": parameter, "trusted": outcome.trusted, "bounded": bounded}
         row["seconds"] = round(time.process_time() - started, 2)
         for method, (low, high) in {"ours": ours[:, at], "wald": theirs[:, at]}.items():
@@ -171,16 +177,24 @@ def trial(name: str, index: int, defaults: dict) -> list[dict]:
     return rows
 
 
-def main(path: Path, tables: int) -> None:
-    defaults = from_keywords({}, "config")
+def main(designs: dict) -> None:
+    parser = argparse.ArgumentParser()
+    parser.add_argument("path", type=Path)
+    parser.add_argument("--tables", type=int, default=1000)
+    parser.add_argument("--ess", type=int, default=2000)
+    parser.add_argument("--designs", nargs="+", choices=list(designs), default=list(designs))
+    given = parser.parse_args()
+    path, defaults = given.path, from_keywords({"method": "exact", "ess": given.ess}, "config")
     done = set(pd.read_csv(path)[["table", "design"]].itertuples(index=False, name=None)) if path.exists() else set()
-    for index, name in product(range(tables), DESIGNS):
+    for index, name in product(range(given.tables), given.designs):
         if (index, name) not in done:
-            pd.DataFrame(trial(name, index, defaults)).to_csv(path, mode="a", header=not path.exists(), index=False)
+            pd.DataFrame(trial(designs, name, index, defaults)).to_csv(
+                path, mode="a", header=not path.exists(), index=False
+            )
     groups = pd.read_csv(path).groupby(["design", "parameter"], sort=False)
     print("Coverage counts every table, trusted or not. Widths are means over the tables where both are bounded.")
     print(groups.mean().assign(table=groups.size()).rename(columns={"table": "tables"}).round(3).to_string())
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), int(sys.argv[2]) if len(sys.argv) > 2 else 1000)
+    main(DESIGNS)

@@ -93,10 +93,9 @@ def tobit(slope, level, sigma):
     return np.where(D.y < 4, law.logcdf(4), law.logpdf(D.y))
 
 
-def logistic_normal(slope, level, spread):
-    scores, weights = np.polynomial.hermite_e.hermegauss(40)
-    chances = 1 / (1 + np.exp(-(level + slope * D.x.to_numpy() + spread * scores[:, None])))
-    return np.log(weights @ stats.binom.pmf(D.loose.to_numpy(), D.n.to_numpy(), chances))
+def beta_binomial(slope, level, log_precision):
+    chance = stats.logistic.cdf(level + slope * D.x)
+    return stats.betabinom.logpmf(D.loose, D.n, np.exp(log_precision) * chance, np.exp(log_precision) * (1 - chance))
 
 
 def ordinal():
@@ -243,8 +242,8 @@ HINTS = {
         {"model": "nonlinear"}, slack=0.05,
     ),
     "overdispersed trials": Hint(
-        "trials(loose, n) ~ x", r"add (\(1 \| row\))", "trials(loose, n) ~ x + {}", "x",
-        likeliest(logistic_normal, [0.4, -1, 1]), LOGISTIC, slack=0.05,
+        "trials(loose, n) ~ x", f"overdispersed: try {SETTING}", None, "x",
+        likeliest(beta_binomial, [0.4, -1, 1]), LOGISTIC, slack=0.05,
     ),
     "a detection limit": Hint(
         "low ~ x", r"write (limited\(.*?\))", "{} ~ x", "x", likeliest(tobit, [1, 2, 1]), slack=0.05

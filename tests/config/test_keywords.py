@@ -38,7 +38,7 @@ def test_values_become_plain():
         ({"sampler": "sghmcc"}, "Did you mean 'sghmc'"),
         ({"model": {"name": "robust", "dof": 3}}, "Did you mean 'model.df'"),
         ({"start": [1, 2]}, "must map names"),
-        ({"model": "glmer"}, "Add a random effect to the formula"),
+        ({"model": "glmer"}, "Add a random effect"),
         ({"family": "poisson"}, "Did you mean 'model'"),
         ({"exposure": "t"}, r"offset\(log\(t\)\)"),
         ({"weights": np.ones(500)}, "^weights must name a column.{,99}$"),

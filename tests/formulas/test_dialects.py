@@ -37,7 +37,7 @@ def answer(formula, frame, reading=None):
         ("y ~ Error(g/h)", "y ~ (1 | g)"),
         ("y ~ me(w, x)", "y ~ measured(w, x)"),
         ("y ~ mo(k)", "y ~ C(k)"),
-        ("y ~ strata(k)", "y ~ 1; sigma ~ C(k)"),
+        ("y | trunc(lb = -9) ~ x", "truncated(y, lower=-9) ~ x"),
         ("y ~ interaction(g, h)", "y ~ g:h"),
         ("y ~ dummy (g, 'a')", "y ~ I(g == 'a')"),
         ("y ~ 0 + Intercept", "y ~ 1"),
@@ -57,8 +57,7 @@ def test_a_term_is_answered_with_ours_which_is_read(frame, theirs, ours):
         "y ~ exp(x + 0 | g)",
         "y ~ lead(x)",
         "y ~ (1 | mm(g, h))",
-        "y | trunc(lb = 0) ~ x",
-        "y ~ x; zi ~ w",
+        "y ~ x; zoi ~ w",
         "y ~ tt(x)",
     ],
 )

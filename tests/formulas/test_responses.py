@@ -56,8 +56,8 @@ def test_an_event_may_be_a_condition():
 
 
 def test_a_subset_does_not_change_what_a_code_means():
-    with pytest.raises(InputError, match="Every time is censored"):
-        read("Surv(t, status)", subset="t > 3", t=[3, 4, 5], status=[2, 1, 1])
+    prepared = read("Surv(t, status)", subset="t > 3", t=[3, 4, 5], status=[2, 1, 1])
+    np.testing.assert_array_equal(ends(prepared), [[4, 5], [INF, INF]])
     with pytest.raises(InputError, match="not clear"):
         read("Surv(t, status)", subset="t > 3", t=[3, 4, 5], status=[0, 1, 2])
     assert ends(read("Surv(t, status)", subset="t < 5", t=[3, 4, 5], status=[0, 1, 2]))[1].tolist() == [INF, 4]
@@ -152,17 +152,17 @@ def test_the_order_of_classes(left, values, order, encode):
         ("censored(n, y)", NUMBER, [0, 1, 2], r"not clear.*y == VALUE.*0 or 1 or 2"),
         ("censored(n, y)", NUMBER, ["a", "b", "a"], "not clear.*y == VALUE"),
         ("censored(n, y)", NUMBER, ["dead", "relapse", "alive"], "not clear"),
-        ("censored(n, y)", NUMBER, [0, 0, 0], "Every time is censored"),
+        ("censored(n, y)", Reading(right="columns"), [0, 0, 0], "needs an event"),
         ("censored(n, y)", BINARY, [0, 1, 1], "model=survival"),
         ("censored(y)", NUMBER, [1, 2, 3], r"Write censored\(time, event\)"),
-        ("Surv(y, n, y)", NUMBER, [1, 2, 3], "Late entry"),
+        ("Surv(y, n, y > 1)", NUMBER, [1, 7, 3], r"leave after it enters, but in row 1 .*between\(y, n\)"),
         ("between(n, y)", NUMBER, [9, 2, 9], "row 1 .*from 5 to 2"),
         ("y", NUMBER, ["<0.5", "2", "3"], r"row 0 .*'<0.5'.*limited\(y\)"),
         ("log(y)", NUMBER, ["<0.5", "<0.5", "3"], r"limited\(y\)"),
         ("limited(y)", NUMBER, [1, 2, 3], "give its limits"),
         ("limited(y)", NUMBER, ["ND", "2", "3"], "lower=0.5"),
         ("limited(y)", NUMBER, ["<1", "lost", "3"], "row 1 .*'lost'"),
-        ("limited(y, lower=5)", NUMBER, [1, 2, 3], "open on the same side"),
+        ("limited(y, lower=5)", Reading(right="columns"), [1, 2, 3], "on the same side"),
         ("limited(y, 3, 1)", NUMBER, [1, 2, 3], "below its upper limit"),
         ("abs(limited(y, 1))", NUMBER, [1, 2, 3], "only rises"),
         ("log(limited(y, lower=0))", NUMBER, [0, 2, 3], "not finite in row 0"),

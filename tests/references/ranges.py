@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from tests.references.quadrature import quadrature_limits
+from tests.references.quadrature import log_volume, quadrature_limits
 
 PUBLIC = {
     "warpbreaks": ("breaks ~ wool + tension", "poisson"),
@@ -26,7 +26,7 @@ def from_r(folder, case, names):
 
 
 def small_case(folder, case):
-    """The table with its predictors standardised, and the limits of its likelihood, flat in β and in log σ."""
+    """The table with its predictors standardised, and the limits of its likelihood times its weight."""
     table, columns = pd.read_csv(folder / "ranges" / f"{case}.csv"), ["temp"] if case == "motors" else ["age", "quant"]
     table[columns] = (table[columns] - table[columns].mean()) / table[columns].std()
     x = np.column_stack([np.ones(len(table)), table[columns]])
@@ -37,7 +37,11 @@ def small_case(folder, case):
         terms = (
             np.where(seen, z, 0) - np.exp(z) if case == "motors" else np.where(seen, -(z**2) / 2, special.log_ndtr(z))
         )
-        return terms.sum(1) - seen.sum() * theta[:, -1]
+        if case == "motors":  # The weight is flat in β and in log σ.
+            return terms.sum(1) - seen.sum() * theta[:, -1]
+        root = np.sqrt(special.ndtr(theta[:, :-1] @ x.T * np.exp(-theta[:, -1:])))
+        weight = log_volume(*(root * column for column in x.T), root * z * np.exp(theta[:, -1:]))
+        return terms.sum(1) - seen.sum() * theta[:, -1] + weight
 
     limits = quadrature_limits(log_density, [y.mean(), *[-1] * len(columns), 0.5], power=17)
     return table, np.column_stack([limits[:, :-1], np.exp(limits[:, -1])])

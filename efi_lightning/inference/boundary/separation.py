@@ -53,6 +53,7 @@ def find_separation(likelihood: Regression) -> Separation | None:
         advice = "Use the closed end of the interval. The estimate is little more than that end."
         return Separation(cone, _fading(likelihood, censored), reason, f"{reason} {advice}")
     what = "zeros and the other counts" if likelihood.law.link == "log" else "classes"
+    what = "smallest values and the others" if likelihood.law.levels_off or not likelihood.law.step else what
     reason = (
         f"The {what} are separated by {columns}: the farther those coefficients go one way, the better the fit, so "
         "the data put no bound on that side."
@@ -84,7 +85,11 @@ def _margins(likelihood: Regression) -> "sparray":
     """The law's margins, as a linear function of the first parameters."""
     from scipy import sparse
 
-    pairs = zip(likelihood.law.margins(likelihood.table.seen), _columns(likelihood), strict=False)
+    law = likelihood.law
+    # An extra with a limit and no formula has its own way to an open end.
+    limited = [name in law.limits and span is None for name, span in zip(law.names, likelihood.spans, strict=True)]
+    margins = law.margins(likelihood.table.seen)[: 1 + [*limited, True].index(True)]
+    pairs = zip(margins, _columns(likelihood), strict=False)
     return sparse.hstack([matrix @ sparse.csr_array(columns.T.numpy()) for matrix, columns in pairs])
 
 
@@ -98,8 +103,11 @@ def _culprits(likelihood: Regression, cone: Cone) -> list[str]:
 def _fading(likelihood: Regression, rows: Tensor) -> Regression:
     """The likelihood levels off along the cone, so the weight must know that these rows were censored."""
     seen, step = likelihood.table.seen, likelihood.law.step
-    if seen.floor is not None:
-        return likelihood
-    sides = likelihood.law.sides(seen) * rows
-    floor, ceiling = (seen.high + step).where(sides < 0, -math.inf), (seen.low - step).where(sides > 0, math.inf)
-    return likelihood.on(likelihood.table._replace(seen=seen._replace(floor=floor, ceiling=ceiling)))
+    if seen.floor is None:
+        sides = likelihood.law.sides(seen) * rows
+        floor, ceiling = (seen.high + step).where(sides < 0, -math.inf), (seen.low - step).where(sides > 0, math.inf)
+        seen = seen._replace(floor=floor, ceiling=ceiling)
+    fading = likelihood.on(likelihood.table._replace(seen=seen))
+    # With no event at all the likelihood is the chance of that, and the stronger weight makes the density its slope.
+    # So the closed end is the classical bound, at which that chance is the interval's tail.
+    return fading.with_power(1.0) if rows.all() else fading

@@ -13,7 +13,6 @@ from efi_lightning.inference.latent.laplace import Laplace
 from efi_lightning.inference.latent.rows import LawRows
 from efi_lightning.inference.pipeline import law_edges
 from efi_lightning.inference.predictors.mean import WHOLE
-from efi_lightning.inference.target.density import departures
 
 # How much longer than the other a tail of the draws must be, for its profile to be worth following. The faintest end
 # that is ever opened has a tail three times as long.
@@ -27,20 +26,20 @@ RUNNING_SPREAD = (
 def open_with_effects(laplace: Laplace, values: Tensor, edges: Sequence[Edge], outcome: Outcome) -> None:
     """Open `edges`, and those of a curve and of the law's own parameters. `values` are near the best fit.
 
-    Each point of a profile is a Laplace fit, so a curve's are followed only where the draws trail off.
+    Each point of a profile is a Laplace fit, so they are followed only where the draws trail off.
     """
     assert isinstance(laplace.given, LawRows)
     regression, edges = laplace.given.regression, list(edges)
     trailing = [] if regression.mean.linear else _trailing(laplace, regression.columns, outcome)
     if laplace.affordable and (trailing or regression.law.limits):
+        weak = [place for place, _ in _trailing(laplace, len(regression.names), outcome)]
+        gaps = torch.zeros(len(regression.names)).index_fill(0, torch.tensor(weak, dtype=torch.long), torch.inf)
         with torch.inference_mode(False), torch.no_grad():
             mode = laplace.fit(values)
             found = [edge for place, way in trailing for edge in profile_edges(laplace, mode, [place], ways=[way])]
             outcome.reasons += [RUNNING_SPREAD] * any(max(edge.running) >= len(regression.names) for edge in found)
             edges += found
-            edges += law_edges(
-                regression, laplace, mode, lambda: departures(laplace.log_likelihood, laplace.rows, mode)
-            )
+            edges += law_edges(regression, laplace, mode, lambda: gaps)
     open_ends(laplace, edges, outcome)
 
 

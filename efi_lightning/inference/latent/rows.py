@@ -104,7 +104,7 @@ class LawRows(Rows):
         self.table, self._triangle = regression.orthonormal
         self.seen, self.size, self.start = self.table.seen.with_kind(), regression.columns, self._triangle @ start
         self.linear = regression.mean.linear and not regression.varying
-        self.flat = self.law.location_scale and self.seen.floor is None
+        self.flat = self.law.flat(self.seen)
 
     @property
     def length(self) -> int:

@@ -85,6 +85,8 @@ class Observed(NamedTuple):
 class Information(NamedTuple):
     """Each row's information about its predictor and its extras, in blocks. A block that is None is zero or flat.
 
+    With no `cross`, the extras are orthogonal to each other too.
+
     Attributes:
         predictor: (..., row).
         cross: (..., extra, row).
@@ -129,11 +131,12 @@ class Law:
         link: How the predictor gives the mean.
         step: The gap between possible responses: 1 for counts and classes, and 0 for numbers.
         location_scale: Whether the response is `predictor + σ t`. Its weight is then flat about a linear predictor.
-        power: Of the determinant that is the weight. One half is Jeffreys' rule, and the Jacobian's.
+        power: Of the determinant that is the weight about a linear predictor with no latent terms. One half is
+            Jeffreys' rule and the Jacobian's, and holds for every other predictor.
         dispersed: Whether an extra gives each row a spread of its own, as a random effect for each row would.
         log_linear: Whether the mean goes as the exponential of the predictor.
         limits: For each extra that has one, the unconstrained value beyond which the law no longer changes.
-        traceable: Whether `log_prob` is all torch, as the EFI engine needs on a GPU and to compile.
+        levels_off: Whether the likelihood can stay high as a coefficient runs off, although some rows then fit worse.
     """
 
     names: tuple[str, ...] = ()
@@ -143,23 +146,38 @@ class Law:
     power = 0.5
     largest_mean = math.inf
     limits: Mapping[str, float] = {}
-    traceable = dispersed = True
+    dispersed, levels_off = True, False
 
     @property
     def log_linear(self) -> bool:
         return self.link == "log"
 
+    def own_scale(self, y: Tensor) -> Tensor:
+        """Responses as `Observed` holds them."""
+        return y
+
     def observe(self, data: Equation) -> Observed:
-        y = data.y[:, 0].contiguous()
-        low, high = (y, y) if data.limits is None else (data.limits.low, data.limits.high)
-        if self.step and data.limits is not None:  # A half goes to the next count up, as in rounding.
-            low, high = low.ceil(), high.ceil() - 1 if data.limits.kind == "rounded" else high.floor()
+        y, limits = data.y[:, 0].contiguous(), data.limits
+        low, high = (y, y) if limits is None else (limits.low, limits.high)
+        if self.step and limits is not None:  # A half goes to the next count up, as in rounding.
+            low, high = low.ceil(), high.ceil() - 1 if limits.kind == "rounded" else high.floor()
         size = next((given for given in (data.trials, data.weights) if given is not None), torch.ones_like(y))
-        return Observed(low, high, size, frequency=data.frequencies)
+        seen = Observed(self.own_scale(low), self.own_scale(high), size, frequency=data.frequencies)
+        if limits is not None and limits.floor is not None and limits.ceiling is not None and not self.step:
+            seen = seen._replace(floor=self.own_scale(limits.floor), ceiling=self.own_scale(limits.ceiling))
+        if data.window is None:
+            return seen
+        entry, exit = self.own_scale(data.window.T.contiguous())
+        return seen._replace(entry=entry.ceil() if self.step else entry, exit=exit.floor() if self.step else exit)
 
     def log_prob(self, seen: Observed, predictor: Tensor, extras: Tensor) -> Tensor:
         """(..., row), with all its constants. It is differentiable."""
         raise NotImplementedError
+
+    def log_zero(self, seen: Observed, predictor: Tensor, extras: Tensor) -> Tensor:
+        """For counts, the log chance of a 0."""
+        zero = torch.zeros_like(seen.size)
+        return self.log_prob(seen.within(zero, zero, "exact"), predictor, extras)
 
     def tails(self, y: np.ndarray, seen: Observed, predictor: Tensor, extras: Tensor) -> Tails:
         """The chances of less than y, and of the rest, each to its own precision. On the CPU only."""
@@ -176,6 +194,10 @@ class Law:
     def weight(self, seen: Observed, predictor: Tensor, extras: Tensor) -> Information:
         """The I of the fiducial weight, `det(I)^power`."""
         return self.information(seen, predictor, extras)
+
+    def flat(self, seen: Observed) -> bool:
+        """Whether the weight is the same everywhere, about a linear predictor."""
+        return self.location_scale and seen.floor is None
 
     def slopes(self, seen: Observed, predictor: Tensor, extras: Tensor) -> tuple[Tensor, Tensor]:
         """The first and second derivatives of `log_prob` in the predictor."""
@@ -208,6 +230,10 @@ class Law:
     def constrain(self, extras: Tensor) -> Tensor:
         """The reported values of extras that are laid out as (..., extra)."""
         return extras.exp()
+
+    def log_volume(self, extras: Tensor) -> Tensor | float:
+        """Of the extras on their links' scales, for each unit of the unconstrained ones, (..., extra)."""
+        return 0.0
 
     def scale_of(self, extra: str) -> str:
         """The name of the scale on which an extra is unconstrained."""

@@ -14,10 +14,6 @@ SPACING = 1e-4  # of a central difference: its error, about 1e-8, balances the r
 
 
 class Censored(Wrapper):
-    def __init__(self, law: Law) -> None:
-        super().__init__(law)
-        self.traceable = False
-
     def log_prob(self, seen: Observed, predictor: Tensor, extras: Tensor) -> Tensor:
         exact = seen.low == seen.high
         if exact.all():

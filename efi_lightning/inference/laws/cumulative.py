@@ -27,6 +27,7 @@ class Cumulative(Law):
     """
 
     step, dispersed = 1.0, False
+    power = 1.0  # Under Jeffreys' rule, small tables put the slopes and the cuts too far from zero.
 
     def __init__(self, levels: Sequence[str], link: str = "logit", gaps: bool = True) -> None:
         self.names = tuple(f"cut[{low}|{high}]" for low, high in pairwise(levels))
@@ -37,6 +38,9 @@ class Cumulative(Law):
 
     def unconstrain(self, values: Tensor) -> Tensor:
         return torch.cat([values[..., :1], values.diff().log()], dim=-1) if self.gaps else values
+
+    def log_volume(self, extras: Tensor) -> Tensor | float:
+        return extras[..., 1:].sum(-1) if self.gaps else 0.0
 
     def holding(self, values: Mapping[str, float]) -> Law:
         return _HeldCuts(Cumulative(self.levels, self.link, gaps=False), values) if values else self

@@ -48,9 +48,6 @@ class Held(Wrapper):
             None if total is None else total[..., kept, :][..., kept],
         )
 
-    def scores(self, seen: Observed, predictor: Tensor, extras: Tensor) -> tuple[Tensor, Tensor]:
-        return self.law.scores(seen, predictor, self.inner(extras))
-
     def start(self, seen: Observed, predictor: Tensor) -> Tensor:
         return self.law.start(seen, predictor)[self.kept]
 

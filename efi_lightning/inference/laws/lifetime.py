@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from efi_lightning.core.design import Equation
 from efi_lightning.inference.laws.base import Observed
 from efi_lightning.inference.laws.location_scale import LocationScale
 from efi_lightning.inference.laws.standard import Extreme, Gaussian
@@ -17,15 +16,14 @@ class Lifetime(LocationScale):
 
     link = "log"
 
-    def observe(self, data: Equation) -> Observed:
-        seen = super().observe(data)
-        return seen.within(seen.low.clamp(min=0).log(), seen.high.log())
+    def own_scale(self, y: Tensor) -> Tensor:
+        return y.clamp(min=0).log()
 
     def _constant(self, seen: Observed) -> Tensor:
         return super()._constant(seen) - seen.recorded()
 
     def mean(self, seen: Observed, predictor: Tensor, extras: Tensor) -> Tensor:
-        scale = 1 / self._precision(seen, extras)
+        scale = 1 / self.precision(seen, extras)
         if isinstance(self.standard, Gaussian):
             return (predictor + scale.square() / 2).exp()
         if isinstance(self.standard, Extreme):
@@ -37,8 +35,8 @@ class Lifetime(LocationScale):
 
     def surviving(self, seen: Observed, predictor: Tensor, extras: Tensor, time: Tensor) -> Tensor:
         """The chance of living beyond `time`."""
-        return self.standard.log_above((time.log() - predictor) * self._precision(seen, extras)).exp()
+        return self.standard.log_above((time.log() - predictor) * self.precision(seen, extras)).exp()
 
     def life(self, seen: Observed, predictor: Tensor, extras: Tensor, share: float) -> Tensor:
         """The time by which `share` have failed."""
-        return (predictor + self.standard.quantile(np.array([share])) / self._precision(seen, extras)).exp()
+        return (predictor + self.standard.quantile(np.array([share])) / self.precision(seen, extras)).exp()

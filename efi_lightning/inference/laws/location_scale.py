@@ -34,11 +34,12 @@ class LocationScale(Law):
         """(..., 1 or row)."""
         return extras[..., 0, :] if self.sigma is None else extras.new_full((1,), math.log(self.sigma))
 
-    def _precision(self, seen: Observed, extras: Tensor) -> Tensor:
+    def precision(self, seen: Observed, extras: Tensor) -> Tensor:
         """One over each row's scale."""
         return self.log_scale(extras).neg().exp() * seen.size.sqrt()
 
-    def _range(self, seen: Observed, predictor: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+    def standardised(self, seen: Observed, predictor: Tensor, precision: Tensor) -> tuple[Tensor, Tensor]:
+        """Each row's range of t."""
         # An infinite end is kept out of the arithmetic, where it would spoil the gradient.
         low, high = (
             torch.where(end.isinf(), end, (end.nan_to_num(0, 0, 0) - predictor) * precision) for end in seen[:2]
@@ -46,7 +47,7 @@ class LocationScale(Law):
         return low, high
 
     def log_prob(self, seen: Observed, predictor: Tensor, extras: Tensor) -> Tensor:
-        precision, standard = self._precision(seen, extras), self.standard
+        precision, standard = self.precision(seen, extras), self.standard
         if seen.kind == "above":
             return standard.log_above((seen.low - predictor) * precision)
         if seen.kind == "below":
@@ -59,7 +60,7 @@ class LocationScale(Law):
             return density
         exact = seen.low == seen.high
         ranged = seen._replace(high=seen.high.masked_fill(exact, math.inf))
-        return torch.where(exact, density, standard.log_between(*self._range(ranged, predictor, precision)))
+        return torch.where(exact, density, standard.log_between(*self.standardised(ranged, predictor, precision)))
 
     def _constant(self, seen: Observed) -> Tensor:
         """The rest of the log density of a response that was seen exactly."""
@@ -67,7 +68,7 @@ class LocationScale(Law):
 
     def information(self, seen: Observed, predictor: Tensor, extras: Tensor) -> Information:
         """That of normal noise. A range with an open end is taken to say nothing of σ."""
-        about_mean = torch.broadcast_tensors(self._precision(seen, extras).square(), predictor)[0]
+        about_mean = torch.broadcast_tensors(self.precision(seen, extras).square(), predictor)[0]
         return Information.diagonal(about_mean, *[2 * (self.sides(seen) == 0).double()] * len(self.names))
 
     def weight(self, seen: Observed, predictor: Tensor, extras: Tensor) -> Information:
@@ -82,15 +83,19 @@ class LocationScale(Law):
         cross = size * residual
         return Information(size, cross[..., None, :], (cross * residual)[..., None, None, :])
 
+    def cdf(self, y: Tensor, seen: Observed, predictor: Tensor, extras: Tensor) -> tuple[Tensor, Tensor]:
+        t = self.standard.bounded((y - predictor) * self.precision(seen, extras))
+        return self.standard.log_below(t).exp(), self.standard.log_above(t).exp()
+
     def scores(self, seen: Observed, predictor: Tensor, extras: Tensor) -> tuple[Tensor, Tensor]:
-        low, high = self._range(seen, predictor, self._precision(seen, extras))
+        low, high = self.standardised(seen, predictor, self.precision(seen, extras))
         return self.standard.normal_score(low), self.standard.normal_score(high)
 
     def mean(self, seen: Observed, predictor: Tensor, extras: Tensor) -> Tensor:
         return predictor
 
     def sample(self, seen: Observed, predictor: Tensor, extras: Tensor, rng: np.random.Generator) -> Tensor:
-        predictor, precision = torch.broadcast_tensors(predictor, self._precision(seen, extras))
+        predictor, precision = torch.broadcast_tensors(predictor, self.precision(seen, extras))
         return predictor + self.standard.sample(tuple(predictor.shape), rng) / precision
 
     def working(self, seen: Observed) -> Tensor:

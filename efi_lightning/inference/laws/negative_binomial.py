@@ -28,6 +28,10 @@ class NegativeBinomial(Poisson):
         ways = torch.lgamma(y + shape) - torch.lgamma(shape) - torch.lgamma(y + 1)
         return ways + y * (log_mean - log_shape) - (y + shape) * excess
 
+    def log_zero(self, seen: Observed, predictor: Tensor, extras: Tensor) -> Tensor:
+        log_shape = _log_shape(extras)
+        return -log_shape.exp() * (self.log_mean(predictor) - log_shape).clamp(max=FAR).exp().log1p()
+
     def tails(self, y: np.ndarray, seen: Observed, predictor: Tensor, extras: Tensor) -> Tails:
         mean, shape = self.log_mean(predictor).exp().numpy(), _log_shape(extras).exp().numpy()
         return special.betainc(shape, y, shape / (mean + shape)), special.betainc(y, shape, mean / (mean + shape))

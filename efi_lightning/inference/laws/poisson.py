@@ -30,6 +30,9 @@ class Poisson(Law):
         log_mean = self.log_mean(predictor)
         return seen.low * log_mean - log_mean.exp() - torch.lgamma(seen.low + 1)
 
+    def log_zero(self, seen: Observed, predictor: Tensor, extras: Tensor) -> Tensor:
+        return -self.log_mean(predictor).exp()
+
     def tails(self, y: np.ndarray, seen: Observed, predictor: Tensor, extras: Tensor) -> Tails:
         mean = self.log_mean(predictor).exp().numpy()
         return special.gammaincc(y, mean), special.gammainc(y, mean)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 class Wrapper(Law):
     def __init__(self, law: Law) -> None:
         self.law, self.names, self.link, self.step, self.power = law, law.names, law.link, law.step, law.power
-        self.largest_mean, self.limits, self.traceable = law.largest_mean, law.limits, law.traceable
+        self.largest_mean, self.limits, self.levels_off = law.largest_mean, law.limits, law.levels_off
         self.location_scale, self.dispersed = law.location_scale, law.dispersed
 
     def inner(self, extras: Tensor) -> Tensor:
@@ -27,6 +27,9 @@ class Wrapper(Law):
         """From the wrapped law's."""
         return information
 
+    def own_scale(self, y: Tensor) -> Tensor:
+        return self.law.own_scale(y)
+
     def observe(self, data: Equation) -> Observed:
         return self.law.observe(data)
 
@@ -35,6 +38,9 @@ class Wrapper(Law):
 
     def cdf(self, y: Tensor, seen: Observed, predictor: Tensor, extras: Tensor) -> tuple[Tensor, Tensor]:
         return self.law.cdf(y, seen, predictor, self.inner(extras))
+
+    def scores(self, seen: Observed, predictor: Tensor, extras: Tensor) -> tuple[Tensor, Tensor]:
+        return self.law.scores(seen, predictor, self.inner(extras))
 
     def information(self, seen: Observed, predictor: Tensor, extras: Tensor) -> Information:
         return self.outer(self.law.information(seen, predictor, self.inner(extras)))

@@ -9,7 +9,7 @@ from torch import Tensor
 from efi_lightning.core.equation import LONGEST_STEP, ROOT_TOLERANCE, GeneratingEquation
 from efi_lightning.core.newton import may_look
 from efi_lightning.inference.laws.base import Kind
-from efi_lightning.inference.laws.standard import NEGLIGIBLE, Tabulated
+from efi_lightning.inference.laws.standard import NEGLIGIBLE, Tabulated, normal_score
 from efi_lightning.inference.search.newton import Mode
 from efi_lightning.inference.target.likelihood import Embedding, Likelihood, Table
 from efi_lightning.inference.target.weight import half_log_det
@@ -91,15 +91,41 @@ class Generated(Likelihood):
         second = torch.where(side != 0, side * math.inf, second)
         return torch.minimum(first, second), torch.maximum(first, second), density
 
+    def _window(self, table: Table, free: Tensor, censoring: bool = False) -> tuple[Tensor, Tensor]:
+        """The range of noise that lets each row into the table, or else lets it escape `censoring`."""
+        seen, ends = table.seen, []
+        for end, side in zip(
+            (seen.floor, seen.ceiling) if censoring else (seen.entry, seen.exit), (-1, 1), strict=True
+        ):
+            assert end is not None
+            y = end.where(end.isfinite(), seen.recorded())
+            latent, slope, beyond = self._noise(table._replace(seen=seen.within(y, y)), free, 0)
+            beyond = torch.where(end.isinf(), side * slope.detach().sign(), beyond)
+            ends.append(torch.where(beyond != 0, beyond * math.inf, latent))
+        return torch.minimum(*ends), torch.maximum(*ends)
+
     def terms(self, table: Table, free: Tensor, kind: Kind | None = None) -> Tensor:
         low, high, density = self._range(table, free, kind)
+        log_inside: Tensor | float = 0.0
+        if table.seen.entry is not None:
+            first, last = self._window(table, free)
+            low, high, log_inside = low.maximum(first), high.minimum(last), self.standard.log_between(first, last)
         if kind == "exact":
-            return density
-        return torch.where(table.seen.low == table.seen.high, density, self.standard.log_between(low, high))
+            return density - log_inside
+        ranged = self.standard.log_between(low, high)
+        return torch.where(table.seen.low == table.seen.high, density, ranged) - log_inside
 
     def scores(self, table: Table, free: Tensor) -> tuple[Tensor, Tensor]:
         low, high, _ = self._range(table, free[None], None)
-        return self.standard.normal_score(low[0]), self.standard.normal_score(high[0])
+        if table.seen.entry is None:
+            return self.standard.normal_score(low[0]), self.standard.normal_score(high[0])
+        first, last = self._window(table, free[None])
+        whole, between = self.standard.log_between(first, last), self.standard.log_between
+        low, high = (
+            normal_score((between(first, end) - whole).exp(), (between(end, last) - whole).exp())
+            for end in (low.clamp(first, last), high.clamp(first, last))
+        )
+        return low[0], high[0]
 
     def embedding(self, mode: Mode) -> Embedding:
         def embed(free: Tensor) -> tuple[Tensor, Tensor]:
@@ -121,6 +147,11 @@ class Generated(Likelihood):
             value = self.equation(self.table.x, latent, copies.unbind(1))
             (jacobian,) = torch.autograd.grad(value.sum(), copies, create_graph=deep)
         jacobian = self.smooth_part(jacobian) * ((beyond == 0) / self._slope)[:, None]
+        if self.table.seen.entry is not None:  # As in `Truncated`.
+            jacobian = jacobian / (1 - self.standard.log_between(*self._window(self.table, free[:, None])))[:, None]
+        if self.table.seen.floor is not None:  # As in `weigh_rows`.
+            log_chance = self.standard.log_between(*self._window(self.table, free[:, None], censoring=True))
+            jacobian = jacobian * (log_chance / 2).exp()[:, None]
         return half_log_det(self.table.seen.counted(jacobian) @ jacobian.mT)
 
 

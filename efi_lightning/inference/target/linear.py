@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from efi_lightning.core.density import CHUNK
-from efi_lightning.inference.laws.base import Observed
+from efi_lightning.inference.laws.base import Information, Observed
 from efi_lightning.inference.laws.categorical import Categorical
 from efi_lightning.inference.laws.standard import TINY
 from efi_lightning.inference.predictors.columns import Columns, Levels, columns_of
@@ -69,7 +69,7 @@ class LinearRegression(Regression):
     @property
     def flat(self) -> bool:
         """Whether the determinant is the same everywhere, or is not used."""
-        return self.penalty is not None or (self.law.location_scale and self.table.seen.floor is None)
+        return self.penalty is not None or self.law.flat(self.table.seen)
 
     @property
     def light_weight(self) -> bool:
@@ -90,14 +90,29 @@ class LinearRegression(Regression):
     def log_weight(self, free: Tensor) -> Tensor:
         if self.flat:
             return free.new_zeros(len(free)) if self.penalty is None else free.square() @ self.penalty / -2
-        if self.varying:
-            return super().log_weight(free)
         part = self._whole
         of_rows = self.row_weights(part.predictor(free[:, : self.columns]), self.extras(part.table, free[:, None]))
-        return self._weight(part.columns.information(of_rows), free)
+        if not self.varying:
+            return self._weight(part.columns.information(of_rows), free)
+        if of_rows.cross is not None or of_rows.extras is None:
+            return self._raised(self.weight_given(self.table, free), free)
+        # Each predictor then has a determinant of its own.
+        blocks = [gram(of_rows.extras[:, at, at]) for at, gram in enumerate(self._own_grams)]
+        own = part.columns.half_log_det(part.columns.information(Information(of_rows.predictor)))
+        return self._raised(sum(map(half_log_det, blocks), start=own), free)
+
+    @cached_property
+    def _own_grams(self) -> list[Gram]:
+        return [Gram(columns[0]) for columns in self.own_columns() or ()]
 
     def _weight(self, information: Tensor, free: Tensor) -> Tensor:
-        return 2 * self.law.power * self._whole.columns.half_log_det(information) + self.log_cut(free)
+        return self._raised(self._whole.columns.half_log_det(information), free)
+
+    def _raised(self, weight: Tensor, free: Tensor) -> Tensor:
+        """From half the log determinant."""
+        if (twice := 2 * self.law.power) != 1:  # Only the root of a determinant is the same in all coordinates.
+            weight = twice * weight + (1 - twice) * self.law.log_volume(free[:, self.columns :])
+        return weight + self.log_cut(free)
 
     def quick_density(self, free: Tensor) -> Tensor:
         if self.unlinked:

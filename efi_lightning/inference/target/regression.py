@@ -1,5 +1,6 @@
 """A law, and a predictor for each of its parameters."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -36,6 +37,7 @@ class Regression(Likelihood):
 
     Args:
         spans: For each extra, the columns of `table.others` that its formula has, or None if it has no formula.
+        by_level: The law has one extra, whose columns are levels. Its own value in each is what is reported.
 
     Attributes:
         cut: The log of a further factor of the weight, from the reported parameters.
@@ -44,10 +46,16 @@ class Regression(Likelihood):
     cut: Callable[[Tensor], Tensor] | None = None
 
     def __init__(
-        self, names: Sequence[str], table: Table, law: Law, mean: Line | Curve, spans: Sequence[slice | None] = ()
+        self,
+        names: Sequence[str],
+        table: Table,
+        law: Law,
+        mean: Line | Curve,
+        spans: Sequence[slice | None] = (),
+        by_level: bool = False,
     ) -> None:
         super().__init__(names, table)
-        self.law, self.mean, self.columns = law, mean, mean.size
+        self.law, self.mean, self.columns, self.by_level = law, mean, mean.size, by_level
         self.spans = tuple(spans) or (None,) * len(law.names)
         self.varying = any(span is not None for span in self.spans)
         sizes = [1 if span is None else span.stop - span.start for span in self.spans]
@@ -57,7 +65,14 @@ class Regression(Likelihood):
 
     def on(self, table: Table) -> Self:
         """The same model on other rows."""
-        return type(self)(self.names, table, self.law, self.mean, self.spans)
+        return type(self)(self.names, table, self.law, self.mean, self.spans, self.by_level)
+
+    def with_power(self, power: float) -> Self:
+        """The same model, with another power of the determinant as its weight."""
+        other = self.on(self.table)
+        other.law = copy.copy(self.law)
+        other.law.power = power
+        return other
 
     @property
     def linear_coefficients(self) -> int:
@@ -105,7 +120,7 @@ class Regression(Likelihood):
     def _through(self, link: Callable[[Tensor], Tensor], values: Tensor) -> Tensor:
         """The law's map, for the extras that have no formula."""
         first, own = values[..., : self.columns], values[..., self.columns :]
-        if not self.varying:
+        if self.by_level or not self.varying:
             return torch.cat([first, link(own)], dim=-1)
         parts = [own[..., place] for place in self.places]
         filler = values.new_full((*values.shape[:-1], 1), 0.5)
@@ -162,7 +177,7 @@ class Regression(Likelihood):
             jacobians[at] = torch.cat([jacobians[at].expand(len(free), -1, -1), column[:, None]], dim=1)
         of_rows = self.row_weights(value + table.offset, self.extras(table, free[:, None], shifts))
         information = information_matrix(of_rows, jacobians[0], jacobians[1:] or None)
-        return 2 * self.law.power * half_log_det(information, ROUNDING * bool(directions))
+        return half_log_det(information, ROUNDING * bool(directions))
 
     def row_weights(self, predictor: Tensor, extras: Tensor) -> Information:
         seen, law = self.table.seen, self.law

@@ -15,7 +15,7 @@ def adapt(model: Model, design: Design) -> Model | None:
     if data.correlation is None or not isinstance(law, LawModel):
         return None
     term = f"{data.correlation.kind}(...)"
-    for feature in sorted(data.features & {"limits", "error", "errors"}):
+    for feature in sorted(data.features & {"limits", "window", "error", "errors"}):
         raise InputError(f"{term} cannot be combined with {FEATURES[feature]}.")
     if not is_normal(data, law.response_law(design)):
         raise InputError(

@@ -1,4 +1,4 @@
-"""Censored, limited and rounded responses, for any model that has a `generate`."""
+"""Censored, limited, rounded and truncated responses, for any model that has a `generate`."""
 
 import math
 from collections.abc import Mapping
@@ -27,29 +27,33 @@ from efi_lightning.models.law_model import best_fit
 from efi_lightning.models.wrapping import Wrapping
 
 ORDER = 20
+MOST_TRIES = 1000  # at a new response within its row's window
 
 
 def adapt(model: Model, design: Design) -> Model | None:
-    if len(design) > 1 or design[0].limits is None:
+    if len(design) > 1 or not design[0].features & {"limits", "window"}:
         return None
     if (law := model.as_law()) is not None:
         return law
     if not model._generates(design) or not isinstance(getattr(model, "noise", None), Distribution):
         return None
-    return LimitedEquation(model if design[0].features <= {"limits", "fixed"} else Varying(model))
+    return LimitedEquation(model if design[0].features <= {"limits", "window", "fixed"} else Varying(model))
 
 
 class LimitedEquation(Wrapping):
     """A user's own equation, by the likelihood of its rows' ranges."""
 
-    adds, counts_rows = frozenset({"limits"}), True
+    adds, counts_rows = frozenset({"limits", "window"}), True
 
     def _parts(self, design: Design) -> tuple[GeneratingEquation, Table, bool]:
         """The equation, its rows, and whether a range can have two ends."""
         (data,), limits, y = widened(design), design[0].limits, design[0].y[:, 0]
         equation = GeneratingEquation(*self.model._free_part(design), self.model._noise(), data.names)
         ends = (y, y) if limits is None else (limits.low, limits.high)
-        table = Table.of(Observed(*ends, torch.ones_like(y), frequency=data.frequencies), data.x)
+        seen = Observed(*ends, torch.ones_like(y), frequency=data.frequencies)
+        seen = seen if limits is None else seen._replace(floor=limits.floor, ceiling=limits.ceiling)
+        seen = seen if data.window is None else seen._replace(entry=data.window[:, 0], exit=data.window[:, 1])
+        table = Table.of(seen, data.x)
         return equation, table, limits is not None and limits.kind in ("between", "rounded")
 
     def _problem(self, design: Design, start: Mapping[str, float]) -> Problem:
@@ -76,8 +80,15 @@ class LimitedEquation(Wrapping):
         return Generated(equation, table, free, False, two_sided), free
 
     def simulate(self, design: Design, theta: Mapping[str, float], rng: np.random.Generator) -> Design:
-        (fresh,) = self.model.simulate((replace(design[0], limits=None),), theta, rng)
-        return (recorded_like(design[0], fresh.y[:, 0], rng),)
+        (data,), whole = design, (replace(design[0], limits=None, window=None),)
+        y = self.model.simulate(whole, theta, rng)[0].y[:, 0]
+        for tries in range(MOST_TRIES + 1):
+            if data.window is None or not (outside := (y < data.window[:, 0]) | (y > data.window[:, 1])).any():
+                break
+            if tries == MOST_TRIES:
+                raise InputError("At the true values, some row almost never lies within the limits of truncated(...).")
+            y = self.model.simulate(whole, theta, rng)[0].y[:, 0].where(outside, y)
+        return (replace(data, y=y[:, None]) if data.limits is None else recorded_like(data, y, rng),)
 
     def residuals(self, design: Design, theta: Mapping[str, Tensor], rng: np.random.Generator) -> Residuals | None:
         likelihood, free = self._likelihood(design, theta)

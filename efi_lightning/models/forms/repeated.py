@@ -10,6 +10,7 @@ from torch.distributions import Distribution
 from efi_lightning.core.design import Design
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.memory import require
+from efi_lightning.core.pictures import Picture
 from efi_lightning.core.problem import ExactOnly, Problem
 from efi_lightning.models.base import Model
 from efi_lightning.models.forms import adapted
@@ -73,6 +74,9 @@ class Repeated(Wrapping):
         if problem.density is None or isinstance(problem, ExactOnly):
             return problem
         return _WithoutEngine(problem)
+
+    def pictures(self, design: Design, theta: Mapping[str, Tensor], level: float) -> list[Picture]:
+        return self.model.pictures(design, theta, level)
 
     def statistics(self, design: Design, theta: Mapping[str, Tensor]) -> dict[str, float]:
         if (model := self._counting(design)) is None:

@@ -27,7 +27,12 @@ def test_public_tables_agree_with_r(shared_data, case):
     formula, model = ranges.PUBLIC[case]
     fit = fitted(formula, shared_data / "ranges" / f"{case}.csv", model=model, method="exact")
     width, centre = errors(summary_limits(fit), ranges.from_r(shared_data, case, fit.draws.columns))
-    assert fit.trusted and np.abs(width).max() < 0.1 and np.abs(centre).max() < 0.25
+    assert fit.trusted and np.abs(width).max() < 0.1
+    if model == "ordinal":  # Its weight takes out the maximum's bias away from zero, which is about p/n of it.
+        shares = fit.summary().estimate / ranges.from_r(shared_data, case, fit.draws.columns)[1]
+        assert shares.between(1 - 6 / 72, 1).all()
+    else:
+        assert np.abs(centre).max() < 0.25
     # From R's logLik.
     known = {"warpbreaks": -242.528, "menarche": -55.378, "wine": -86.492}
     assert fit.statistics["log_likelihood"] == pytest.approx(
@@ -60,7 +65,16 @@ def test_the_shares_of_classes_follow_dirichlet_s_law():
     table = pd.DataFrame({"y": [1] * 9 + [2] * 2 + [3] * 5})
     shares = np.random.default_rng(0).dirichlet([9.5, 2.5, 5.5], 400_000)
     assert_agrees(fitted("y ~ 1", table, model="multinomial"), limits(np.log(shares[:, 1:] / shares[:, :1])))
-    assert_agrees(fitted("y ~ 1", table, model="ordinal"), limits(special.logit(shares.cumsum(1)[:, :2])))
+
+
+def test_ordered_classes_have_the_whole_determinant_as_their_weight():
+    def log_density(cuts):
+        below = special.expit(cuts)
+        shares = np.diff(below, prepend=0, append=1)
+        return np.log(shares) @ [8, 1, 4] + 2 * np.log(below * (1 - below)).sum(1)
+
+    fit = fitted("y ~ 1", pd.DataFrame({"y": [1] * 9 + [2] * 2 + [3] * 5}), model="ordinal")
+    assert_agrees(fit, quadrature_limits(log_density, [0.2, 0.8]))
 
 
 def test_ranges_of_no_width_give_the_t_and_chi_squared_intervals():
@@ -78,7 +92,7 @@ def test_censored_exponential_times_give_the_gamma_law(method):
     assert len(fit.draws) / fit.summary().ess.min() < 12
 
 
-def test_efi_weights_sigma_as_the_uncensored_equation_does():
+def test_efi_weights_sigma_as_the_exact_method_does():
     """With five coefficients, Jeffreys' weight would move sigma by more than half a standard deviation."""
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.standard_normal((80, 4)), columns=list("abcd"))
@@ -102,7 +116,9 @@ def test_a_robust_fit_with_a_limit_agrees_with_quadrature():
 
     def log_density(theta):
         z = (y - theta[:, :1] - theta[:, 1:2] * x) * np.exp(-theta[:, 2:])
-        return np.where(y > 0, -2.5 * np.log1p(z**2 / 4) - theta[:, 2:], np.log(special.stdtr(4, z))).sum(1)
+        seen = np.sqrt(special.stdtr(4, (theta[:, :1] + theta[:, 1:2] * x) * np.exp(-theta[:, 2:])))
+        terms = np.where(y > 0, -2.5 * np.log1p(z**2 / 4) - theta[:, 2:], np.log(special.stdtr(4, z)))
+        return terms.sum(1) + log_volume(seen, seen * x, seen * z * np.exp(theta[:, 2:]))
 
     reference = with_positive_last(quadrature_limits(log_density, [0.5, 1, 0.1], power=14))
     assert_agrees(fitted("limited(y, lower=0) ~ x", table, model="robust"), reference)

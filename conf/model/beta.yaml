@@ -1,0 +1,2 @@
+_target_: efi_lightning.models.beta.Beta
+zeros: null  # hurdle, for a response that may be 0

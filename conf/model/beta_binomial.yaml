@@ -1,0 +1,2 @@
+_target_: efi_lightning.models.beta_binomial.BetaBinomial
+zeros: null  # inflated or hurdle

@@ -1,0 +1,1 @@
+_target_: efi_lightning.models.cox.Cox

@@ -1,0 +1,2 @@
+_target_: efi_lightning.models.lognormal.Lognormal
+zeros: null  # hurdle, for a response that may be 0

@@ -1,0 +1,36 @@
+"""Lognormal regression."""
+
+from dataclasses import dataclass
+
+from efi_lightning.core.design import Design, Reading
+from efi_lightning.inference.laws.base import Law
+from efi_lightning.inference.laws.lifetime import Lifetime
+from efi_lightning.inference.laws.standard import Gaussian
+from efi_lightning.models.zeros import WithZeros
+
+
+@dataclass
+class Lognormal(WithZeros):
+    """`log(y) = xᵀβ + σz` with standard normal z. Means and predictions are of y itself."""
+
+    zeros: str | None = None
+
+    handles = WithZeros.handles | {"weights"}
+
+    def __post_init__(self) -> None:
+        self.check_zeros(counts=False)
+
+    @property
+    def reading(self) -> Reading:
+        return Reading(left="amounts", right="either", zeros=self.zeros is not None)
+
+    def plain_law(self, design: Design) -> Law:
+        return Lifetime(Gaussian())
+
+    def notices(self, design: Design) -> list[str]:
+        name = design[0].responses[0]
+        return [f"The right side models log({name}). Means and predictions are of {name}.", *super().notices(design)]
+
+    def ratios(self, design: Design) -> dict[str, dict[str, str]]:
+        # Where σ varies, the means do not keep the medians' ratio.
+        return self._ratios(design, {f"ratio of {'medians' if 'sigma' in design[0].submodels else 'means'}": "{}"})
