@@ -1,9 +1,9 @@
 """Coverage with correlated errors, lags and smooths, beside gls, least squares and mgcv on the same tables.
 
-    python -m scripts.validate.series [DESIGN ...] [--tables 1000] [--in-r 200] [--seed 1]
+    python -m scripts.validate.series [DESIGN ...] [--tables 1000] [--in-r 200] [--ess 2000] [--seed 1]
 
 Responses are made by NumPy, and not by the package. A fit uses the exact method, as a default one does, and stops at
-the 2,000 effective draws that trust needs. A width ratio is that of the mean widths, on the tables that both fitted.
+`--ess` effective draws, by which its trust is judged. A width ratio is that of the mean widths, on the tables that both fitted.
 """
 
 import argparse
@@ -28,7 +28,7 @@ from efi_lightning.models.linear import Linear
 from efi_lightning.models.poisson import Poisson
 
 Rng = np.random.Generator
-ESS, LONGEST = 2000, 50_000
+LONGEST = 50_000
 
 
 @dataclass
@@ -120,12 +120,12 @@ DESIGNS = {
 }
 
 
-def ours(design: Design, table: pd.DataFrame, rng: Rng) -> pd.DataFrame:
+def ours(design: Design, table: pd.DataFrame, ess: int, rng: Rng) -> pd.DataFrame:
     """A row for each parameter, or for a smooth for each row of the table."""
     (data,) = prepare(design.formula, table, design.model.reading).design
     problem = adapted(design.model, (data,)).prepare((data,))
-    run = sample_exact(problem.density, rng, ESS, LONGEST)
-    doubts = [*problem.doubts, *run.doubts, *mixing_reasons(problem.names, run.diagnostics, ESS, False, "")]
+    run = sample_exact(problem.density, rng, ess, LONGEST)
+    doubts = [*problem.doubts, *run.doubts, *mixing_reasons(problem.names, run.diagnostics, ess, False, "")]
     draws = run.draws.reshape(-1, len(problem.names))
     if design.curve is None:
         names, values = list(design.truth), draws[:, [*map(problem.names.index, design.truth)]]
@@ -143,11 +143,13 @@ def judged(design: Design, found: pd.DataFrame, tables: pd.DataFrame) -> pd.Data
     return found.assign(covered=covered, width=found.upper - found.lower, squares=(found.estimate - truth) ** 2)
 
 
-def measure(name: str, count: int, in_r: int, seed: int) -> None:
+def measure(name: str, count: int, in_r: int, ess: int, seed: int) -> None:
     design, rng, started = DESIGNS[name], np.random.default_rng([seed, list(DESIGNS).index(name)]), time.process_time()
     each = [design.make(rng) for _ in range(count)]
     tables = pd.concat([table.assign(table=at) for at, table in enumerate(each)], ignore_index=True)
-    found = pd.concat([ours(design, table, rng).assign(table=at) for at, table in enumerate(each)], ignore_index=True)
+    found = pd.concat(
+        [ours(design, table, ess, rng).assign(table=at) for at, table in enumerate(each)], ignore_index=True
+    )
     found = judged(design, found, tables)
     result = found.groupby("name", sort=False)[["trusted", "covered", "width"]].mean()
     if design.peer and in_r:
@@ -170,9 +172,9 @@ def measure(name: str, count: int, in_r: int, seed: int) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("designs", nargs="*", default=list(DESIGNS))
-    for option, default in (("--tables", 1000), ("--in-r", 200), ("--seed", 1)):
+    for option, default in (("--tables", 1000), ("--in-r", 200), ("--ess", 2000), ("--seed", 1)):
         parser.add_argument(option, type=int, default=default)
     options = parser.parse_args()
     torch.set_num_threads(1)
     for chosen in options.designs:
-        measure(chosen, options.tables, options.in_r, options.seed)
+        measure(chosen, options.tables, options.in_r, options.ess, options.seed)

@@ -21,7 +21,7 @@ from efi_lightning.inference.serial.levels import Conditional
 from efi_lightning.inference.serial.windows import recur
 
 CHAINS, CELLS = 4, 2**17
-MOST_STEPS, LONGEST_STEP = 30, 8.0  # of the search for a match; and of one step, over the distance that is left
+MOST_STEPS, LONGEST_STEP = 60, 4.0  # of the search for a match; and of one step, over the distance that is left
 MATCHED = 0.01  # of a standard error
 MOST_UNMATCHED = 0.01  # of the draws: less than half of a tail of a 95% interval
 NEGLIGIBLE = 0.05  # of a standard error: a bias that moves a coverage by less than a tenth of a point
@@ -122,33 +122,45 @@ class Matching(Density):
 
     @np.errstate(all="ignore")
     def _match(self, noise: np.ndarray) -> tuple[np.ndarray, int]:
-        """Broyden's method. Where the estimate does not rise with ρ, it falls back on stepping by the miss itself."""
+        """The miss need not rise everywhere with the sum of ρ, but it changes sign along it. So that sum is bracketed.
+
+        Across it the miss is close to the distance itself, and each step there takes out what is left.
+        """
         count, size = len(noise), len(self.estimate)
-        units, eye = np.zeros((count, size)), np.eye(size)
-        miss, inverse, reach = self._miss(units, noise), np.tile(eye, (count, 1, 1)), np.full(count, np.inf)
-        for _ in range(MOST_STEPS):
-            distance = np.linalg.norm(miss, axis=1)
-            if not len(at := np.flatnonzero(distance > MATCHED)):
+        along = self._from_units.sum(1) / np.linalg.norm(self._from_units.sum(1))
+        place, across = np.zeros(count), np.zeros((count, size))
+        low, high, slope = np.full(count, -np.inf), np.full(count, np.inf), np.ones(count)
+        miss, gain = self._miss(across, noise), np.ones((count, 1))
+        for turn in range(MOST_STEPS):
+            if not len(at := np.flatnonzero(~(np.linalg.norm(miss, axis=1) <= MATCHED))):
                 break
-            step = -(inverse[at] @ miss[at, :, None])[..., 0]
-            wrong = ~((step * miss[at]).sum(1) < 0)
-            step[wrong], inverse[at[wrong]] = -LONGEST_STEP * miss[at[wrong]], eye
-            length = np.linalg.norm(step, axis=1)
-            allowed = np.minimum(length, np.minimum(reach[at], LONGEST_STEP * np.maximum(distance[at], 0.1)))
-            step *= (allowed / length)[:, None]
-            new = self._miss(units[at] + step, noise[at])
-            change, sound = new - miss[at], np.isfinite(new).all(1)
-            turned = (inverse[at] @ change[..., None])[..., 0]
-            update = (step - turned)[:, :, None] * change[:, None] / np.square(change).sum(1)[:, None, None]
-            inverse[at] += np.nan_to_num(update, nan=0.0, posinf=0.0, neginf=0.0)
-            # A step that crosses the match bounds the later ones, so that they cannot go round in a circle.
-            crossed = ~((new * miss[at]).sum(1) > 0)
-            reach[at] = np.where(
-                crossed, allowed * np.where(sound, 0.9, 0.25), reach[at] if size == 1 else 2 * reach[at]
+            # A table that overflows has gone too far.
+            here, own = place[at], np.where(np.isfinite(miss[at]).all(1), miss[at] @ along, np.inf * place[at])
+            aside = np.nan_to_num(miss[at] - own[:, None] * along, nan=0.0, posinf=0.0, neginf=0.0)
+            settled = np.linalg.norm(aside, axis=1) <= np.abs(own) / 4
+            low[at], high[at] = (
+                np.where(settled & (own < 0), here, low[at]),
+                np.where(settled & (own > 0), here, high[at]),
             )
-            units[at[sound]] += step[sound]
-            miss[at[sound]] = new[sound]
-        return self.estimate + units @ self._from_units, int((~(np.linalg.norm(miss, axis=1) < 10 * MATCHED)).sum())
+            reach = LONGEST_STEP * np.maximum(np.abs(own), 0.05)
+            there = here - np.sign(own) * np.where(slope[at] > 0, np.minimum(np.abs(own / slope[at]), reach), reach)
+            middle = (low[at] + high[at]) / 2
+            halve = np.isfinite(middle) & (~((low[at] < there) & (there < high[at])) | (turn > 4 and turn % 3 == 2))
+            there = np.where(np.isinf(own), here / 2, there)
+            place[at] = np.where(settled | (turn == 0), np.where(halve, middle, there), here)
+            across[at] -= gain[at] * aside
+            miss[at] = self._miss(place[at, None] * along + across[at], noise[at])
+            secant = (miss[at] @ along - own) / (place[at] - here)
+            slope[at] = np.where(np.isfinite(secant), secant, slope[at])
+            # Near a cycle that does not die out, a step across must be longer or shorter than the miss.
+            left = (miss[at] * aside).sum(1) / np.square(aside).sum(1)
+            change = np.where(place[at] == here, np.where(left < 1, 1 / (1 - left), 2.0), 1.0)
+            gain[at] = (gain[at] * np.nan_to_num(change, nan=1.0).clip(0.2, 2)[:, None]).clip(0.02, LONGEST_STEP)
+            # A bracket that has closed on no match was made at another place across.
+            stale = at[high[at] - low[at] < MATCHED / 10]
+            low[stale], high[stale] = -np.inf, np.inf
+        unmatched = ~(np.linalg.norm(miss, axis=1) < 10 * MATCHED)
+        return self.estimate + (place[:, None] * along + across) @ self._from_units, int(unmatched.sum())
 
 
 class MatchingSampler:
