@@ -15,6 +15,7 @@ from efi_lightning.formulas.formula import ParsedEquation
 from efi_lightning.formulas.functions import function_name
 from efi_lightning.formulas.prepare import Prepared
 from efi_lightning.formulas.slips.restarts import regrouped
+from efi_lightning.formulas.smooths import MOST_KNOTS
 from efi_lightning.inference.latent.entry import is_normal
 from efi_lightning.models.base import Model
 from efi_lightning.models.forms.varying import Varying
@@ -137,7 +138,9 @@ class Advice:
         shown, width = list(map(syntax.show, own)), sum(len(self.equation.terms.get(label(node), ())) for node in own)
         smooth = next((smooth for smooth in self.equation.smooths if smooth.along == name), None)
         if smooth is not None:
-            return [f"more knots, as in s({x}, k={2 * (len(smooth.wiggles) + 2)})"]
+            knots = len(smooth.wiggles) + 2
+            more = min(2 * knots, MOST_KNOTS, len(smooth.x[smooth.factor != 0].unique()))
+            return [f"more knots, as in s({x}, k={more})" if more > knots else "another predictor"]
         spline = f"s({x})" if self.smooths else f"bs({x}, df={width + 3})"
         if not own:
             return [f"adding {x} or {spline}"]

@@ -57,14 +57,15 @@ class Clock:
             return clock
         return replace(clock, origin=float(np.nanmin(line.time.numpy())), **_step(gaps))
 
-    def timeline(self, serial: Serial, columns: Columns) -> Timeline:
-        """With no column of times, each series counts its rows."""
+    def timeline(self, serial: Serial, columns: Columns, steps: np.ndarray | None = None) -> Timeline:
+        """`steps` are the times, if they are known already. With no column of times, each series counts its rows."""
         index, series = series_of(serial, columns)
-        if serial.time is None:
-            time, name = pd.Series(index).groupby(index).cumcount().to_numpy(np.float64), "row"
-        else:
-            time, name = self._steps(serial.time, columns), label(serial.time)
-        time = torch.tensor(np.where(index < 0, np.nan, time))
+        if steps is None and serial.time is None:
+            steps = pd.Series(index).groupby(index).cumcount().to_numpy(np.float64)
+        elif steps is None and serial.time is not None:
+            steps = self._steps(serial.time, columns)
+        time = torch.tensor(np.where(index < 0, np.nan, np.asarray(steps)))
+        name = "row" if serial.time is None else label(serial.time)
         origin, step = self.origin, self.step
         if self.unit == "month":
             name, origin, step = f"{name}, in years", origin / 12, step / 12

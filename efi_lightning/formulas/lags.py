@@ -104,9 +104,8 @@ def drop_unfounded(line: Timeline, serial: Serial, pending: dict[str, np.ndarray
 
 def stored_timeline(serial: Serial, clock: Clock, columns: Columns) -> Timeline:
     """That of a table which has its lags."""
-    line = clock.timeline(serial, columns)
     time = columns[STEP].to_numpy(np.float64) if STEP in columns.table.frame else np.full(len(columns), np.nan)
-    return replace(line, time=torch.tensor(time))
+    return clock.timeline(serial, columns, time)
 
 
 def uneven(line: Timeline, columns: Columns, what: str) -> InputError:

@@ -14,7 +14,8 @@ from efi_lightning.models.law_model import LawModel
 from efi_lightning.simulators.source import Source, responses
 
 # With these, simulating a table would change its predictors or its rows, and the inverse is for one design.
-_REFUSED = ("errors", "net", "frequencies")
+_REFUSED: tuple[str, ...] = ("errors", "net", "frequencies", "lagged")
+_REFUSED += ("smooths", "correlation")  # The inverse would draw no curve, and no box holds only valid correlations.
 _BY_PREDICTION = (Model.simulate, LawModel.simulate)  # These make what `predict` makes for a whole batch at once.
 _ROUGH_ESS = 500
 

@@ -3,7 +3,8 @@
     python -m scripts.validate.series [DESIGN ...] [--tables 1000] [--in-r 200] [--ess 2000] [--seed 1]
 
 Responses are made by NumPy, and not by the package. A fit uses the exact method, as a default one does, and stops at
-`--ess` effective draws, by which its trust is judged. A width ratio is that of the mean widths, on the tables that both fitted.
+`--ess` effective draws, by which its trust is judged.
+A width ratio is that of the mean widths, on the tables that both fitted.
 """
 
 import argparse

@@ -43,5 +43,5 @@ EXAMPLES = [
     Example("unstructured", "y ~ x + unstructured(visit | id)", lambda rng: panel(rng, 20, 3), methods=EXACT),
     Example("dynamic_panel", "dynamic ~ x + lag(dynamic, time=t, by=id) + (1 | id)", panel, methods=EXACT),
     Example("smooth", "wavy ~ s(x, k=6)", series),
-    Example("smooth_counts", "count ~ s(x, k=6)", series, {"model": "poisson"}, EXACT),
+    Example("smooth_counts", "count ~ s(x, k=4)", series, {"model": "poisson"}, EXACT),
 ]

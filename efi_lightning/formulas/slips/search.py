@@ -9,7 +9,7 @@ from efi_lightning.formulas.slips.codes import missing_codes
 from efi_lightning.formulas.slips.errors import mistaken_errors
 from efi_lightning.formulas.slips.restarts import restarting_labels
 from efi_lightning.formulas.slips.serials import dates_as_numbers
-from efi_lightning.formulas.slips.shifted import shifted_responses
+from efi_lightning.formulas.slips.shifted import lags_across_series, shifted_responses
 from efi_lightning.formulas.slips.tallies import counts_as_weights
 from efi_lightning.formulas.slips.totals import mistaken_totals
 
@@ -33,5 +33,6 @@ def in_design(parsed: ParsedEquation, equation: Equation, reading: Reading, colu
         *mistaken_totals(parsed, equation, reading, columns),
         *counts_as_weights(parsed, equation, columns),
         *mistaken_errors(parsed, columns),
+        *lags_across_series(parsed, columns),
         *shifted_responses(parsed, reading, columns),
     ]

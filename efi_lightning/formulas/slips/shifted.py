@@ -1,16 +1,35 @@
-"""A predictor that is the response of the row before, made by hand."""
+"""Lags that go wrong unseen: one of the response that was made by hand, and one that runs from series to series."""
 
 import numpy as np
+import pandas as pd
 
 from efi_lightning.core.design import Reading
 from efi_lightning.core.suggest import quoted
 from efi_lightning.formulas import syntax
+from efi_lightning.formulas.calls import category, label
 from efi_lightning.formulas.columns import Columns
 from efi_lightning.formulas.formula import ParsedEquation
 
 _GLANCE, _FEWEST_ROWS, _MOST_COLUMNS, _FARTHEST = 2000, 10, 50, 12
 # The share of rows that must match: short series begin often. A response with few values matches often by chance.
 _OFTEN, _BY_CHANCE = 0.45, 0.1
+
+
+def lags_across_series(parsed: ParsedEquation, columns: Columns) -> list[str]:
+    """Where lags follow the rows' order, and a factor's rows come level by level."""
+    serial, frame = parsed.serial, columns.table.frame
+    if not serial.lags or serial.time is not None or serial.subject:
+        return []
+    for node in (node for term in parsed.terms.fixed for node in term):
+        name = label(category(node).inner)
+        if name in frame and (name != label(node) or not columns.is_numeric(name)):
+            codes, levels = pd.factorize(columns[name])
+            if np.count_nonzero(np.diff(codes)) == len(levels) - 1 > 1:
+                return [
+                    f"The lags run from the last row of one {quoted(name)} into the first of the next. If each is a "
+                    f"series of its own, add by={syntax.typed(name)} inside lag(...)."
+                ]
+    return []
 
 
 def shifted_responses(parsed: ParsedEquation, reading: Reading, columns: Columns) -> list[str]:

@@ -145,7 +145,7 @@ class Elimination:
             entries = torch.addmm(entries, weights, pair, alpha=-1)
         for (a, b), precision in precisions.items():
             at = places[self._diagonal(a, b)]
-            entries = entries.index_add(1, at, precision.expand(-1, len(at)))
+            entries = entries.index_add(1, at.to(entries.device), precision.expand(-1, len(at)))
         return _unrolled(entries, self.size) if self.size <= 3 else factored(entries[:, places])
 
 

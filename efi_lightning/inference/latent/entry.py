@@ -241,6 +241,6 @@ def with_effects(
     if reason or engine is None:
         problem = NoEngine(names, density, reason or NO_ENGINE)
     else:
-        problem = GroupProblem(names, density, density.target.layout, engine)
+        problem = GroupProblem(names, density, density.target.layout, density.target.table_rows, engine)
     problem.last_words = [density.conclude]
     return problem

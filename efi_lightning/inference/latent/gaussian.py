@@ -71,7 +71,7 @@ class GaussianTarget(LatentTarget):
     own_start = torch.zeros(0, dtype=torch.float64)
 
     def __init__(self, layout: Layout, fit: RegressionFit, weights: Tensor, frequencies: Tensor | None = None) -> None:
-        self.layout, self.fit, self.rows = layout, fit, fit.rows
+        self.layout, self.fit, self.rows, self.table_rows = layout, fit, fit.rows, len(weights)
         times = torch.ones_like(weights) if frequencies is None else frequencies
         scaling = (weights * times).sqrt()
         self.columns, self._log_scaling = len(fit.coefficients), float(times @ weights.log()) / 2

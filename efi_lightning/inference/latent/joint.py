@@ -66,7 +66,7 @@ class JointTarget(LatentTarget):
         self.elimination = working.elimination
         if isinstance(self.elimination, SparseElimination):
             self.elimination = FrozenElimination(self.elimination, self.layout.spread(working.centre[None], self.units))
-        size = len(self.free)
+        size, self.table_rows = len(self.free), self.rows.length
         self.centre = torch.cat([working.centre, working.centre.new_zeros(size)])
         self.covariance = torch.block_diag(working.covariance, torch.eye(size, dtype=torch.float64))
         lead = self.layout.lead

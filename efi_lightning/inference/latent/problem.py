@@ -22,9 +22,10 @@ class GroupProblem(Concluding):
         names: Sequence[str],
         density: GroupDensity,
         layout: Layout,
+        rows: int,
         engine: Callable[[Sequence[str], GroupDensity], Concluding],
     ) -> None:
-        super().__init__(names, 0, density.rows)
+        super().__init__(names, 0, rows)
         self.density, self.step_size, self._engine = density, step_size(layout) if layout.lead else STEP, engine
         terms = "random effects" if layout.lead else "smooths or correlated errors"
         self.exact_is_quicker = f"With {terms} the exact method is several times quicker than EFI."

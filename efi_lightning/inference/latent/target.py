@@ -39,6 +39,7 @@ class LatentTarget:
 
     Attributes:
         centre, covariance: The points' mode, and a first guess at their spread.
+        table_rows: How many rows the table has.
         hidden: The size of the noise.
         cells: About how many values one point needs in memory.
         differentiable: Whether Hamiltonian steps can follow `guide`, and are worth a try.
@@ -47,6 +48,7 @@ class LatentTarget:
     layout: Layout
     centre: Tensor
     covariance: Tensor
+    table_rows: int
     hidden: int
     cells: int
     differentiable = True

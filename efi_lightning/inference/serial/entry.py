@@ -27,6 +27,7 @@ from efi_lightning.inference.serial.structures import Unstructured, structure_of
 from efi_lightning.inference.serial.target import CorrelatedTarget
 from efi_lightning.inference.target.regression import Regression
 
+LEAST_COST = 1000  # rows of a plain regression that cost as much as an effective draw here
 MOST_OUTER = 400  # effects and coefficients that are factored together for each draw
 NO_ENGINE = "With correlated errors, EFI needs a linear model with one sigma, and no random effects."
 SPARSE = (
@@ -119,7 +120,7 @@ class Correlated(Latent):
                 *self.structure.names,
                 "sigma",
             ]
-            density = GroupDensity(target, self.layout, names, given, min(self.regression.rows, target.cells))
+            density = GroupDensity(target, self.layout, names, given, max(LEAST_COST, target.cells))
             problem: Problem = self.normal_problem(names, density, target, NO_ENGINE if self.layout.lead else None)
         else:
             problem = self._general(names, start)

@@ -38,7 +38,8 @@ class WhitenedElimination(Elimination):
         self.columns = np.column_stack([*outer, fixed.numpy(), *(products.columns[at].numpy() for at in layout.lead)])
         self.windows = windows = windows.interpolated()
         self._shares = np.ones(len(windows.sources)) if windows.shares is None else windows.shares
-        self._counts = torch.from_numpy(np.bincount(windows.places[:, 0], self._shares))
+        firsts, codes = np.unique(windows.places[:, 0], return_inverse=True)
+        self._firsts, self._counts = torch.from_numpy(firsts), torch.from_numpy(np.bincount(codes, self._shares))
         self._groups = layout.groups[layout.lead[0]] if layout.lead else 0
         self._sum_up(width)
         self.cells = self._groups * len(layout.lead) * width + width**2 + self._pairs.shape[1]
@@ -74,7 +75,7 @@ class WhitenedElimination(Elimination):
     def at(self, taps: list[Tensor]) -> tuple[Self, Tensor]:
         """From the taps of each of `windows.patterns`. Also gives the log determinant of the whitening, (point,)."""
         own = torch.cat([part.flatten(1) for part in taps], dim=1)
-        log_determinant = own[:, self._counts.nonzero()[:, 0]].log() @ self._counts[self._counts != 0]
+        log_determinant = own[:, self._firsts].log() @ self._counts
         summed = torch.cat([part.cumsum(-1).flatten(1) for part in taps], dim=1)
         weights, width, lead = summed[:, self._pairs[0]] * summed[:, self._pairs[1]], self.size + 1, self.layout.lead
         found = copy.copy(self)
@@ -99,5 +100,5 @@ class WhitenedElimination(Elimination):
         flat, width = matrix.flatten(1), self.size + 1
         for (a, b), precision in precisions.items():
             rows, columns = map(torch.from_numpy, self._diagonal(a, b))
-            flat = flat.index_add(1, rows * width + columns, precision.expand(-1, len(rows)))
+            flat = flat.index_add(1, (rows * width + columns).to(flat.device), precision.expand(-1, len(rows)))
         return factored(flat.view_as(matrix))

@@ -128,7 +128,7 @@ class Autoregression(Structure):
         near_root = math.sqrt(NEAR_ROOT / self.rows) * torch.exp(-self.rows * slope.square() / 4)
         weight = ((slope + near_root).log() - points.square() / 2).sum(-1)
         if self.known:
-            return self.given({}).expand(len(points), -1), weight
+            return self.given({}).to(points).expand(len(points), -1), weight
         if self.whole_steps:
             return -torch.cos(math.pi * share), weight
         return (torch.sin(math.pi / 2 * share) ** (1 / self.span)).clamp(min=LEAST_CORRELATION), weight
@@ -168,13 +168,16 @@ class Autoregression(Structure):
     def autocorrelations(self, state: Tensor, lags: Tensor) -> Tensor:
         """(point, lag). Those of the first lags are carried on by powers of the companion matrix."""
         if self.order == 1:
-            return state**lags
+            return state ** lags.to(state)
         coefficients, first = _levinson(state)
         shift = torch.eye(self.order, dtype=state.dtype, device=state.device)[1:].expand(len(state), -1, -1)
         power, steps = torch.cat([shift, coefficients.flip(1)[:, None]], dim=1), lags.long()
         values = first[:, None, :-1].expand(-1, len(lags), -1)
         for bit in range(int(steps.max()).bit_length()):
-            values, power = torch.where((steps >> bit)[:, None] % 2 == 1, values @ power.mT, values), power @ power
+            values, power = (
+                torch.where(((steps >> bit)[:, None] % 2 == 1).to(state.device), values @ power.mT, values),
+                power @ power,
+            )
         return values[..., 0]
 
 

@@ -146,6 +146,14 @@ def test_monthly_dates_in_any_order_are_forecast_after_loading(tmp_path):
     assert {"forecast", "autocorrelation"} <= {picture.name for picture in loaded.found.pictures}
 
 
+def test_efi_has_the_law_of_the_exact_method():
+    table = series(np.random.default_rng(8))
+    exact, engine = (efi.fit("y ~ t + ar(t)", table, **QUICK | {"method": name}) for name in ("exact", "efi"))
+    error = 4 * np.sqrt(0.09 * (1 / exact.least_ess + 1 / engine.least_ess))
+    shares = (engine.draws.to_numpy()[:, None] < exact.draws.quantile([0.1, 0.9]).to_numpy()).mean(0)
+    assert engine.trusted and shares == pytest.approx(np.repeat([[0.1], [0.9]], 4, axis=1), abs=error)
+
+
 def test_simulated_errors_have_the_correlation():
     table = pd.DataFrame({"id": np.repeat(np.arange(5000), 3), "t": np.tile([3, 0, 1], 5000), "y": np.arange(15000.0)})
     model, prepared = served("y ~ 1 + ar(t | id)", table)

@@ -28,6 +28,18 @@ def test_a_lag_respects_gaps_groups_and_any_order():
     assert found.design[0].x[:, 1:].numpy() == pytest.approx(np.column_stack([expected[2], np.exp(expected[1])]))
 
 
+def test_lags_that_run_into_the_next_series_are_told_how_to_stop():
+    (warning,) = prepare("y ~ lag(x) + C(id)", ROWS, Linear().reading).warnings
+    mended = prepare(f"y ~ lag(x, {re.search(r'by=[a-z]+', warning)[0]}) + C(id)", ROWS, Linear().reading)
+    assert not mended.warnings and mended.rows_used == 40 * 5
+
+
+def test_two_lags_near_a_cycle_find_their_matches():
+    y = signal.lfilter([1], [1, -1.2, 0.8], np.random.default_rng(3).normal(size=130))[100:]
+    fit = efi.fit("y ~ lag(y) + lag(y, 2)", pd.DataFrame({"y": y}), **QUICK)
+    assert fit.trusted and (np.abs(fit.summary().estimate[1:3] - [1.2, -0.8]) < 3 * fit.summary().sd[1:3]).all()
+
+
 def test_each_end_is_where_the_estimate_that_was_seen_is_in_a_tail():
     fit = efi.fit("dynamic ~ lag(dynamic, time=t, by=id) + C(id)", ROWS, **QUICK)
     y, rng = ROWS.dynamic.to_numpy().reshape(40, 6), np.random.default_rng(1)
@@ -83,6 +95,15 @@ def test_a_column_made_by_hand_is_named_and_its_lag_forecasts_after_loading(tmp_
             True,
             False,
         ]
+
+
+def test_a_predictors_lag_by_dates_is_found_among_the_fitted_rows():
+    table = ROWS.assign(day=pd.Timestamp("2024-01-01") + pd.to_timedelta(7 * ROWS.t + ROWS.id, "D"))
+    fit = efi.fit("y ~ lag(x) + ar(day | id)", table, **QUICK, iterations=100)
+    later = fit.predict(pd.DataFrame({"id": [1], "day": ["2024-02-13"]}))
+    draws, x, y = fit.draws, ROWS.x[10:12].to_numpy(), ROWS.y[11]
+    lines = [draws["Intercept"] + draws["lag(x)"] * value for value in x]
+    assert later.estimate[0] == pytest.approx(np.median(lines[1] + draws["ar1"] * (y - lines[0])))
 
 
 @pytest.mark.parametrize(
