@@ -1,6 +1,7 @@
 """What composes: law × left side × mean × groups × a formula for one of the law's own parameters.
 
-Each cell recovers the truth of a table that NumPy made, or is refused for a reason in `refusal`.
+Each cell recovers the truth of a table that NumPy made, or is refused for a reason in `refusal`. Every pair of
+features is tried by default, and three or four at once by `scripts/test -m long`.
 """
 
 import itertools
@@ -38,15 +39,25 @@ class Law:
     others: dict = field(default_factory=dict)
 
 
+def shares(logit, precision, rng):
+    return rng.beta(expit(logit) * precision, expit(-logit) * precision).clip(max=1 - 1e-15)
+
+
 LAWS = {
     "linear": Law(lambda mean, sigma, rng: rng.normal(mean, sigma), "sigma", 0.4),
     "robust": Law(lambda mean, sigma, rng: mean + sigma * rng.standard_t(4, len(mean)), "sigma", 0.4),
     "survival": Law(lambda log, sigma, rng: np.exp(log) * rng.exponential(size=len(log)) ** sigma, "sigma", 0.4),
+    "lognormal": Law(lambda log, sigma, rng: rng.lognormal(log, sigma), "sigma", 0.4),
+    "gamma": Law(lambda log, shape, rng: rng.gamma(shape, np.exp(log) / shape), "shape", 5.0),
+    "beta": Law(lambda logit, precision, rng: shares(logit, precision, rng), "precision", 60.0),
+    "beta_binomial": Law(
+        lambda logit, precision, rng: rng.binomial(40, shares(logit, precision, rng)), "precision", 10.0, classes=True
+    ),
     "poisson": Law(lambda log, _, rng: rng.poisson(np.exp(log)), step=1),
     "negative_binomial": Law(
         lambda log, shape, rng: rng.poisson(rng.gamma(shape, np.exp(log) / shape)), "shape", 2.0, step=1
     ),
-    "logistic": Law(lambda logit, _, rng: rng.binomial(12, expit(logit)), classes=True),
+    "logistic": Law(lambda logit, _, rng: rng.binomial(40, expit(logit)), classes=True),
     "ordinal": Law(
         lambda score, _, rng: np.digitize(score + rng.logistic(size=len(score)), [1, 3, 5]),
         top=6.0,
@@ -77,7 +88,7 @@ CELLS = [
 def refusal(cell):
     law = LAWS[cell.law]
     if law.classes and cell.left != "plain":
-        return "is for numbers"  # a class has no limits
+        return "is for numbers|successes and their total"  # a class has no limits
     if cell.law == "multinomial" and cell.mean == "curve":
         return "no column"  # each class would need a curve of its own
     if cell.own and not law.own:
@@ -116,12 +127,15 @@ def table_of(cell, rng):
         truth |= {"1:Intercept": -1.0, "2:Intercept": 1.0}
     else:
         y = law.draw(predictor, value, rng)
-    table, left = pd.DataFrame({"g": g, "x": x, "w": w, "y": y}), "trials(y, 12)" if cell.law == "logistic" else "y"
+    table, left = (
+        pd.DataFrame({"g": g, "x": x, "w": w, "y": y}),
+        "trials(y, 40)" if cell.law in ("logistic", "beta_binomial") else "y",
+    )
     if cell.left == "censored":
         end = np.quantile(y, rng.uniform(0.55, 0.95, len(g)), method="lower")
         table, left = table.assign(y=np.minimum(y, end), seen=(y < end).astype(int)), "censored(y, seen)"
     elif cell.left == "between":
-        width = 3 if law.step else float(np.median(y)) / 4
+        width = 3 if law.step else 1 / 32 if cell.law == "beta" else float(np.median(y)) / 4
         low = np.floor(y / width) * width
         table, left = table.assign(low=low, high=low + width - law.step), "between(low, high)"
     return f"{left} ~ {right}", table, truth | law.others
@@ -134,7 +148,12 @@ def sample(cell, formula, table):
     return infer(adapted(model, design).prepare(design), Sampling("exact", 100, None, 50000, 0), list)
 
 
-@pytest.mark.parametrize("cell", CELLS, ids=str)
+def marked(cell):
+    features = (cell.left != "plain") + (cell.mean == "curve") + cell.groups + bool(cell.own)
+    return pytest.param(cell, marks=[pytest.mark.long] * (features > 2 and not refusal(cell)), id=str(cell))
+
+
+@pytest.mark.parametrize("cell", [*map(marked, CELLS)])
 def test_a_cell_recovers_the_truth_or_is_refused(cell):
     formula, table, truth = table_of(cell, np.random.default_rng(list(str(cell).encode())))
     if reason := refusal(cell):
@@ -147,6 +166,6 @@ def test_a_cell_recovers_the_truth_or_is_refused(cell):
     assert cell.law == "multinomial" or set(draws) == set(truth)
     for name, value in truth.items():
         low, middle, high = np.quantile(draws[name], [0.16, 0.5, 0.84])
-        # Some 550 parameters are scored, so each has four standard deviations. A vague answer would pass that alone.
+        # Some 1,000 parameters are scored, so each has four standard deviations. A vague answer would pass that alone.
         assert middle - 4 * (middle - low) < value < middle + 4 * (high - middle), name
         assert high - low < max(1.3, value), name

@@ -1,5 +1,6 @@
 """Any law for responses that are known only to lie in a range. A count's range holds both of its ends."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ from efi_lightning.inference.laws.base import Law, Observed
 from efi_lightning.inference.laws.standard import TINY
 from efi_lightning.inference.laws.wrapper import Wrapper
 
+MOST_SUMMED = 16  # counts in a range, up to which their sum is cheaper than four tail areas
 SPACING = 1e-4  # of a central difference: its error, about 1e-8, balances the rounding of a second derivative
 
 
@@ -32,7 +34,13 @@ class Censored(Wrapper):
 
 
 def log_between(law: Law, seen: Observed, predictor: Tensor, extras: Tensor) -> Tensor:
-    """The log chance of each row's range, from the nearer tail. It is differentiable, though SciPy works it out."""
+    """The log chance of each row's range. It is differentiable, even where SciPy works it out from the nearer tail."""
+    if law.step and (widest := float((seen.high - seen.low.clamp(min=0)).max())) < MOST_SUMMED:
+        terms = []
+        for count in (seen.low.clamp(min=0) + more for more in range(int(widest) + 1)):
+            y = count.minimum(seen.high)
+            terms.append(law.log_prob(seen.within(y, y, "exact"), predictor, extras).where(y == count, -math.inf))
+        return torch.stack(terms).logsumexp(0)
     seen = seen.map(Tensor.cpu)
 
     def evaluate(predictor: Tensor, *own: Tensor) -> Tensor:

@@ -34,7 +34,11 @@ class NegativeBinomial(Poisson):
 
     def tails(self, y: np.ndarray, seen: Observed, predictor: Tensor, extras: Tensor) -> Tails:
         mean, shape = self.log_mean(predictor).exp().numpy(), _log_shape(extras).exp().numpy()
-        return special.betainc(shape, y, shape / (mean + shape)), special.betainc(y, shape, mean / (mean + shape))
+        low = y <= mean  # The tail that lacks the mean is the one that may be tiny, and the other is the rest.
+        tail = special.betainc(
+            np.where(low, shape, y), np.where(low, y, shape), np.where(low, shape, mean) / (mean + shape)
+        )
+        return np.where(low, tail, 1 - tail), np.where(low, 1 - tail, tail)
 
     def information(self, seen: Observed, predictor: Tensor, extras: Tensor) -> Information:
         return self._information(self.log_mean(predictor), extras[..., 0, :], extras[..., 0, :])
