@@ -184,7 +184,8 @@ def _ask_model(fit: FitRecord, prepared: Prepared, model: Model) -> list[str]:
     found.untested = findings.untested(fit.parameters, found.terms, found.limits)
     with _optional(fit, "The model's plots"):
         found.pictures = model.pictures(design, law.sample(min(_PICTURE_DRAWS, law.size)).theta, fit.level)
-    if not prediction.has_rows_apart(model):
+    # Residuals are given each group's own effects, which a learnt inverse does not draw.
+    if not prediction.has_rows_apart(model) or (fit.inverse and design[0].groups):
         return []
     theta = None
     with _optional(fit, "The residuals"):

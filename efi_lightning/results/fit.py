@@ -225,6 +225,11 @@ class Fit(FitRecord):
         if self.law.usable:
             enough = max(_PREDICTION_DRAWS, int(np.nan_to_num(self.least_ess)))
             grouped = any((group.index >= 0).any() for group in design[0].groups)
+            if grouped and self.inverse and prediction.has_rows_apart(model) and kind != "typical":
+                raise InputError(
+                    "method=simulation does not estimate each group's own effects. Leave the group's column out of "
+                    "the rows, or fit with method=auto."
+                )
             sample = self.law.sample(enough) if kind == "observation" and not levels else self.law.whole(grouped)
             for caution in model.cautions(design, sample.theta, kind):
                 warn(caution)

@@ -134,7 +134,7 @@ def _with_outcome(fit: Kind, outcome: Outcome, prepared: Prepared, model: Model 
         parameters=fit.parameters,
         method=fit.method,
         reasons=[*outcome.reasons, *fit.details["inverse_reasons"]],
-        warnings=[*prepared.warnings, *outcome.warnings],
+        warnings=[*prepared.warnings, *outcome.warnings, *fit.details["inverse_warnings"]],
         notices=[*prepared.notices, _REFIT],
         sampling_seconds=0.0,
         details=fit.details,

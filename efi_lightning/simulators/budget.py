@@ -8,7 +8,8 @@ from efi_lightning.core.errors import InputError
 _MOST_VALUES = 8_000_000  # in the training tables, which are held in memory
 _FEWEST_TRAINING = 2000
 _SEARCHES = 3  # the rounds of search that a budget is divided for. More are made if it allows.
-SPARE = 200  # for trying the simulator out, and for the plots
+SHOWN = 100  # tables in the plots
+SPARE = SHOWN + 200  # with those that try the simulator out
 _LEAST_SHARE = 0.06  # of the full plan. The check then has 30 tables at each end, and little power.
 
 

@@ -19,7 +19,7 @@ from efi_lightning.models.base import Model
 from efi_lightning.models.hints import check_start, checked_bounds
 from efi_lightning.simulators import misfit, verdict
 from efi_lightning.simulators.bank import Bank
-from efi_lightning.simulators.budget import SPARE, Plan
+from efi_lightning.simulators.budget import SHOWN, Plan
 from efi_lightning.simulators.builtin import BuiltIn
 from efi_lightning.simulators.coverage import PLACES, Coverage, calibrate
 from efi_lightning.simulators.estimator import Architecture
@@ -35,7 +35,6 @@ from efi_lightning.simulators.trial import probe, try_out
 
 _FEWEST_ROWS, _MOST_VALUES = 3, 20_000  # in a table
 _MOST_PARAMETERS = 30
-_SHOWN = SPARE // 2  # tables in the plots
 _ROUGH_ERROR = 0.0125  # A coverage with a larger standard error could be that of intervals 15% too short.
 _DRAWS_PER_ESS, _FEWEST_DRAWS = 2, 1024
 _MANY_FAILED = 0.01
@@ -70,7 +69,7 @@ class SimulatedFit:
         self._model, self._summaries = model, own.shape[1]
         if not np.isfinite(own).all():
             raise InputError(f"{source.title}.summaries is not finite for the observed table.")
-        self._warnings = try_out(source, space.values(self._region.sample(_SHOWN, rng)), self._seed)
+        self._warnings = try_out(source, space.values(self._region.sample(SHOWN, rng)), self._seed)
 
     def run(
         self, architecture: Architecture, prior: Prior | None, teach: Teach, journal: Journal, ess: float
@@ -90,9 +89,10 @@ class SimulatedFit:
                 f"The search did not settle on a region: {share:.0%} of the draws lie outside the last one. "
                 "Try a start, narrower bounds, or more simulations."
             )
-        own = len(outcome.reasons)
+        reasons, warnings = len(outcome.reasons), len(outcome.warnings)
         _judge_coverage(outcome, coverage, learnt)
-        outcome.details["inverse_reasons"] = outcome.reasons[own:]  # These hold against a refit too.
+        # These hold against a refit too.
+        outcome.details |= {"inverse_reasons": outcome.reasons[reasons:], "inverse_warnings": outcome.warnings[warnings:]}
         if (unusual := misfit.unusual(bank.observed.statistics[0].numpy(), first["statistics"])).any():
             outcome.warnings.append(
                 f"{self.source.title} seldom produces tables like the observed one, whose "
@@ -111,7 +111,7 @@ class SimulatedFit:
         return outcome, learnt
 
     def _shown(self, bank: Bank, point: np.ndarray) -> Arrays:
-        theta = np.tile(point, (min(_SHOWN, self._plan.centre), 1))
+        theta = np.tile(point, (min(SHOWN, self._plan.centre), 1))
         return {"y": np.concatenate([chunk["y"] for chunk in bank.chunks("plots", theta)])}
 
 

@@ -27,6 +27,10 @@ def try_out(source: Source, theta: np.ndarray, seed: int) -> list[str]:
         copies = np.tile(points[np.argmax(variety)], (batch, 1))
         batches = np.stack([tables(copies, stream) for stream in range(1, _BATCHES + 1)])
         _require_fresh_noise(source.title, batches.reshape(_BATCHES, batch, -1), max(variety) > 2)
+        if source.batched:
+            farthest = theta[np.argmax((((theta - copies[0]) / theta.std(0)) ** 2).sum(1))]
+            mixed = tables(np.repeat([copies[0], farthest], 2 * batch, 0), _BATCHES + 1)[: 2 * batch]
+            _require_tables_apart(source.title, batches.reshape(_BATCHES * batch, -1), mixed.reshape(2 * batch, -1))
     if repeats:
         return []
     return [
@@ -56,4 +60,19 @@ def _require_fresh_noise(title: str, batches: np.ndarray, varied: bool) -> None:
         raise InputError(
             f"{title}.generate gives the tables of a batch the same random numbers. Give each draw the batch as its "
             "first axis, as in rng.normal(size=(len(theta[name]), x.rows)), or set `batched = False`."
+        )
+
+
+def _require_tables_apart(title: str, alone: np.ndarray, mixed: np.ndarray) -> None:
+    """Both are (table, value) at one θ, and `mixed` shared its batch with other θ. That must not change their law."""
+    both = np.vstack([alone, mixed])
+    with np.errstate(all="ignore"):
+        sizes = np.abs(both - np.median(both, 0))
+        both = np.column_stack([both, sizes, both.mean(1), sizes.mean(1)])
+        varying = both[:, np.ptp(both, axis=0) > 0]
+        chances = stats.kruskal(*np.split(varying, [len(alone)]), axis=0).pvalue if varying.size else np.ones(1)
+    if (chances < _CHANCE).any():
+        raise InputError(
+            f"{title}.generate lets the tables of a batch affect each other. Keep each mean, sum or largest value to "
+            "its own table, as in y.mean(axis=1, keepdims=True), or set `batched = False`."
         )

@@ -12,7 +12,8 @@ EFI = str(Path(sys.executable).with_name("efi"))
 _METER = """
 import resource, subprocess, sys
 status = subprocess.run(sys.argv[1:], stdout=sys.stderr).returncode
-print(status, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(status, used.ru_maxrss, used.ru_utime + used.ru_stime)
 """
 
 
@@ -20,6 +21,7 @@ class Cost(NamedTuple):
     started: float
     seconds: float
     megabytes: float
+    cpu_seconds: float
 
 
 def measure(command: list[str]) -> Cost:
@@ -30,7 +32,7 @@ def measure(command: list[str]) -> Cost:
         [sys.executable, "-S", "-c", _METER, *command], capture_output=True, text=True, env=environment, check=True
     )
     seconds = time.time() - started
-    status, peak = map(int, done.stdout.split())
+    status, peak, cpu_seconds = map(float, done.stdout.split())
     if status not in (0, 3):
         raise SystemExit(f"{' '.join(command)} failed:\n{done.stderr}")
-    return Cost(started, seconds, peak / (2**20 if sys.platform == "darwin" else 2**10))
+    return Cost(started, seconds, peak / (2**20 if sys.platform == "darwin" else 2**10), cpu_seconds)

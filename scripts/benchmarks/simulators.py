@@ -22,7 +22,8 @@ from sbi.neural_nets.embedding_nets import CNNEmbedding, FCEmbedding, Permutatio
 from sbi.utils import BoxUniform
 
 import efi_lightning as efi
-from scripts.validate.simulators import CASES, ends, tables_of
+import efi_lightning.runs.learning  # so that neither side's imports are timed
+from scripts.validate.simulators import CASES, intervals_of, refits, tables_of
 
 EXCHANGEABLE = ("lognormals", "mixture")
 COMPRESSED = ("ricker", "queue", "lognormals", "volatility")  # Over such wide limits their tables span many decades.
@@ -31,8 +32,8 @@ DRAWS = 1024
 
 def ours(name, table, others, simulations):
     case, began = CASES[name], time.process_time()
-    fit = efi.fit(case.formula, case.frame(table), model=case.simulator, simulations=simulations, ess=500, quiet=True)
-    return time.process_time() - began, [ends(fit.refit(case.frame(y))) for y in others], fit.details["simulations"]
+    fit = efi.fit(case.formula, case.frame(table), model=case.simulator, simulations=simulations, quiet=True)
+    return time.process_time() - began, intervals_of(refits(fit, np.array(others))[0]), fit.details["simulations"]
 
 
 def theirs(name, others, simulations, embedded):

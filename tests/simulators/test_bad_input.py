@@ -33,6 +33,8 @@ MISTAKES = {
     "the parameter 'sgima', which does not exist. Did you mean 'sigma'": making(lambda x, rng, t: t["sgima"]),
     "the column 'dose'": making(lambda x, rng, t: x["dose"]),
     "the same random numbers": making(lambda x, rng, t: t["mu"] + t["sigma"] * rng.normal(size=x.rows)),
+    "batch affect each other": making(lambda x, rng, t: (y := Normal().generate(x, rng, t)) - y.mean()),
+    "tables of a batch affect": making(lambda x, rng, t: (y := Normal().generate(x, rng, t)) / y.std()),
     "whatever its `rng`": making(lambda x, rng, t: Normal().generate(x, np.random.default_rng(1), t)),
     "Only 0 of [0-9,]+ simulated tables were finite": making(lambda x, rng, t: np.full((len(t["mu"]), x.rows), np.nan)),
     "'mu' needs two finite limits or a start": normal_with(parameters=Normal.parameters | {"mu": constraints.real}),

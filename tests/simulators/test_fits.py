@@ -175,6 +175,19 @@ def test_a_built_in_model_gets_its_exact_intervals(brief):
     assert any("does not use these settings of the EFI engine: sampler" in notice for notice in fit.notices)
 
 
+@pytest.mark.filterwarnings("ignore:This fit is not trusted")
+def test_a_built_in_model_does_not_pass_off_any_group_as_a_fitted_one(brief):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"g": np.repeat(list("abcdefgh"), 4), "y": np.repeat(rng.normal(0, 3, 8), 4) + rng.normal(size=32)})
+    settings = {"fixed": {"sigma": 1, "Intercept": 0}, "estimator": "statistics", "simulations": 3000}
+    fit = efi.fit("y ~ 1 + (1 | g)", table, method="simulation", **brief | settings)
+    with pytest.raises(efi.InputError, match="each group's own effects"):
+        fit.predict(table)
+    with pytest.raises(efi.InputError, match="no residuals"):
+        fit.residuals()
+    assert any("measured on few tables" in warning for warning in fit.refit(table).warnings)
+
+
 class Summed(efi.Model):
     parameters = {"mu": constraints.real, "sigma": constraints.positive}
     noise = torch.distributions.Normal(torch.zeros(4), 0.5)
