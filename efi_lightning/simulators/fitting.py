@@ -92,7 +92,10 @@ class SimulatedFit:
         reasons, warnings = len(outcome.reasons), len(outcome.warnings)
         _judge_coverage(outcome, coverage, learnt)
         # These hold against a refit too.
-        outcome.details |= {"inverse_reasons": outcome.reasons[reasons:], "inverse_warnings": outcome.warnings[warnings:]}
+        outcome.details |= {
+            "inverse_reasons": outcome.reasons[reasons:],
+            "inverse_warnings": outcome.warnings[warnings:],
+        }
         if (unusual := misfit.unusual(bank.observed.statistics[0].numpy(), first["statistics"])).any():
             outcome.warnings.append(
                 f"{self.source.title} seldom produces tables like the observed one, whose "

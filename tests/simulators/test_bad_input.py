@@ -34,7 +34,9 @@ MISTAKES = {
     "the column 'dose'": making(lambda x, rng, t: x["dose"]),
     "the same random numbers": making(lambda x, rng, t: t["mu"] + t["sigma"] * rng.normal(size=x.rows)),
     "batch affect each other": making(lambda x, rng, t: (y := Normal().generate(x, rng, t)) - y.mean()),
-    "tables of a batch affect": making(lambda x, rng, t: (y := Normal().generate(x, rng, t)) / y.std()),
+    "tables of a batch affect": making(
+        lambda x, rng, t: rng.normal(0, 1 + (t["mu"] - t["mu"].mean()) ** 2, (len(t["mu"]), x.rows))
+    ),
     "whatever its `rng`": making(lambda x, rng, t: Normal().generate(x, np.random.default_rng(1), t)),
     "Only 0 of [0-9,]+ simulated tables were finite": making(lambda x, rng, t: np.full((len(t["mu"]), x.rows), np.nan)),
     "'mu' needs two finite limits or a start": normal_with(parameters=Normal.parameters | {"mu": constraints.real}),

@@ -113,21 +113,26 @@ class Careless(efi.Simulator):
         return np.where(theta["mu"] < -15, np.nan, theta["mu"] + theta["sigma"] * noise)
 
 
-@pytest.mark.filterwarnings("ignore:This fit is not trusted")
 def test_what_is_wrong_with_a_simulator_is_told(monkeypatch, brief):
     monkeypatch.setattr(np.random, "standard_normal", np.random.default_rng(0).standard_normal)
-    table = pd.DataFrame({"y": np.random.default_rng(0).exponential(size=60) ** 1.5})
+    table = pd.DataFrame({"y": np.random.default_rng(0).normal(size=60)})
     fit = efi.fit("y ~ 1", table, model=Careless(), simulations=10_000, estimator="statistics")
     assert fit.summary().loc["idle", ["lower", "upper"]].tolist() == [0, 3]
     told = " ".join([*fit.warnings, *fit.notices])
     for finding in (
         "nothing about 'idle'",
-        "seldom produces .* skewness",
         "cannot be repeated",
         "held NaN or overflowed",
     ):
         assert re.search(finding, told), finding
     assert 0 < fit.details["not_finite"] < fit.details["simulations"] <= 10_000
+
+
+@pytest.mark.filterwarnings("ignore:This fit is not trusted")
+def test_a_table_that_the_simulator_seldom_produces_is_told(brief):
+    table = pd.DataFrame({"y": np.random.default_rng(0).exponential(size=60) ** 1.5})
+    fit = efi.fit("y ~ 1", table, model=Normal(), estimator="statistics", **brief)
+    assert re.search("seldom produces .* skewness", " ".join(fit.warnings))
 
 
 class Paired(efi.Simulator):
@@ -178,7 +183,9 @@ def test_a_built_in_model_gets_its_exact_intervals(brief):
 @pytest.mark.filterwarnings("ignore:This fit is not trusted")
 def test_a_built_in_model_does_not_pass_off_any_group_as_a_fitted_one(brief):
     rng = np.random.default_rng(0)
-    table = pd.DataFrame({"g": np.repeat(list("abcdefgh"), 4), "y": np.repeat(rng.normal(0, 3, 8), 4) + rng.normal(size=32)})
+    table = pd.DataFrame(
+        {"g": np.repeat(list("abcdefgh"), 4), "y": np.repeat(rng.normal(0, 3, 8), 4) + rng.normal(size=32)}
+    )
     settings = {"fixed": {"sigma": 1, "Intercept": 0}, "estimator": "statistics", "simulations": 3000}
     fit = efi.fit("y ~ 1 + (1 | g)", table, method="simulation", **brief | settings)
     with pytest.raises(efi.InputError, match="each group's own effects"):
