@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from scipy.special import expit
 
 from efi_lightning.checks.inference import infer
@@ -96,11 +97,16 @@ def refusal(cell):
     return None
 
 
+def effects(rng):
+    """Their own mean and spread are the law's, so that a cell tests the fit and not the luck of ten draws."""
+    return stats.zscore(rng.normal(size=GROUPS), ddof=1)
+
+
 def table_of(cell, rng):
     """The formula, a table and the truth."""
     law, g = LAWS[cell.law], np.repeat(np.arange(GROUPS), SIZE)
     x, w = 3 * rng.random(len(g)) ** 2, rng.uniform(-1, 1, len(g))
-    shift = SPREAD * rng.normal(size=GROUPS)[g] * cell.groups
+    shift = SPREAD * effects(rng)[g] * cell.groups
     if cell.mean == "line":
         right, predictor, truth = "x" + " + (1 | g)" * cell.groups, 0.5 + shift + x, {"Intercept": 0.5, "x": 1.0}
         if cell.law == "ordinal":
@@ -117,12 +123,12 @@ def table_of(cell, rng):
         right, value = f"{right}; {name} ~ w", value * np.exp(OWN_SLOPE * w)
         truth |= {f"{name}:Intercept": np.log(law.value), f"{name}:w": OWN_SLOPE}
     elif cell.own == "g":
-        right, value = f"{right}; {name} ~ 1 + (1 | g)", value * np.exp(OWN_SPREAD * rng.normal(size=GROUPS)[g])
+        right, value = f"{right}; {name} ~ 1 + (1 | g)", value * np.exp(OWN_SPREAD * effects(rng)[g])
         truth |= {f"{name}:Intercept": np.log(law.value), f"sd_g__{name}:Intercept": OWN_SPREAD}
     elif law.own:
         truth[name] = law.value
     if cell.law == "multinomial":
-        scores = np.column_stack([0 * x, x - 1 + shift, 1 - x + SPREAD * rng.normal(size=GROUPS)[g] * cell.groups])
+        scores = np.column_stack([0 * x, x - 1 + shift, 1 - x + SPREAD * effects(rng)[g] * cell.groups])
         y, truth = (scores + rng.gumbel(size=scores.shape)).argmax(1), {"1:x": 1.0, "2:x": -1.0}
         truth |= {"1:Intercept": -1.0, "2:Intercept": 1.0}
     else:
@@ -168,4 +174,4 @@ def test_a_cell_recovers_the_truth_or_is_refused(cell):
         low, middle, high = np.quantile(draws[name], [0.16, 0.5, 0.84])
         # Some 1,000 parameters are scored, so each has four standard deviations. A vague answer would pass that alone.
         assert middle - 4 * (middle - low) < value < middle + 4 * (high - middle), name
-        assert high - low < max(1.3, value), name
+        assert high - low < max(1.3, middle), name
