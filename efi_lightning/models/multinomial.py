@@ -51,7 +51,7 @@ class Multinomial(Classifier):
         return prefixed(design[0].levels[1], design[0].names)
 
     def formulas(self, design: Design) -> Mapping[str, Equation]:
-        return dict.fromkeys(design[0].levels[2:], design[0])
+        return dict.fromkeys(design[0].levels[2:], replace(design[0], levels=()))
 
     def groups(self, design: Design) -> tuple[Grouping, ...]:
         """Each class has effects of its own. They are correlated, or the fit would depend on the reference class."""
