@@ -10,6 +10,7 @@ from efi_lightning.inference.search.newton import NEWTON_STEPS, Mode, maximise
 from efi_lightning.inference.target.base import Target
 from efi_lightning.inference.target.weight import half_log_det
 
+SHARED = 8  # points that share one pass over the columns, which on a large table is half of their cost
 FLAT = 1e-9  # information for each event, about columns of unit spread, that is all rounding
 
 
@@ -43,7 +44,13 @@ class Partial(Target):
         return torch.addmm(self.offset, free, self.x)
 
     def log_likelihood(self, free: Tensor) -> Tensor:
-        return free @ self._of_events[:-1] + self._of_events[-1] - self.sets.log_totals(self.predictor(free)).sum(-1)
+        parts = self.predictor(free).split(super().batch)
+        totals = torch.cat([self.sets.log_totals(part).sum(-1) for part in parts])
+        return free @ self._of_events[:-1] + self._of_events[-1] - totals
+
+    @property
+    def batch(self) -> int:
+        return super().batch if self.tilt is None else max(super().batch, SHARED)
 
     def information(self, free: Tensor) -> Tensor:
         return self.sets.moments(self.predictor(free), self.x)[1]

@@ -63,7 +63,7 @@ class RiskSets:
         )
         gone = (np.arange(len(slots)) - (ties.cumsum() - ties)[slots]) / ties[slots]
         self._gone = torch.as_tensor(gone) if gone.any() else None
-        self._ever = self.first < self.after
+        self._most_tied = ties.max(initial=1)
 
     @classmethod
     def of(cls, data: Equation, strata: np.ndarray | None = None) -> "RiskSets":
@@ -96,24 +96,26 @@ class RiskSets:
 
     def layers(self, predictor: Tensor) -> Iterator[Layer]:
         """Each event is in one. There is one layer, unless the hazards differ by many orders of magnitude."""
-        least = LEAST_DIFFERENCE if len(self._late) else LEAST_SUM
-        left, rows = torch.ones(len(predictor), len(self.events), dtype=torch.bool), self._ever
+        least = (LEAST_DIFFERENCE if len(self._late) else LEAST_SUM) / self._most_tied
+        kept, left = predictor, None
         while True:
-            kept = predictor if rows.all() else predictor.masked_fill(~rows, -math.inf)
             shift = kept.detach().amax(-1, keepdim=True).nan_to_num(math.nan, math.nan, 0.0)
-            hazards = ((kept - shift) * LOG2_E).exp2()
+            hazards = torch.add(-LOG2_E * shift, kept, alpha=LOG2_E).exp2_()
             totals = self.at_risk(hazards)
-            own = left & ~(totals < least / len(self.events) if self._gone is not None else totals < least)
-            left = left & ~own
-            yield Layer(hazards, shift, totals if own.all() else totals.where(own, 1.0), own)
-            if not (left.any() and own.any()):
+            if left is None and not totals.amin() < least:
+                yield Layer(hazards, shift, totals, totals.new_ones((), dtype=torch.bool))
                 return
-            rows = self.while_at_risk(left.double()) > 0
+            own = ~(totals < least) if left is None else left & ~(totals < least)
+            yield Layer(hazards, shift, totals.where(own, 1.0), own)
+            stuck, left = left is not None and not own.any(), ~own if left is None else left & ~own
+            if stuck or not left.any():
+                return
+            kept = predictor.masked_fill(self.while_at_risk(left.double()) <= 0, -math.inf)
 
     def log_totals(self, predictor: Tensor) -> Tensor:
         """(point, event): the log of the hazard of all who were at risk."""
-        parts = [(layer.totals.log() + layer.shift) * layer.own for layer in self.layers(predictor)]
-        return sum(parts[1:], start=parts[0])
+        parts = [(totals.log() + shift, own) for _, shift, totals, own in self.layers(predictor)]
+        return torch.stack([logs * own for logs, own in parts]).sum(0) if len(parts) > 1 else parts[0][0]
 
     def moments(self, predictor: Tensor, x: Tensor, factors: Tensor | float = 1.0) -> tuple[Tensor, Tensor]:
         """Of the columns (column, row) among those at risk, weighted by their hazards.
@@ -122,7 +124,7 @@ class RiskSets:
         """
         means, squares = x.new_zeros(()), x.new_zeros(())
         for hazards, _, totals, own in self.layers(predictor):
-            inverse = own / totals
+            inverse = own.double() / totals
             means = means + self.at_risk(hazards[:, None] * x) * inverse[:, None]
             squares = squares + (x * (hazards * self.while_at_risk(inverse * factors))[:, None]) @ x.T
         return means, squares - (means * factors) @ means.mT
