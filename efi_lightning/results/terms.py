@@ -41,7 +41,7 @@ def table(fit: FitRecord, kind: Any = 2) -> pd.DataFrame:
     for term, curves in found.curves.items() if fit.law.usable else ():
         if term in found.terms:
             values = smooths.tested(fit.law, found.terms[term], curves)
-            rows[term] = len(values), *tester_of(fit).test(values)
+            rows[term] = len(values), *_of_smooth(fit, values, found.terms[term])
     answers = {
         term: rows.get(term) or (len(names), *against_zero(fit, *names))
         for term, names in found.terms.items()
@@ -70,6 +70,15 @@ def against_zero(fit: FitRecord, *names: str) -> PValue:
             np.stack([law.against_zero(name).ravel() for name in names]), ess=ess
         )
     return fit.known_p_values[names]
+
+
+def _of_smooth(fit: FitRecord, values: np.ndarray, lines: Sequence[str]) -> PValue:
+    """The wiggles' long tails can hide how far from zero a line lies. Then Bonferroni's bound on the lines says so."""
+    joint = tester_of(fit).test(values)
+    if not (lines and joint.p_value < significance.ENOUGH_BEYOND * joint.resolution):
+        return joint
+    bound = len(values) * min(against_zero(fit, name).p_value for name in lines)
+    return PValue(bound, joint.resolution, True) if bound < min(joint.p_value, joint.resolution) else joint
 
 
 def _framed(rows: Mapping[str, Sequence[Any]], kind: str) -> pd.DataFrame:

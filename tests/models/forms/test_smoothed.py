@@ -83,3 +83,10 @@ def test_each_level_has_its_curve_in_the_test_the_plot_and_the_means():
 def test_bad_input_gets_one_error(formula, words):
     with pytest.raises(efi.InputError, match=words):
         efi.fit(formula, ROWS, **QUICK)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_steep_line_is_not_hidden_by_the_wiggles_long_tails(seed):
+    table = ROWS.assign(y=4 * ROWS.x + np.random.default_rng(4).normal(size=len(ROWS)))
+    assert stats.linregress(table.x, table.y).pvalue < 1e-12
+    assert efi.fit("y ~ s(x)", table, seed=seed, **QUICK).terms().p_value["s(x)"] < 1e-7
