@@ -138,3 +138,9 @@ def test_only_partial_likelihoods_of_the_same_strata_are_compared():
     assert efi.compare(small, large).df.iloc[1] == 1
     with pytest.raises(efi.InputError, match="partial likelihood"):
         efi.compare(small, other)
+
+
+def test_everyone_is_alive_at_time_zero():
+    table = lives(20).eval("time = time + 1")
+    found = cox("Surv(time, dead) ~ x", table).predict(table[:1].assign(x=2.0), "survival", at=[0, 0.5, 1])
+    assert found.lower.iloc[0] == 1 and (np.diff(found.lower) < 0).all()

@@ -53,6 +53,8 @@ class Baseline(NamedTuple):
         start, knot = self.starts[coming], self.knots[coming]
         part = ((time - start) / (knot - start)).double().where((start < time) & (time <= knot), 0.0)
         low, high = self.hazards[:, stratum, passed], self.hazards[:, stratum, coming + 1]
+        # The half gap before the first event is gathered evenly from time 0.
+        low = low + (time / self.starts[0]).clamp(min=0).log().where(time < self.starts[0], 0.0)
         return torch.logaddexp(low + (-part).log1p(), high + part.log()) if part.any() else low
 
     def surviving(self, predictor: Tensor, strata: Tensor, time: Tensor) -> Tensor:
