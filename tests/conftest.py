@@ -6,6 +6,10 @@ import pytest
 
 SHARED_DATA = Path(os.environ.get("EFI_DATA") or Path(__file__).resolve().parents[2] / "shared" / "data").absolute()
 LONG = ("tests/runs/ranks", "tests/chains", "tests/sweeps", "tests/cli/test_process", "tests/models/test_accuracy")
+# Of the tests in these files that go through the catalogue, only those of the `USUAL` examples run by default.
+COSTLY = ("test_fusion", "runs/test_every_model", "test_pretend_gpu", "test_own_parts", "test_repeated")
+USUAL = {"linear", "logistic", "nonlinear", "poisson", "weibull", "random_intercepts", "autoregressive", "cox"}
+SLOW = ("test_two_ranks", "sweeps/test_search", "sweeps/test_scores", "extending.md")
 
 
 @pytest.fixture(scope="session")
@@ -25,6 +29,13 @@ def brief_learning(monkeypatch):
     monkeypatch.setattr(Plan, "of", lambda parameters, values, most: plan(parameters, values, most or 10_000))
     monkeypatch.setattr("efi_lightning.simulators.rounds._MOST_BLOCKS", 3)
     monkeypatch.setattr("efi_lightning.simulators.module.BLOCK", 5)
+
+
+def pytest_itemcollected(item):
+    example = getattr(item, "callspec", None) and item.callspec.params.get("example")
+    unusual = example and str(example) not in USUAL and any(part in item.nodeid for part in COSTLY)
+    if unusual or any(part in item.nodeid for part in SLOW):
+        item.add_marker(pytest.mark.long)
 
 
 def pytest_collection_modifyitems(items):

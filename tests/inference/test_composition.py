@@ -1,7 +1,7 @@
 """What composes: law × left side × mean × groups × a formula for one of the law's own parameters.
 
-Each cell recovers the truth of a table that NumPy made, or is refused for a reason in `refusal`. Every pair of
-features is tried by default, and three or four at once by `scripts/test -m long`.
+Each cell recovers the truth of a table that NumPy made, or is refused for a reason in `refusal`. CI tries every pair of
+features, and `scripts/test -m exhaustive` three or four at once.
 """
 
 import itertools
@@ -156,7 +156,8 @@ def sample(cell, formula, table):
 
 def marked(cell):
     features = (cell.left != "plain") + (cell.mean == "curve") + cell.groups + bool(cell.own)
-    return pytest.param(cell, marks=[pytest.mark.long] * (features > 2 and not refusal(cell)), id=str(cell))
+    marks = [] if features < 2 or refusal(cell) else [pytest.mark.long if features == 2 else pytest.mark.exhaustive]
+    return pytest.param(cell, marks=marks, id=str(cell))
 
 
 @pytest.mark.parametrize("cell", [*map(marked, CELLS)])

@@ -53,7 +53,7 @@ class Repeated(Wrapping):
         if model.counts_rows:
             return model
         if (law := (model.model if isinstance(model, Varying) else model).as_law()) is not None:
-            return law
+            return law if law.counts_rows else None
         plain = model._generates(design) and isinstance(getattr(model, "noise", None), Distribution)
         return LimitedEquation(model) if plain else None
 

@@ -35,11 +35,11 @@ class Mixed(Wrapping):
     """
 
     model: LawModel
-    adds, counts_rows = frozenset({"groups", "error", "errors"}), True
+    adds = frozenset({"groups", "error", "errors"})
 
     def __init__(self, model: LawModel) -> None:
         super().__init__(model)
-        self.kinds = (*model.kinds, "typical")
+        self.kinds, self.counts_rows = (*model.kinds, "typical"), model.counts_rows
 
     def inner(self, design: Design) -> Design:
         return bare(design)

@@ -1,5 +1,6 @@
 """`frequencies` gives the fit of the repeated rows."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import stats
 import efi_lightning as efi
 from efi_lightning.models.forms import repeated
 from tests.catalogue import examples
+from tests.catalogue.groups import grouped
 
 CASES = Path(__file__).parents[2] / "cases"
 QUICK = {"method": "exact", "ess": 300}
@@ -22,6 +24,10 @@ def test_every_model_counts_its_rows(example, monkeypatch):
     table = example.table
     counts = 1 + 3 * (np.arange(len(table)) % 3 == 0)
     settings = {"quiet": True, **example.settings, **QUICK}
+    if re.search(r"\b(ar|unstructured|lag)\(", example.formula):
+        with pytest.raises(efi.InputError, match="cannot stand for several"):
+            efi.fit(example.formula, table.assign(copies=counts), frequencies="copies", **settings)
+        return
     counted = efi.fit(example.formula, table.assign(copies=counts), frequencies="copies", **settings)
     whole = efi.fit(example.formula, table.loc[table.index.repeat(counts)].reset_index(drop=True), **settings)
     one, other = counted.summary(), whole.summary()
@@ -30,6 +36,14 @@ def test_every_model_counts_its_rows(example, monkeypatch):
     assert (np.log((one.upper - one.lower) / (other.upper - other.lower)).fillna(0).abs() < 5 * error).all()
     for name in {"log_likelihood", "aic", "bic"} & set(whole.statistics) | set(counted.statistics):
         assert counted.statistics[name] == pytest.approx(whole.statistics[name], abs=0.05)
+
+
+def test_a_frailty_counts_its_rows(monkeypatch):
+    monkeypatch.setattr(repeated, "FEW_ROWS", 0)
+    table, settings = grouped(np.random.default_rng(0), 6).assign(n=3), {"model": "cox", "quiet": True, **QUICK}
+    counted = efi.fit("Surv(time, event) ~ x + (1 | g)", table, frequencies="n", **settings)
+    whole = efi.fit("Surv(time, event) ~ x + (1 | g)", table.loc[table.index.repeat(3)], **settings)
+    assert counted.summary().sd["x"] == pytest.approx(whole.summary().sd["x"], rel=0.15)
 
 
 def test_twenty_rows_stand_for_ten_million():
