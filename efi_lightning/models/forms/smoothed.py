@@ -61,7 +61,11 @@ def _each(data: Equation) -> Iterator[tuple[Equation, Smooth, str | None]]:
 
 
 class Smoothed(Wrapping):
-    adds, counts_rows = frozenset({"smooths"}), True
+    adds = frozenset({"smooths"})
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self.counts_rows = model.counts_rows
 
     def inner(self, design: Design) -> Design:
         return (_latent(design[0]),)

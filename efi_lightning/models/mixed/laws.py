@@ -35,11 +35,11 @@ class Mixed(Wrapping):
     """
 
     model: LawModel
-    adds = frozenset({"groups", "error", "errors"})
+    adds, counts_rows = frozenset({"groups", "error", "errors"}), True
 
     def __init__(self, model: LawModel) -> None:
         super().__init__(model)
-        self.kinds, self.counts_rows = (*model.kinds, "typical"), model.counts_rows
+        self.kinds = (*model.kinds, "typical")
 
     def inner(self, design: Design) -> Design:
         return bare(design)

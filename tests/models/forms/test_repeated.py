@@ -38,11 +38,12 @@ def test_every_model_counts_its_rows(example, monkeypatch):
         assert counted.statistics[name] == pytest.approx(whole.statistics[name], abs=0.05)
 
 
-def test_a_frailty_counts_its_rows(monkeypatch):
+@pytest.mark.parametrize("term", ["(1 | g)", "s(age, k=4)"])
+def test_a_cox_model_with_latent_terms_counts_its_rows(monkeypatch, term):
     monkeypatch.setattr(repeated, "FEW_ROWS", 0)
     table, settings = grouped(np.random.default_rng(0), 6).assign(n=3), {"model": "cox", "quiet": True, **QUICK}
-    counted = efi.fit("Surv(time, event) ~ x + (1 | g)", table, frequencies="n", **settings)
-    whole = efi.fit("Surv(time, event) ~ x + (1 | g)", table.loc[table.index.repeat(3)], **settings)
+    counted = efi.fit(f"Surv(time, event) ~ x + {term}", table, frequencies="n", **settings)
+    whole = efi.fit(f"Surv(time, event) ~ x + {term}", table.loc[table.index.repeat(3)], **settings)
     assert counted.summary().sd["x"] == pytest.approx(whole.summary().sd["x"], rel=0.15)
 
 
