@@ -61,7 +61,7 @@ def test_the_steps_are_kaplan_meier_s_and_turnbull_s_reduce_to_them():
     right = sm.SurvfuncRight(time, dead)
     np.testing.assert_allclose(kaplan_meier(time, dead), [right.surv_times, right.surv_prob])
     np.testing.assert_allclose(
-        turnbull(time, np.where(dead, time, np.inf)), [right.surv_times, right.surv_prob], atol=1e-6
+        turnbull(time, np.where(dead, time, np.inf), np.ones(len(time))), [right.surv_times, right.surv_prob], atol=1e-6
     )
 
 
