@@ -11,6 +11,7 @@ from torch import Tensor
 from efi_lightning.core.suggest import listing
 from efi_lightning.inference.boundary.cone import ZERO, Cone, find_cone
 from efi_lightning.inference.boundary.openings import Edge
+from efi_lightning.inference.laws.categorical import Categorical
 from efi_lightning.inference.target.regression import Regression
 
 if TYPE_CHECKING:
@@ -96,8 +97,11 @@ def _margins(likelihood: Regression) -> "sparray":
 def _culprits(likelihood: Regression, cone: Cone) -> list[str]:
     """The names of the cone's parameters. That of a constant column is given only if it is alone."""
     varies = np.concatenate([columns.numpy().std(1) > 0 for columns in _columns(likelihood)])
-    named = zip(likelihood.names, cone.used, varies, strict=False)
-    return [name for name, used, moves in named if used and moves] or list(likelihood.names[:1])
+    names = likelihood.names
+    if isinstance(likelihood.law, Categorical):  # Every class has the same columns.
+        names = tuple(name.partition(":")[2] for name in names)
+    named = zip(names, cone.used, varies, strict=False)
+    return [*dict.fromkeys(name for name, used, moves in named if used and moves)] or list(names[:1])
 
 
 def _fading(likelihood: Regression, rows: Tensor) -> Regression:

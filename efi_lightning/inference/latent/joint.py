@@ -194,8 +194,9 @@ class JointTarget(LatentTarget):
             if variance < STEADY or (variance > 0.8 * last and variance < 4 * STEADY):
                 return True
             self.nodes, last = 2 * self.nodes, variance
-        self.cells = self._least_cells
-        return False
+        if self.differentiable:
+            self.cells = self._least_cells
+        return not self.differentiable
 
 
 def _averaged(estimates: Sequence[Weighed], rng: np.random.Generator) -> Weighed:

@@ -62,6 +62,8 @@ def table():
 @pytest.fixture(scope="module")
 def slopes(table):
     g, x, y = np.repeat(np.arange(7), 4), table.x.to_numpy(), (table.sloped + np.sin(np.arange(28) ** 2)).to_numpy()
+    middle = x.mean()
+    x = x - middle  # The equation is written there, and its draws are carried back to x = 0.
 
     def log_q(point):
         a, b, sd_a, sd_b, cor, sigma = point.T[:6, :, None]
@@ -71,7 +73,10 @@ def slopes(table):
         height = log_volume(1, x, w, v * x, z) - squares(z, first, other) - 28 * np.log(sigma[:, 0])
         return np.where((point[:, 2:4] > 0).all(-1), height, -np.inf)
 
-    return table.assign(y=y), brute_force(log_q, np.r_[1, 0.5, 0.7, 0.5, 0, 1, np.zeros(14)])
+    a, b, sd_a, sd_b, cor, sigma = brute_force(log_q, np.r_[1, 0.5, 0.7, 0.5, 0, 1, np.zeros(14)]).T[:6]
+    along = cor * sd_a - middle * sd_b
+    at_zero = np.sqrt(along**2 + (1 - cor**2) * sd_a**2)
+    return table.assign(y=y), np.column_stack([a - b * middle, b, at_zero, sd_b, along / at_zero, sigma])
 
 
 @pytest.mark.parametrize("sampler", ["independence", "hamiltonian"])
@@ -99,6 +104,7 @@ def counts(table):
 def test_counts(table, counts, sampler, monkeypatch):
     if sampler == "hamiltonian":
         monkeypatch.setattr(JointTarget, "ready", lambda self, rng: False)
+        monkeypatch.setattr("efi_lightning.inference.latent.joint.FEW_EFFECTS", 0)
     fit = efi.fit("count ~ x + (1 | g)", table, model="poisson", quiet=True)
     assert fit.details["sampler"] == sampler
     assert_agree(fit, counts)
