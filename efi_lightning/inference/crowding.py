@@ -16,7 +16,7 @@ CURE = "Drop terms, or write a factor with many levels as a random effect, such 
 
 
 def warn_of_drift(unbiased: np.ndarray, outcome: Outcome) -> None:
-    """`unbiased` has the coefficients at the peak of Jeffreys' density, which is Firth's estimate for a logit."""
+    """`unbiased` has the coefficients at the density's peak, which is Firth's estimate for a logit."""
     if len(unbiased) < FEWEST_COEFFICIENTS:
         return
     low, middle, high = np.quantile(outcome.draws[..., : len(unbiased)], [0.16, 0.5, 0.84], axis=(0, 1))

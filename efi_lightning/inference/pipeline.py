@@ -93,9 +93,8 @@ def _linear_problem(likelihood: Regression, last_words: Sequence[LastWord], engi
     size, warnings = likelihood.linear_coefficients, []
     if likelihood.law.location_scale:
         warnings += crowding.censored_warnings(size, seen.rows, events)
-    elif not penalised and size >= crowding.FEWEST_COEFFICIENTS:
-        unbiased = mode if likelihood.law.power == 0.5 else likelihood.with_power(0.5).mode(mode.free, mode.root)
-        last_words = [partial(crowding.warn_of_drift, unbiased.free[:size].numpy()), *last_words]
+    elif not penalised:
+        last_words = [partial(crowding.warn_of_drift, mode.free[:size].numpy()), *last_words]
     if separation:
         edges += separation.edges(mode.free)
         warnings.append(separation.warning)
