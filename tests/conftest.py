@@ -7,9 +7,13 @@ import pytest
 SHARED_DATA = Path(os.environ.get("EFI_DATA") or Path(__file__).resolve().parents[2] / "shared" / "data").absolute()
 LONG = ("tests/runs/ranks", "tests/chains", "tests/sweeps", "tests/cli/test_process", "tests/models/test_accuracy")
 # Of the tests in these files that go through the catalogue, only those of the `USUAL` examples run by default.
-COSTLY = ("test_fusion", "runs/test_every_model", "test_pretend_gpu", "test_own_parts", "test_repeated")
+COSTLY = ("runs/test_every_model", "test_pretend_gpu", "test_own_parts", "test_repeated")
 USUAL = {"linear", "logistic", "nonlinear", "poisson", "weibull", "random_intercepts", "autoregressive", "cox"}
-SLOW = ("test_two_ranks", "sweeps/test_search", "sweeps/test_scores", "extending.md")
+SLOW = (
+    *("test_two_ranks", "test_fusion", "sweeps/test_search", "sweeps/test_scores", "sweeps/test_launchers"),
+    *("test_accuracy", "test_samplers", "test_crowding", "test_weak_groups", "test_group_densities"),
+    *("simulators/test_fits", "simulators/test_runs", "extending.md"),
+)
 
 
 @pytest.fixture(scope="session")
