@@ -2,24 +2,17 @@
 
 from dataclasses import dataclass
 
-from efi_lightning.core.design import Design, Reading
+from efi_lightning.core.design import Design
 from efi_lightning.inference.laws import beta
 from efi_lightning.inference.laws.base import Law
-from efi_lightning.models.zeros import WithZeros
+from efi_lightning.models.zeros import Continuous
 
 
 @dataclass
-class Beta(WithZeros):
+class Beta(Continuous):
     """A share with the variance `μ(1 − μ)/(1 + precision)`. The right side is the logit of the mean μ."""
 
-    zeros: str | None = None
-
-    def __post_init__(self) -> None:
-        self.check_zeros(counts=False)
-
-    @property
-    def reading(self) -> Reading:
-        return Reading(left="shares", right="either", zeros=self.zeros is not None)
+    left = "shares"
 
     def plain_law(self, design: Design) -> Law:
         return beta.Beta()

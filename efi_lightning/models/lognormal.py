@@ -2,27 +2,18 @@
 
 from dataclasses import dataclass
 
-from efi_lightning.core.design import Design, Reading
+from efi_lightning.core.design import Design
 from efi_lightning.inference.laws.base import Law
 from efi_lightning.inference.laws.lifetime import Lifetime
 from efi_lightning.inference.laws.standard import Gaussian
-from efi_lightning.models.zeros import WithZeros
+from efi_lightning.models.zeros import Continuous
 
 
 @dataclass
-class Lognormal(WithZeros):
+class Lognormal(Continuous):
     """`log(y) = xᵀβ + σz` with standard normal z. Means and predictions are of y itself."""
 
-    zeros: str | None = None
-
-    handles = WithZeros.handles | {"weights"}
-
-    def __post_init__(self) -> None:
-        self.check_zeros(counts=False)
-
-    @property
-    def reading(self) -> Reading:
-        return Reading(left="amounts", right="either", zeros=self.zeros is not None)
+    handles = Continuous.handles | {"weights"}
 
     def plain_law(self, design: Design) -> Law:
         return Lifetime(Gaussian())

@@ -1,8 +1,10 @@
 """What the models share whose law can have zeros of its own."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import ClassVar, Literal
 
-from efi_lightning.core.design import Design
+from efi_lightning.core.design import Design, Reading
 from efi_lightning.core.errors import InputError
 from efi_lightning.core.validation import check_choice
 from efi_lightning.inference.laws.base import Law
@@ -58,3 +60,19 @@ class WithZeros(LawModel):
             kinds = {f"{kind}, apart from the zeros": form for kind, form in kinds.items()}
         own = {} if formula is None else ratios_of(prefixed("zero", formula.names), {"odds ratio of a zero": "{}"})
         return super()._ratios(design, kinds) | own
+
+
+@dataclass
+class Continuous(WithZeros):
+    """For a law that gives no zeros by itself, so that only a hurdle allows them."""
+
+    zeros: str | None = None
+
+    left: ClassVar[Literal["amounts", "shares"]] = "amounts"
+
+    def __post_init__(self) -> None:
+        self.check_zeros(counts=False)
+
+    @property
+    def reading(self) -> Reading:
+        return Reading(left=self.left, right="either", zeros=self.zeros is not None)
